@@ -1,0 +1,58 @@
+"""Thresholds, and how far a value has gone towards one."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+
+from ._measures import MEASURES
+
+# Two faults are no measure of the paper's, but have a limit too: by how many σ a wrong Jacobian, or
+# a mean that is not the model's, misplaces the state in one step.
+FAULTS = ("jacobian", "offset")
+DEFAULT_LIMITS = {
+    "smdm": 0.5,
+    "esmd": 1.0,
+    "mcr": 2.0,
+    "esmdole": 1.0,
+    "wussadl": 0.3,
+    "jacobian": 0.1,
+    "offset": 0.1,
+}
+
+
+def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, float]:
+    limits = dict(DEFAULT_LIMITS)
+    if thresholds is None:
+        return limits
+    if not isinstance(thresholds, Mapping):
+        raise ValueError(f"thresholds must map measures to limits, not {thresholds!r}")
+    for name, limit in thresholds.items():
+        if name not in MEASURES + FAULTS:
+            raise ValueError(f"thresholds names an unknown measure {name!r}; choose from {', '.join(MEASURES + FAULTS)}")
+        if limit is None or limit == math.inf:
+            limits.pop(name, None)
+        elif isinstance(limit, numbers.Real) and limit >= 0:
+            limits[name] = float(limit)
+        else:
+            raise ValueError(f"thresholds[{name!r}] must be a number from 0 up, or None, not {limit!r}")
+    return limits
+
+
+def ceiling(name: str, limit: float, dimension: int) -> float:
+    """The value above which a measure is flagged."""
+    return dimension + limit if name == "esmd" else limit
+
+
+def passed(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
+    return tuple(
+        [name for name, value in values.items() if name in limits and value > ceiling(name, limits[name], dimension)]
+    )
+
+
+def load(name: str, value: float, limit: float, dimension: int) -> float:
+    """0 for a linear map, and 1 at the limit."""
+    ideal = dimension if name == "esmd" else 1.0 if name == "mcr" else 0.0
+    room = ceiling(name, limit, dimension) - ideal
+    return (value - ideal) / room if room > 0 else math.inf if value > ideal + room else 0.0

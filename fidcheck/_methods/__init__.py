@@ -1,0 +1,1 @@
+"""Ways to find the true moments of a propagation, one to a file."""

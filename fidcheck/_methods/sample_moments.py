@@ -1,0 +1,91 @@
+"""Moments from a stream of samples, with the linear part as a control variate."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from .._arrays import Array, square_norm
+from .._cumulants import PowerSums
+from .._frame import Frame, rounding
+from .._lapack import identity
+from .._moments import Moments, moment_measures
+from .._root import Root, from_columns
+
+_GROUPS = 32
+
+
+class SampleMoments:
+    """Regresses the linearisation error on the Gaussian input ``ξ``.
+
+    The fitted linear part has known moments, so only what is left of the output is sampled. A linear
+    map therefore has no sampling error, and the covariance is never indefinite.
+    """
+
+    def __init__(self, frame: Frame, order: int | None) -> None:
+        self._frame = frame
+        m, r = frame.A.shape
+        # The Gram matrix of (1, ξ, error), for each group of the jackknife.
+        self._grams = np.zeros((_GROUPS, 1 + r + m, 1 + r + m))
+        self._count = 0
+        self._powers = (PowerSums(r, order), PowerSums(m, order)) if order else None
+        self._pilot: Root | None = None
+
+    def add(self, inputs: Array, deviations: Array) -> None:
+        """Take in ``ξ``, (N, r), and the output less ``g(mean)``, (N, m)."""
+        frame = self._frame
+        if frame.root.singular and not frame.leak:
+            frame.leak = frame.root.leaks(deviations.T, self._noise(deviations.T))
+        outputs = frame.root.whiten(deviations.T).T
+        rows = np.column_stack([np.ones(len(inputs)), inputs, outputs - inputs @ frame.A.T])
+        for group in range(_GROUPS):
+            part = rows[(group - self._count) % _GROUPS :: _GROUPS]
+            self._grams[group] += part.T @ part
+        self._count += len(rows)
+        if self._powers:
+            # Fourth powers would lose the thin directions unless the samples are about white already.
+            if self._pilot is None:
+                spread = outputs.T / math.sqrt(len(outputs))
+                self._pilot = from_columns(np.concatenate([spread, identity(len(spread))], axis=1))
+            self._powers[0].add(inputs)
+            self._powers[1].add(self._pilot.whiten(outputs.T).T)
+
+    def _noise(self, deviations: Array) -> Array | float:
+        frame = self._frame
+        if frame.noise is not None:
+            return frame.noise
+        model = frame.problem.model
+        return 0.0 if model is None or frame.value is None else rounding(model, frame.value, deviations)
+
+    def moments(self) -> Moments:
+        total = self._grams.sum(axis=0)
+        moments, slope = self._regress(total)
+        replicates = [moment_measures(self._regress(total - gram)[0]) for gram in self._grams]
+        errors = {name: _jackknife([values[name] for values in replicates]) for name in replicates[0]}
+
+        def cumulant(B: Array, order: int) -> Array:
+            assert self._powers and self._pilot
+            inputs, outputs = self._powers
+            tensor: Array = outputs.cumulant(B @ self._pilot.S, order) - inputs.cumulant(B @ slope, order)
+            return tensor
+
+        return moments._replace(cumulant=cumulant, standard_errors=errors)
+
+    def _regress(self, gram: Array) -> tuple[Moments, Array]:
+        frame = self._frame
+        k = 1 + frame.A.shape[1]
+        fit = scipy.linalg.solve(gram[:k, :k], gram[:k, k:], assume_a="pos").T
+        rest = (gram[k:, k:] - fit @ gram[:k, k:]) / (gram[0, 0] - k)
+        d, extra = fit[:, 0], fit[:, 1:]
+        slope = frame.A + extra
+        C = frame.linear_covariance - frame.A @ frame.A.T + slope @ slope.T + (rest + rest.T) / 2
+        unexplained = extra if frame.mismatch is None else extra + frame.mismatch
+        return Moments(d, C, square_norm(unexplained) + float(rest.trace())), slope
+
+
+def _jackknife(replicates: list[float]) -> float:
+    if not all(map(math.isfinite, replicates)):
+        return math.inf
+    return math.sqrt(len(replicates) - 1) * float(np.std(replicates))

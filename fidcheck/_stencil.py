@@ -1,0 +1,116 @@
+"""Where to evaluate a model, and the central differences of what it returns."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ._arrays import Array
+
+SPREAD = math.sqrt(3.0)
+# Up to this rank the differences are one small matrix product. That matrix grows as rank⁴.
+_FUSED = 10
+
+
+def sigma_offsets(rank: int, spread: float) -> Array:
+    """The 2 rank + 1 sigma points of a standard Gaussian, the centre last."""
+    axes = spread * np.eye(rank)
+    return np.concatenate([axes, -axes, np.zeros((1, rank))])
+
+
+def sigma_parts(deviations: Array, spread: float) -> tuple[Array, Array]:
+    """The slope and the second difference along each axis, both (m, rank), from (m, 2 rank)."""
+    rank = deviations.shape[1] // 2
+    plus, minus = deviations[:, :rank], deviations[:, rank:]
+    return (plus - minus) / (2 * spread), (plus + minus) / spread**2
+
+
+def quadratic_map(points: Array, J: Array, H: Array) -> Array:
+    """``J y + ½ H[y, y]``, (N, m), for each row ``y`` of ``points`` and ``H`` flattened to (m, r²)."""
+    rank = points.shape[1]
+    bent = np.stack([np.add.reduce(points @ slab * points, axis=1) for slab in H.reshape(-1, rank, rank)], axis=1)
+    image: Array = points @ J.T + bent / 2
+    return image
+
+
+class Stencil:
+    """Pairs of points at ``± step`` along the axes and, for second order, between each two axes.
+
+    The points between axes lie at the same distance as the others. They therefore share no
+    coordinate with them, and their slopes, which the axes predict, expose the model's noise.
+    """
+
+    def __init__(self, rank: int, order: int) -> None:
+        self.rank, self.order = rank, order
+        self._rows, self._columns = np.triu_indices(rank if order == 2 else 0, 1)
+        axes = np.eye(rank)
+        between = (axes[self._rows] + axes[self._columns]) / math.sqrt(2)
+        spare = max(0, 2 - len(between))
+        generic = np.cos(np.outer(np.arange(1, spare + 1), np.arange(rank) + 0.9) + 0.1) / math.sqrt(rank)
+        self.directions = np.concatenate([axes, between, generic])
+        self.checks = len(self.directions) - rank
+        sizes = [rank, rank * rank if order == 2 else 0, self.checks, rank, rank, rank, rank]
+        ends = np.cumsum(sizes).tolist()
+        # The column blocks of `differences`.
+        self.J, self.H, self.misfit, self.slope, self.bend, self.cubic, self.quartic = (
+            slice(end - size, end) for size, end in zip(sizes, ends, strict=True)
+        )
+        self._membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
+        self._fused: dict[float, tuple[Array, Array]] = {}
+
+    def near(self, step: float) -> Array:
+        return step * np.concatenate([self.directions, -self.directions])
+
+    def derivatives(self, deviations: Array, step: float) -> tuple[Array, Array, Array, Array]:
+        """From the deviations at `near`: J, H flattened, the second differences and the misfit."""
+        rank = self.rank
+        slopes, bends = sigma_parts(deviations, step)
+        J, diagonal = slopes[:, :rank], bends[:, :rank]
+        misfit = step * (slopes[:, rank:] - J @ self.directions[rank:].T)
+        if self.order == 1:
+            return J, J[:, :0], diagonal, misfit
+        rows, columns = self._rows, self._columns
+        H = np.empty((len(J), rank, rank))
+        H[:, range(rank), range(rank)] = diagonal
+        cross = bends[:, rank : rank + len(rows)] - (diagonal[:, rows] + diagonal[:, columns]) / 2
+        H[:, rows, columns] = H[:, columns, rows] = cross
+        return J, H.reshape(len(J), -1), diagonal, misfit
+
+    def offsets(self, step: float) -> Array:
+        """The `near` points, then the sigma points at √3, then the centre."""
+        return self._fuse(step)[0] if self.rank <= _FUSED else self._offsets(step)
+
+    def differences(self, deviations: Array, step: float) -> Array:
+        """All the column blocks, side by side, from the deviations at `offsets`."""
+        if self.rank > _FUSED:
+            return self._differences(deviations, step)
+        blocks: Array = deviations.dot(self._fuse(step)[1])
+        return blocks
+
+    def norms(self, blocks: Array) -> list[float]:
+        """The Frobenius norm of each block."""
+        norms: list[float] = np.sqrt(np.add.reduce(blocks * blocks).dot(self._membership)).tolist()
+        return norms
+
+    def _offsets(self, step: float) -> Array:
+        return np.concatenate([self.near(step), sigma_offsets(self.rank, SPREAD)])
+
+    def _differences(self, deviations: Array, step: float) -> Array:
+        split = 2 * len(self.directions)
+        J, H, diagonal, misfit = self.derivatives(deviations[:, :split], step)
+        slope, bend = sigma_parts(deviations[:, split:], SPREAD)
+        quartic = bend - diagonal if self.order == 2 else np.zeros_like(bend)
+        return np.concatenate([J, H, misfit, slope, bend, slope - J, quartic], axis=1)
+
+    def _fuse(self, step: float) -> tuple[Array, Array]:
+        if step not in self._fused:
+            offsets = self._offsets(step)
+            self._fused[step] = offsets, self._differences(np.eye(len(offsets) - 1), step)
+        return self._fused[step]
+
+
+@lru_cache(maxsize=16)
+def stencil(rank: int, order: int) -> Stencil:
+    return Stencil(rank, order)

@@ -1,0 +1,133 @@
+"""Symmetric tensors: Gaussian moments, standardised skewness and kurtosis, and Z-eigenpairs."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _cumulants
+from ._arrays import Array, as_floats, as_shape, precision, require_finite
+from ._maxima import Eigenpair, largest_eigenpair
+from ._noise import Noise
+from ._root import Root, factor, from_columns
+
+__all__ = [
+    "Eigenpair",
+    "gaussian_moment",
+    "identity",
+    "largest_z_eigenpair",
+    "standardised_from_quadratic",
+    "standardised_from_samples",
+    "symmetrise",
+]
+
+
+def symmetrise(tensor: ArrayLike) -> Array:
+    """The mean of an (n, …, n) tensor over all orders of its indices."""
+    return _cumulants.symmetrised(_cubical(tensor, "tensor"))
+
+
+def identity(n: int) -> Array:
+    """``I⁽⁴⁾ = sym(δᵢⱼ δₖₗ)``, (n, n, n, n), for which ``I⁽⁴⁾ ξ³ = ξ`` if ``‖ξ‖ = 1``."""
+    return _cumulants.gaussian_moment(np.eye(_count(n, "n")), 4) / 3
+
+
+def gaussian_moment(cov: ArrayLike, order: int) -> Array:
+    """The central moment tensor of ``N(·, cov)``, with ``order`` axes of length n.
+
+    It is ``(order − 1)!! · sym(P ⊗ … ⊗ P)``, and zero for an odd order.
+    """
+    return _cumulants.gaussian_moment(_covariance(cov)[0], _count(order, "order"))
+
+
+def standardised_from_samples(samples: ArrayLike, order: int) -> Array:
+    """The skewness (``order=3``) or kurtosis (``order=4``) tensor of (N, m) samples.
+
+    It is the mean of ``w ⊗ … ⊗ w``, with ``w = L⁻¹ (z − mean)`` and ``L`` the lower Cholesky factor of
+    the samples' covariance (divisor N). A Gaussian has skewness 0 and kurtosis ``3 · identity(m)``.
+    """
+    z = require_finite(as_floats(samples, "samples"), "samples")
+    z = z[:, None] if z.ndim == 1 else z
+    if z.ndim != 2 or len(z) <= z.shape[1]:
+        raise ValueError(f"samples must have shape (N, m) with N > m, but has shape {z.shape}")
+    centred = (z - z.mean(axis=0)).T
+    root = _cholesky_of(centred / np.sqrt(len(z)), "the samples")
+    sums = _cumulants.PowerSums(root.rank, _third_or_fourth(order))
+    for chunk in np.array_split(root.whiten(centred).T, 1 + len(z) // 4096):
+        sums.add(chunk)
+    return _moment(sums.cumulant(np.eye(root.rank), order))
+
+
+def standardised_from_quadratic(
+    jacobian: ArrayLike, hessian: ArrayLike, cov: ArrayLike, order: int, noise: ArrayLike | None = None
+) -> Array:
+    """As `standardised_from_samples`, exactly, for ``G d + ½ G2[d, d] + noise`` with ``d ~ N(0, cov)``.
+
+    ``jacobian`` is (m, n), ``hessian`` (m, n, n), ``cov`` (n, n) and ``noise`` (m, m).
+    """
+    P, prior = _covariance(cov)
+    n, S = len(P), prior.S
+    m = max(as_floats(jacobian, "jacobian").size // n, 1)
+    J = require_finite(as_shape(jacobian, (m, n), "jacobian"), "jacobian") @ S
+    H = S.T @ require_finite(as_shape(hessian, (m, n, n), "hessian"), "hessian") @ S
+    flat = ((H + H.transpose(0, 2, 1)) / 2).reshape(m, -1)
+    spread = np.concatenate([J, flat / np.sqrt(2), Noise(noise, "noise").root(m).S], axis=1)
+    root = _cholesky_of(spread, "the output")
+    white = root.whiten(flat).reshape(H.shape)
+    return _moment(_cumulants.quadratic_cumulant(root.whiten(J), white, _third_or_fourth(order)))
+
+
+def largest_z_eigenpair(tensor: ArrayLike, iterations: int = 100) -> Eigenpair:
+    """The largest ``λ`` with ``T v^(d−1) = λ v`` and ``‖v‖ = 1``: the maximum of ``T v^d`` on the sphere.
+
+    ``tensor`` is (n, …, n), of order two or more; only its symmetric part counts. Shifted power
+    iteration from fixed starts is finished with at most ``iterations`` Newton steps, on the tensor
+    scaled to norm one. If that is not enough, ``converged`` is false and a ``RuntimeWarning`` says so.
+    """
+    symmetric = symmetrise(tensor)
+    if symmetric.ndim < 2:
+        raise ValueError(f"tensor must have two or more axes, but has shape {symmetric.shape}")
+    found = largest_eigenpair(symmetric, _count(iterations, "iterations"))
+    if not found.converged:
+        message = f"no convergence in {iterations} iterations: the value is a lower bound. Raise iterations="
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return found
+
+
+def _cubical(tensor: ArrayLike, name: str) -> Array:
+    array = require_finite(as_floats(tensor, name), name)
+    if len(set(array.shape)) > 1 or array.size == 0:
+        raise ValueError(f"{name} must have axes of one length, but has shape {array.shape}")
+    return array
+
+
+def _covariance(cov: ArrayLike) -> tuple[Array, Root]:
+    P = np.atleast_2d(as_floats(cov, "cov"))
+    P = as_shape(P, (len(P), len(P)), "cov")
+    return P, factor(P, "cov", precision(cov))
+
+
+def _count(value: int, name: str) -> int:
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+    return value
+
+
+def _third_or_fourth(order: int) -> int:
+    if order not in (3, 4):
+        raise ValueError(f"order must be 3 (skewness) or 4 (kurtosis), not {order!r}")
+    return order
+
+
+def _cholesky_of(columns: Array, name: str) -> Root:
+    root = from_columns(columns)
+    if root.singular:
+        raise ValueError(f"the covariance of {name} is singular, so it cannot be standardised")
+    return Root(root.S * np.sign(root.S.diagonal()))
+
+
+def _moment(cumulant: Array) -> Array:
+    return cumulant if cumulant.ndim == 3 else cumulant + 3 * identity(len(cumulant))
