@@ -33,7 +33,11 @@ def labels(settings: Settings, n: int, m: int, state_to_state: bool) -> tuple[li
 
 
 def assess(
-    frame: Frame, moments: Moments, settings: Settings, claim: Claim | None = None, state_to_state: bool = False
+    frame: Frame,
+    moments: Moments,
+    settings: Settings,
+    claim: Claim | None = None,
+    state_to_state: bool = False,
 ) -> dict[str, Any]:
     """The fields of a report."""
     values, axes = measure(frame, moments, settings.measures)
@@ -48,9 +52,15 @@ def assess(
         return found
 
     sizes = _sizes(frame, moments)
-    causes = {cause for cause, limit in [("jacobian", "jacobian"), ("model", "offset")] if sizes[cause] > limits.get(limit, math.inf)}
+    causes = {
+        cause
+        for cause, limit in [("jacobian", "jacobian"), ("model", "offset")]
+        if sizes[cause] > limits.get(limit, math.inf)
+    }
     if exceeded:
-        causes |= {cause for cause, size in sizes.items() if size > max(sizes.values()) / 2} or {"nonlinearity"}
+        causes |= {cause for cause, size in sizes.items() if size > max(sizes.values()) / 2} or {
+            "nonlinearity"
+        }
     states, outputs = labels(settings, len(frame.problem.mean), len(frame.J), state_to_state)
     if "nonlinearity" in causes:
         harm = leaking_outputs(frame) if frame.leak else suffering_outputs(frame.root, moments)
@@ -61,7 +71,7 @@ def assess(
     if sizes["model"] > 10 * NOTABLE or "model" in causes:
         notes.append(
             f"the filter's new mean is not fx(x): it lies {sizes['model']:.2g} σ away. "
-            "Either fx is not the filter's model, or x is moved twice"
+            "Either fx is not the filter's model, or x is moved twice, or a state wraps and angles= is missing"
         )
     if notes:
         found["reason"] = ". Also, ".join(notes)
@@ -80,12 +90,18 @@ def _sizes(frame: Frame, moments: Moments) -> dict[str, float]:
     if frame.problem.implied_noise:
         wrong = square_norm(frame.linear_covariance.diagonal() - 1) / 4
     gap = slope_gap(frame) if frame.mismatch is None else slope_gap(frame) - frame.mismatch
-    bent = square_norm(gap) + square_norm(moments.d) + abs(float((moments.C - frame.linear_covariance).trace()))
+    bent = (
+        square_norm(gap) + square_norm(moments.d) + abs(float((moments.C - frame.linear_covariance).trace()))
+    )
     if frame.leak:
         error = 0.0 if frame.noise is None else frame.noise * frame.gains[0]
         wrong, bent = (math.inf, 0.0) if frame.root.leaks(frame.J, error) else (wrong, 1e300)
     offset = 0.0 if frame.offset is None else square_norm(frame.offset)
-    return {"nonlinearity": math.sqrt(bent), "jacobian": math.sqrt(min(wrong, 1e300)), "model": math.sqrt(offset)}
+    return {
+        "nonlinearity": math.sqrt(bent),
+        "jacobian": math.sqrt(min(wrong, 1e300)),
+        "model": math.sqrt(offset),
+    }
 
 
 def describe_jacobian(frame: Frame, claim: Claim | None, settings: Settings, state_to_state: bool) -> str:
@@ -101,4 +117,8 @@ def describe_jacobian(frame: Frame, claim: Claim | None, settings: Settings, sta
 
 def unchecked(error: Exception) -> dict[str, Any]:
     """The fields of a report on what could not be checked."""
-    return {"status": "unchecked", "causes": ("model",) if isinstance(error, ModelFailure) else (), "reason": str(error)}
+    return {
+        "status": "unchecked",
+        "causes": ("model",) if isinstance(error, ModelFailure) else (),
+        "reason": str(error),
+    }

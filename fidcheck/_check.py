@@ -55,7 +55,9 @@ def check(
     if g is not None:
         if not callable(g):
             raise ValueError(f"g must be a function of x, not {g!r}")
-        model = Model(g, "g", x.shape, vectorized, as_indices(angles, "angles"), as_function(residual, "residual"))
+        model = Model(
+            g, "g", x.shape, vectorized, as_indices(angles, "angles"), as_function(residual, "residual")
+        )
         x = x if x.ndim or vectorized or _takes_scalars(g, x) else x.reshape(1)
         model.shape = x.shape
     elif jacobian is None or hessian is None or settings.method._order != 2:
@@ -72,7 +74,7 @@ def check(
             found["_scene"] = scene(frame, settings, False)
         except ModelFailure as error:
             assert model is not None
-            _require_sound_at_mean(model, problem.mean)
+            require_sound_at_mean(model, problem.mean)
             found = unchecked(error)
         except (Uncheckable, OverflowError) as error:
             found = unchecked(error)
@@ -112,11 +114,11 @@ def _add_derivatives(problem: Propagation, jacobian: Any, hessian: Any) -> Claim
     return claim
 
 
-def _require_sound_at_mean(model: Model, mean: Array) -> None:
+def require_sound_at_mean(model: Model, mean: Array) -> None:
     """A failure at the mean is the caller's to see, unlike one at a point that we chose."""
     try:
         model(np.array([mean]))
     except ModelFailure as failure:
         if failure.__cause__ is not None:
             raise failure.__cause__ from None
-        raise ValueError("g is not finite at mean: it returned NaN or inf") from None
+        raise ValueError(f"{model.name} is not finite at mean: it returned NaN or inf") from None

@@ -65,7 +65,9 @@ def amplification(order: int, step: float) -> float:
     return _GAIN[order] / step**order
 
 
-def differentiate(model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory) -> Derivatives:
+def differentiate(
+    model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory
+) -> Derivatives:
     """``lincov(J, error)`` gives the root that errors are judged by."""
     probe = _Probe(model, x, prior, stencil(prior.rank, order), lincov)
     coarseness = _coarseness(x, prior)
@@ -74,7 +76,8 @@ def differentiate(model: Model, x: Array, prior: Root, order: int, lincov: LinCo
     if memory.noise is not None and len(memory.noise) != model.size and model.size is not None:
         memory.noise = None
     found, verdict = probe.attempt(step, memory)
-    _require_resolution(coarseness, model.eps)
+    if model.eps > EPS and not (model.eps_guessed and _resolves(found, prior, coarseness, model.eps)):
+        _require_resolution(coarseness, model.eps)
     if verdict.retry:
         found, verdict = probe.attempt(verdict.best, memory)
     memory.step = verdict.best
@@ -101,6 +104,12 @@ def _require_resolution(coarseness: list[float], eps: float) -> None:
         )
 
 
+def _resolves(found: Derivatives, prior: Root, coarseness: list[float], eps: float) -> bool:
+    """Whether the model responds to a state that float32 could not move: ``x − 1e10`` only looks float32."""
+    coarse = np.array(coarseness) * eps > 0.1
+    return not prior.singular and bool(found.raw[:, found.stencil.J][:, coarse].any())
+
+
 def _type_name(eps: float) -> str:
     return "float64" if eps == EPS else "the model's float32"
 
@@ -110,7 +119,11 @@ def _best_step(order: int, noise: float, truncation: float) -> float:
     rounding = _GAIN[order] * noise
     least = (rounding / _AIM) ** (1 / order)
     most = math.sqrt(_AIM / truncation) if truncation else math.inf
-    step = min(max(_USUAL[order], least), most) if least <= most else (rounding / truncation) ** (1 / (order + 2))
+    step = (
+        min(max(_USUAL[order], least), most)
+        if least <= most
+        else (rounding / truncation) ** (1 / (order + 2))
+    )
     return STEPS[min(max(round(math.log2(STEPS[0] / step)), 0), len(STEPS) - 1)]
 
 
@@ -136,7 +149,8 @@ class _Probe:
         value, deviations = self.model.around(self.x, self.stencil.offsets(step).dot(self.prior.S.T))
         raw = self.stencil.differences(deviations, step)
         size = np.abs(value if len(value) == len(raw) else np.abs(value).max())
-        return value, raw, self.model.eps * (size + step * row_norms(raw[:, self.stencil.J]))
+        near = deviations[:, : 2 * len(self.stencil.directions)]
+        return value, raw, self.model.eps * (size + np.maximum.reduce(np.abs(near), axis=1))
 
     def attempt(self, step: float, memory: Memory) -> tuple[Derivatives, _Verdict]:
         value, raw, noise = self.evaluate(step)
@@ -170,12 +184,22 @@ class _Probe:
         doubtful = (
             roughness > max(_ROUGH * scale, 4 * memory.roughness)
             or disagreement > max(_DISAGREE, 4 * memory.disagreement)
+            or cubic * (best / SPREAD) ** 2 > 0.1
             or (memory.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit)
             or (root.singular and root.leaks(raw[:, blocks.H.start :], noise * amplification(2, step)))
             or (root.singular and root.leaks(raw[:, blocks.slope], noise))
         )
         found = Derivatives(
-            value, blocks, step, raw, white, root, noise, floor, axes * cubic * (step / SPREAD) ** 2, curvature
+            value,
+            blocks,
+            step,
+            raw,
+            white,
+            root,
+            noise,
+            floor,
+            axes * cubic * (step / SPREAD) ** 2,
+            curvature,
         )
         retry = error > max(_RETRY, 8 * least)
         return found, _Verdict(best, retry, doubtful, misfit < floor / 10, roughness, disagreement)
@@ -205,6 +229,11 @@ class _Probe:
         truncation = change(k, blocks.J, 1)
         raw[row_norms(raw[:, blocks.J]) < 1.1 * truncation, blocks.J] = 0.0
         root = self.lincov(raw[:, blocks.J], noise * amplification(1, step))
+        jumping = (root.sigma == 0) & (noise > 1e4 * roundings[k])
+        if jumping.any() and not root.leaks(raw[:, blocks.slope.start : blocks.bend.stop], noise):
+            raise Uncheckable(
+                f"output {jumping.argmax()} of {self.model.name} only jumps or jitters, so it has no slope to check"
+            )
         found, verdict = self.judge(values[k], step, raw, noise, root, Memory())
         memory.step, memory.noise = step, noise
         memory.roughness, memory.disagreement = verdict.roughness, verdict.disagreement

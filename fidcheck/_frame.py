@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,9 @@ class Frame:
         return self._linear
 
 
-def build_frame(problem: Propagation, order: int, spread: float | None, memory: Memory) -> Frame:
+def build_frame(
+    problem: Propagation, order: int, spread: float | None, memory: Memory, evaluated: Any = None
+) -> Frame:
     """Derivatives up to ``order``, and sigma points at ``spread`` unless that is ``None``."""
     if problem.prior.rank == 0 and problem.J is None:
         assert problem.model is not None
@@ -96,8 +99,11 @@ def rounding(model: Model, value: Array, deviations: Array) -> Array:
     return error
 
 
-def exact_frame(problem: Propagation, J: Array, H: Array | None, error: Array | None = None) -> Frame:
-    """The frame of derivatives that are known, to within ``error`` per output."""
+def exact_frame(
+    problem: Propagation, J: Array, H: Array | None, errors: tuple[Array, Array] | None = None
+) -> Frame:
+    """The frame of derivatives that are known: exactly, or to within ``errors`` per output, in each."""
+    error = None if errors is None else errors[0]
     N = problem.noise.root(len(J)).S
     claimed = J if problem.claimed_J is None else problem.claimed_J
     root = problem.claimed_root or from_columns(np.concatenate([claimed, N], axis=1), error)
@@ -105,7 +111,13 @@ def exact_frame(problem: Propagation, J: Array, H: Array | None, error: Array | 
     if claimed is not J:
         _compare(frame, claimed, problem.benefit)
     frame.leak = root.leaks(J, 0.0 if error is None else error)
-    _add_curvature(frame, H, 0.0 if error is None else error)
+    _add_curvature(frame, H, 0.0 if errors is None else errors[1])
+    if errors is not None:
+        in_J, in_H = (math.sqrt(square_norm(root.whiten(np.diag(error)))) for error in errors)
+        _require_precision(frame, in_J, 1.0)
+        _require_precision(
+            frame, in_H, 0.0 if frame.white_H is None else math.sqrt(square_norm(frame.white_H))
+        )
     return frame
 
 

@@ -30,7 +30,9 @@ def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, flo
         raise ValueError(f"thresholds must map measures to limits, not {thresholds!r}")
     for name, limit in thresholds.items():
         if name not in MEASURES + FAULTS:
-            raise ValueError(f"thresholds names an unknown measure {name!r}; choose from {', '.join(MEASURES + FAULTS)}")
+            raise ValueError(
+                f"thresholds names an unknown measure {name!r}; choose from {', '.join(MEASURES + FAULTS)}"
+            )
         if limit is None or limit == math.inf:
             limits.pop(name, None)
         elif isinstance(limit, numbers.Real) and limit >= 0:
@@ -47,7 +49,11 @@ def ceiling(name: str, limit: float, dimension: int) -> float:
 
 def passed(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
     return tuple(
-        [name for name, value in values.items() if name in limits and value > ceiling(name, limits[name], dimension)]
+        [
+            name
+            for name, value in values.items()
+            if name in limits and value > ceiling(name, limits[name], dimension)
+        ]
     )
 
 

@@ -46,6 +46,7 @@ class Model:
     sized_by: str = "its earlier output"
     # Learnt from the outputs.
     eps: float = EPS
+    eps_guessed: bool = False
     output_shape: tuple[int, ...] = ()
 
     def __call__(self, points: Array) -> Array:
@@ -83,7 +84,9 @@ class Model:
         if size == 0 or size != max(shape, default=1):
             raise OutputError(f"{self.name} must return a vector, but returned shape {shape}")
         if self.size not in (None, size):
-            raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")
+            raise OutputError(
+                f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}"
+            )
         self.size, self.output_shape = size, shape
         self.eps = max(self.eps, precision(stacked))
         return values.reshape(count, size)
@@ -98,7 +101,7 @@ class Model:
         # A float32 model often hands its result back as float64.
         first = values.item(0)
         if self.eps == EPS and first == float(np.float32(first)) and _fits_single(values):
-            self.eps = EPS_SINGLE
+            self.eps, self.eps_guessed = EPS_SINGLE, True
         return centre, self.subtract(values[:-1], centre).T
 
     def deviations(self, x: Array, offsets: Array) -> Array:

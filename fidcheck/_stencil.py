@@ -30,7 +30,9 @@ def sigma_parts(deviations: Array, spread: float) -> tuple[Array, Array]:
 def quadratic_map(points: Array, J: Array, H: Array) -> Array:
     """``J y + ½ H[y, y]``, (N, m), for each row ``y`` of ``points`` and ``H`` flattened to (m, r²)."""
     rank = points.shape[1]
-    bent = np.stack([np.add.reduce(points @ slab * points, axis=1) for slab in H.reshape(-1, rank, rank)], axis=1)
+    bent = np.stack(
+        [np.add.reduce(points @ slab * points, axis=1) for slab in H.reshape(-1, rank, rank)], axis=1
+    )
     image: Array = points @ J.T + bent / 2
     return image
 
@@ -71,12 +73,17 @@ class Stencil:
         misfit = step * (slopes[:, rank:] - J @ self.directions[rank:].T)
         if self.order == 1:
             return J, J[:, :0], diagonal, misfit
-        rows, columns = self._rows, self._columns
-        H = np.empty((len(J), rank, rank))
+        return J, self.tensor(bends), diagonal, misfit
+
+    def tensor(self, bends: Array) -> Array:
+        """``H``, (m, r²), from ``H[y, y]`` along each of the `directions`."""
+        rank, rows, columns = self.rank, self._rows, self._columns
+        diagonal = bends[:, :rank]
+        H = np.empty((len(bends), rank, rank))
         H[:, range(rank), range(rank)] = diagonal
         cross = bends[:, rank : rank + len(rows)] - (diagonal[:, rows] + diagonal[:, columns]) / 2
         H[:, rows, columns] = H[:, columns, rows] = cross
-        return J, H.reshape(len(J), -1), diagonal, misfit
+        return H.reshape(len(H), -1)
 
     def offsets(self, step: float) -> Array:
         """The `near` points, then the sigma points at √3, then the centre."""

@@ -1,0 +1,62 @@
+"""Hand the arguments of a filter's ``predict`` on to the user's ``fx``, as far as it wants them."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from inspect import Parameter, Signature
+from typing import Any
+
+_VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+def signature(function: Callable[..., Any], skip: int = 0) -> Signature | None:
+    """Without the first ``skip`` parameters. ``None`` if it cannot be read."""
+    if inspect.ismethod(function):
+        function, skip = function.__func__, skip + 1
+    return (
+        _signature(function, skip) if inspect.isfunction(function) else _signature.__wrapped__(function, skip)
+    )
+
+
+@lru_cache(maxsize=64)
+def _signature(function: Callable[..., Any], skip: int) -> Signature | None:
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return None
+    return Signature([p for k, p in enumerate(parameters) if k >= skip or p.kind in _VARIADIC])
+
+
+def forward(
+    wanted: Signature | None, offered: Signature | None, args: tuple[Any, ...], kwargs: Mapping[str, Any]
+) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+    """Match by name if every name that ``wanted`` needs is offered, and otherwise by position."""
+    if wanted is None or offered is None:
+        return args, kwargs
+    parameters = wanted.parameters
+    if not parameters:
+        return (), {}
+    if any(p.kind in _VARIADIC for p in parameters.values()):
+        return args, kwargs
+    bound = offered.bind(*args, **kwargs)
+    given = {
+        name: value
+        for name, value in bound.arguments.items()
+        if offered.parameters[name].kind not in _VARIADIC
+    }
+    given.update(kwargs)
+    defaults = {name: p.default for name, p in offered.parameters.items() if p.default is not p.empty}
+    required = [name for name, p in parameters.items() if p.default is p.empty]
+    known = {**defaults, **given}
+    if all(name in known for name in required) and (
+        known.keys() & parameters.keys() or len(args) > len(parameters)
+    ):
+        # filterpy's u=0 means "no input", which a model's own default says better.
+        optional = {"u"} - given.keys() - set(required)
+        return (), {name: known[name] for name in parameters if name in known and name not in optional}
+    if not required and not args:
+        return (), {}
+    bound.apply_defaults()
+    return bound.args[: max(len(required), min(len(args), len(parameters)))], {}

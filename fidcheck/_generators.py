@@ -1,0 +1,127 @@
+"""Put random generators back as they were, so that probing a model leaves a simulation's noise alone."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import random
+import struct
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+Restore = Callable[[], None]
+
+_TWISTER = struct.Struct("624Ii")
+_SPARE_NORMAL = struct.Struct("id")
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+# Bounds on the search for a model's own generators.
+_DEPTH, _BREADTH, _VISITS = 4, 100, 2000
+
+
+def save(generator: Any) -> Restore:
+    if isinstance(generator, random.Random):
+        return functools.partial(generator.setstate, generator.getstate())
+    if isinstance(generator, np.random.RandomState):
+        return functools.partial(generator.set_state, generator.get_state(legacy=False))
+    bits = getattr(generator, "bit_generator", generator)
+    return functools.partial(setattr, bits, "state", bits.state)
+
+
+def save_global() -> list[Restore]:
+    return [functools.partial(random.setstate, random.getstate()), _save_numpy()]
+
+
+def _save_numpy() -> Restore:
+    """``np.random.get_state`` costs as much as a whole check, so the same bytes are read directly."""
+    legacy, bits = np.random.mtrand._rand, np.random.get_bit_generator()  # type: ignore[no-untyped-call]
+    offset = _spare_normal_offset()
+    if offset is None or type(bits) is not np.random.MT19937:
+        return save(legacy)
+    before = _read(legacy, bits, offset)
+
+    def restore() -> None:
+        if _read(legacy, bits, offset) != before:
+            legacy.set_state(_decode(*before))
+
+    return restore
+
+
+def _read(legacy: np.random.RandomState, bits: np.random.MT19937, offset: int) -> tuple[bytes, bytes]:
+    twister = ctypes.string_at(bits.ctypes.state_address, _TWISTER.size)
+    return twister, ctypes.string_at(id(legacy) + offset, _SPARE_NORMAL.size)
+
+
+def _decode(twister: bytes, spare: bytes) -> tuple[Any, ...]:
+    *key, position = _TWISTER.unpack(twister)
+    return ("MT19937", key, position, *_SPARE_NORMAL.unpack(spare))
+
+
+@functools.cache
+def _spare_normal_offset() -> int | None:
+    """Where a ``RandomState`` keeps its spare normal, proved on a scratch one. ``None`` if it is not found."""
+    if sys.implementation.name != "cpython":
+        return None
+    bits = np.random.MT19937(0)
+    scratch = np.random.RandomState(bits)
+    scratch.standard_normal()
+    state: Any = scratch.get_state()
+    name, key, *rest = state
+    memory = ctypes.string_at(id(scratch), type(scratch).__basicsize__)
+    offset = memory.find(struct.pack("d", rest[-1])) - (_SPARE_NORMAL.size - 8)
+    return (
+        offset if offset > 0 and _decode(*_read(scratch, bits, offset)) == (name, list(key), *rest) else None
+    )
+
+
+def reachable(roots: Iterable[Any]) -> list[Any]:
+    """The generators that a function can reach through its closure, globals, defaults and attributes."""
+    found, seen, level = [], set(), list(roots)
+    for _ in range(_DEPTH + 1):
+        following: list[Any] = []
+        for item in level[:_VISITS]:
+            if id(item) in seen or isinstance(item, random.SystemRandom):
+                continue
+            seen.add(id(item))
+            if isinstance(item, _GENERATORS):
+                found.append(item)
+            else:
+                following.extend(islice(_held_by(item), _BREADTH))
+        level = following
+    return found
+
+
+def _held_by(item: Any) -> Iterator[Any]:
+    if isinstance(item, FunctionType):
+        yield from item.__defaults__ or ()
+        yield from (item.__kwdefaults__ or {}).values()
+        for cell in item.__closure__ or ():
+            try:
+                yield cell.cell_contents
+            except ValueError:
+                continue
+        yield from (item.__globals__[name] for name in _names(item.__code__) if name in item.__globals__)
+    elif isinstance(item, functools.partial):
+        yield from (item.func, *item.args, *item.keywords.values())
+    elif isinstance(item, MethodType):
+        yield from (item.__func__, item.__self__)
+    elif isinstance(item, dict):
+        yield from item.values()
+    elif isinstance(item, list | tuple):
+        yield from item
+    elif not isinstance(item, ModuleType | type | np.ndarray):
+        # The first is for a bound method such as rng.normal.
+        yield getattr(item, "__self__", None) if callable(item) else None
+        yield type(item).__call__ if callable(item) else None
+        yield from getattr(item, "__dict__", {}).values()
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
