@@ -43,9 +43,7 @@ def replayer(kf: Any, before: dict[str, Any], call: Call) -> Callable[[Any], Any
     """The dynamics that a call of ``predict`` applied, found by running it again from another ``x``."""
 
     def fx(x: Any) -> Any:
-        scratch = {
-            name: copy.copy(item) if isinstance(item, _MUTABLE) else item for name, item in before.items()
-        }
+        scratch = {name: copy.copy(item) if isinstance(item, _MUTABLE) else item for name, item in before.items()}
         with Borrowed(kf, scratch):
             kf.x = x
             call.function(*call.args, **call.kwargs)

@@ -173,9 +173,7 @@ class _Extended(_Filter):
         return False
 
     def update(self, call: Call) -> Steps:
-        return (
-            self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
-        )
+        return self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
 
     def stock_update(
         self,
@@ -213,9 +211,7 @@ class _Extended(_Filter):
     def predict_update(self, call: Call) -> Steps:
         return self.both(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
 
-    def both(
-        self, call: Call, z: Any, HJacobian: Any, Hx: Any, args: Any = (), hx_args: Any = (), u: Any = 0
-    ) -> Steps:
+    def both(self, call: Call, z: Any, HJacobian: Any, Hx: Any, args: Any = (), hx_args: Any = (), u: Any = 0) -> Steps:
         kf, link = self.kf, self.link
         first, before = self.begin("predict")
         second = Step(kind="update", model=Hx, args=_as_tuple(hx_args), track=self.track)
@@ -249,20 +245,12 @@ class _Unscented(_Filter):
         return step, before
 
     def predict(self, call: Call) -> Steps:
-        return (
-            self.stock_predict(call, *call.args, **call.kwargs)
-            if call.stock
-            else self.overridden_predict(call)
-        )
+        return self.stock_predict(call, *call.args, **call.kwargs) if call.stock else self.overridden_predict(call)
 
     def update(self, call: Call) -> Steps:
-        return (
-            self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
-        )
+        return self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
 
-    def stock_predict(
-        self, call: Call, /, dt: Any = None, UT: Any = None, fx: Any = None, **fx_args: Any
-    ) -> Steps:
+    def stock_predict(self, call: Call, /, dt: Any = None, UT: Any = None, fx: Any = None, **fx_args: Any) -> Steps:
         kf = self.kf
         step, before = self.begin("predict")
         step.model, step.kwargs = kf.fx if fx is None else fx, fx_args
@@ -302,9 +290,7 @@ class _Unscented(_Filter):
                 step.model, step.residual = self.link.fx, self.kf.residual_x
                 step.args, step.kwargs = self.link.fx_arguments(call)
             else:
-                step.unchecked = (
-                    "predict is overridden and does not call super().predict. Pass watch(kf, fx=...)"
-                )
+                step.unchecked = "predict is overridden and does not call super().predict. Pass watch(kf, fx=...)"
             yield from self.end(step, before, call)
 
     def stock_update(
@@ -312,9 +298,7 @@ class _Unscented(_Filter):
     ) -> Steps:
         return self.measure(call, z, R, self.kf.hx if hx is None else hx, (), hx_args)
 
-    def measure(
-        self, call: Call, z: Any, R: Any, hx: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> Steps:
+    def measure(self, call: Call, z: Any, R: Any, hx: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Steps:
         if z is None:
             return
         kf = self.kf

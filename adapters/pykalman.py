@@ -51,9 +51,7 @@ class _Watched:
         Z = self.kf._parse_observations(*call.args, *call.kwargs.values())
         for t, after in enumerate(zip(*call.result, strict=True)):
             f = _last_dims(fs, t - 1, ndims=1)[0] if t else None
-            yield from self.replay(
-                _Cycle(f, _last_dims(gs, t, ndims=1)[0], Q, R, Z[t], (before[0], before[1]), after)
-            )
+            yield from self.replay(_Cycle(f, _last_dims(gs, t, ndims=1)[0], Q, R, Z[t], (before[0], before[1]), after))
             before = list(after)
 
     def filter_update(self, call: Call) -> Steps:
@@ -108,9 +106,7 @@ class _Watched:
 
         def response(innovation: Any) -> Any:
             rows = iter(outputs.points - step.expected)
-            return ut.unscented_filter_correct(
-                lambda _: next(rows), origin, centred, innovation, None, added
-            ).mean
+            return ut.unscented_filter_correct(lambda _: next(rows), origin, centred, innovation, None, added).mean
 
         step.gain = np.transpose([response(unit) for unit in np.eye(len(step.expected))])
         step.x_after, step.P_after = cycle.after

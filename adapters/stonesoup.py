@@ -98,9 +98,7 @@ class _Watched:
             extra["time_interval"] = predictor._predict_over_interval(prior, timestamp)
 
             def dynamics(state: Any) -> Any:
-                return transition.function(state, **extra) + control.function(
-                    control_input, prior=state, **extra
-                )
+                return transition.function(state, **extra) + control.function(control_input, prior=state, **extra)
 
             step.model, step.source = _on_arrays(dynamics, prior), transition
             step.angles = _angles(call.result.state_vector)

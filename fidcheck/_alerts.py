@@ -60,9 +60,7 @@ def _message(record: Record, name: str | None) -> str:
 
 
 def _attributes(record: Record, name: str | None) -> dict[str, Any]:
-    own = {
-        key: getattr(record, key) for key in (*MEASURES, "index", "kind", "status", "causes", "time", "track")
-    }
+    own = {key: getattr(record, key) for key in (*MEASURES, "index", "kind", "status", "causes", "time", "track")}
     carried = {f"carried_{key}": getattr(record.carried, key, None) for key in MOMENT_MEASURES}
     return {**own, **carried, "monitor": name}
 

@@ -29,9 +29,7 @@ class _Finder:
         self._link, self._notes = link, notes
         self.modules = {module for module, _ in adapters()}
 
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         spec = PathFinder.find_spec(name, path, target) if name in self.modules else None
         if spec is not None and spec.loader is not None:
             run = spec.loader.exec_module

@@ -45,7 +45,7 @@ def assess(
         raise OverflowError("the measures overflow")
     limits, dimension = settings.limits, frame.root.rank
     exceeded = passed(values, limits, dimension)
-    found: dict[str, Any] = {"status": "ok", "dimension": dimension, "directions": Frozen(axes), **values}
+    found: dict[str, Any] = {"status": "ok", "dimension": dimension, "directions": Frozen(axes.directions), **values}
     if moments.standard_errors and not frame.leak:
         found["standard_errors"] = Frozen({k: v for k, v in moments.standard_errors.items() if k in values})
     if not exceeded and frame.mismatch is None and frame.offset is None:
@@ -58,9 +58,7 @@ def assess(
         if sizes[cause] > limits.get(limit, math.inf)
     }
     if exceeded:
-        causes |= {cause for cause, size in sizes.items() if size > max(sizes.values()) / 2} or {
-            "nonlinearity"
-        }
+        causes |= {cause for cause, size in sizes.items() if size > max(sizes.values()) / 2} or {"nonlinearity"}
     states, outputs = labels(settings, len(frame.problem.mean), len(frame.J), state_to_state)
     if "nonlinearity" in causes:
         harm = leaking_outputs(frame) if frame.leak else suffering_outputs(frame.root, moments)
@@ -90,9 +88,7 @@ def _sizes(frame: Frame, moments: Moments) -> dict[str, float]:
     if frame.problem.implied_noise:
         wrong = square_norm(frame.linear_covariance.diagonal() - 1) / 4
     gap = slope_gap(frame) if frame.mismatch is None else slope_gap(frame) - frame.mismatch
-    bent = (
-        square_norm(gap) + square_norm(moments.d) + abs(float((moments.C - frame.linear_covariance).trace()))
-    )
+    bent = square_norm(gap) + square_norm(moments.d) + abs(float((moments.C - frame.linear_covariance).trace()))
     if frame.leak:
         error = 0.0 if frame.noise is None else frame.noise * frame.gains[0]
         wrong, bent = (math.inf, 0.0) if frame.root.leaks(frame.J, error) else (wrong, 1e300)

@@ -47,9 +47,7 @@ def widened(carry: Carry, extra: int) -> Carry:
     S, b = scipy.linalg.block_diag(carry.S, identity(extra)), np.pad(carry.b, (0, extra))
     if carry.T is None or carry.W is None:
         return Carry(S, b)
-    return Carry(
-        S, b, np.pad(carry.T.reshape(r, k, k), (0, extra)).reshape(r + extra, -1), np.pad(carry.W, (0, extra))
-    )
+    return Carry(S, b, np.pad(carry.T.reshape(r, k, k), (0, extra)).reshape(r + extra, -1), np.pad(carry.W, (0, extra)))
 
 
 def advance(carry: Carry, G: Array, H: Array | None, N: Array, shift: Array | None) -> Carry:

@@ -55,9 +55,7 @@ def check(
     if g is not None:
         if not callable(g):
             raise ValueError(f"g must be a function of x, not {g!r}")
-        model = Model(
-            g, "g", x.shape, vectorized, as_indices(angles, "angles"), as_function(residual, "residual")
-        )
+        model = Model(g, "g", x.shape, vectorized, as_indices(angles, "angles"), as_function(residual, "residual"))
         x = x if x.ndim or vectorized or _takes_scalars(g, x) else x.reshape(1)
         model.shape = x.shape
     elif jacobian is None or hessian is None or settings.method._order != 2:

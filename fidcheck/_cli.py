@@ -42,13 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="fidcheck", description="Check whether a filter's covariance holds."
-    )
+    parser = argparse.ArgumentParser(prog="fidcheck", description="Check whether a filter's covariance holds.")
     commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser(
-        "run", help="run a script, and watch every filter that it makes", allow_abbrev=False
-    )
+    run = commands.add_parser("run", help="run a script, and watch every filter that it makes", allow_abbrev=False)
     report = commands.add_parser("report", help="sum up a saved log", allow_abbrev=False)
     run.add_argument("--log", metavar="FILE", help="write every step to this new JSON Lines file")
     run.add_argument(
@@ -62,9 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--replay", action="store_true", help="find an EKF's dynamics by rerunning its predict")
     for command in (run, report):
         command.add_argument("--plot", metavar="FILE", help="save a picture of the measures")
-        command.add_argument(
-            "--fail-on-alert", action="store_true", help=f"exit with {_ALERTED} after an alert"
-        )
+        command.add_argument("--fail-on-alert", action="store_true", help=f"exit with {_ALERTED} after an alert")
     run.add_argument("script")
     run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")
     report.add_argument("log")

@@ -65,9 +65,7 @@ def amplification(order: int, step: float) -> float:
     return _GAIN[order] / step**order
 
 
-def differentiate(
-    model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory
-) -> Derivatives:
+def differentiate(model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory) -> Derivatives:
     """``lincov(J, error)`` gives the root that errors are judged by."""
     probe = _Probe(model, x, prior, stencil(prior.rank, order), lincov)
     coarseness = _coarseness(x, prior)
@@ -119,11 +117,7 @@ def _best_step(order: int, noise: float, truncation: float) -> float:
     rounding = _GAIN[order] * noise
     least = (rounding / _AIM) ** (1 / order)
     most = math.sqrt(_AIM / truncation) if truncation else math.inf
-    step = (
-        min(max(_USUAL[order], least), most)
-        if least <= most
-        else (rounding / truncation) ** (1 / (order + 2))
-    )
+    step = min(max(_USUAL[order], least), most) if least <= most else (rounding / truncation) ** (1 / (order + 2))
     return STEPS[min(max(round(math.log2(STEPS[0] / step)), 0), len(STEPS) - 1)]
 
 

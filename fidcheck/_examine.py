@@ -22,9 +22,7 @@ from ._shield import identify, protect
 from ._step import Step
 from ._track import ASYMMETRY, Track
 
-_OWN_P = (
-    "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
-)
+_OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
 _MOST_MODELS = 1024
 
 
@@ -71,9 +69,7 @@ class Examiner:
                 raise RandomModel(why)
             protect(source, *step.args, *step.kwargs.values())
         problem, claim = pose(step, x if x.ndim else x.reshape(1), prior, self.options[step.kind])
-        own_P = (
-            predicting and P_after is not None and not step.augmented and reconcile(problem, step, P_after)
-        )
+        own_P = predicting and P_after is not None and not step.augmented and reconcile(problem, step, P_after)
         if own_P:
             claim = None
         try:

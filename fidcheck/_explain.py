@@ -48,9 +48,7 @@ def _breaches(values: Report | Carried, limits: Mapping[str, float]) -> str:
     parts = []
     for name in values.exceeded:
         limit = ceiling(name, limits[name], values.dimension or 0)
-        parts.append(
-            f"{name} is {number(getattr(values, name))}, over its limit of {number(limit)} ({_MEANING[name]})"
-        )
+        parts.append(f"{name} is {number(getattr(values, name))}, over its limit of {number(limit)} ({_MEANING[name]})")
     return "; ".join(parts) + "."
 
 
@@ -61,9 +59,7 @@ def _one_step(report: Report, subject: str) -> list[str]:
     sentences = []
     if report.exceeded and report.states:
         sentences.append(f"{subject} is too nonlinear for LinCov: {_breaches(report, report.limits)}")
-        sentences.append(
-            f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
-        )
+        sentences.append(f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}.")
     elif report.exceeded:
         sentences.append(f"{subject} is not what LinCov says: {_breaches(report, report.limits)}")
     elif report.dimension is not None:
@@ -118,9 +114,7 @@ def _untrusted(record: Record, carried: Carried) -> str:
         "covariance": "a P that does not follow from the model and its noise",
         "model": "a mean that is not the model's",
     }
-    steps = (
-        f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
-    )
+    steps = f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
     sentences = [
         f"The filter's covariance can no longer be trusted: {_forecast(carried)}.",
         f"Carried {_breaches(carried, record.limits)}",

@@ -62,9 +62,7 @@ def integrate(system: Variational, start: Array, times: Array) -> Iterator[Snaps
             failures.clear()
             solver.step()
             if solver.status == "failed":
-                raise IntegrationFailure(
-                    t, failures[0] if failures else "the solution is singular or too stiff there"
-                )
+                raise IntegrationFailure(t, failures[0] if failures else "the solution is singular or too stiff there")
             t, state, dt = solver.t, solver.y, solver.h_abs
             now = _sigma(system.split(state))
             relative_errors += noise * solver.step_size / np.where(now > 0, np.maximum(now, sigma), np.inf)
@@ -73,9 +71,7 @@ def integrate(system: Variational, start: Array, times: Array) -> Iterator[Snaps
                 between = between or solver.dense_output()
                 found = state if times[done] == t else between(times[done])
                 if not all_finite(found):
-                    raise IntegrationFailure(
-                        times[done], failures[0] if failures else "the solution overflows"
-                    )
+                    raise IntegrationFailure(times[done], failures[0] if failures else "the solution overflows")
                 parts = system.split(found)
                 yield Snapshot(parts, (relative_errors + _RELATIVE) * _sigma(parts))
                 done += 1

@@ -79,21 +79,13 @@ def _leaks(frame: Frame, outcome: Outcome, prior: Root) -> bool:
     """Whether the true error reaches where the filter's new P allows none."""
     noise = np.zeros(len(frame.J)) if frame.noise is None else frame.noise * max(frame.gains)
     error = noise if outcome.K is None else np.abs(outcome.K).dot(noise) + 1e-7 * prior.sigma
-    return any(
-        outcome.root.leaks(part, error) for part in (outcome.G, outcome.N, outcome.H) if part is not None
-    )
+    return any(outcome.root.leaks(part, error) for part in (outcome.G, outcome.N, outcome.H) if part is not None)
 
 
 def _unbounded(track: Track, frame: Frame, outcome: Outcome, index: int, settings: Settings) -> Carried:
     track._break(f"the error outgrew the filter's P without bound at step {index}")
     values = dict.fromkeys(MOMENT_MEASURES, math.inf)
-    cause = (
-        "jacobian"
-        if frame.mismatch is not None
-        else "covariance"
-        if frame.H is None and not frame.leak
-        else None
-    )
+    cause = "jacobian" if frame.mismatch is not None else "covariance" if frame.H is None and not frame.leak else None
     rank = outcome.root.rank
     exceeded = passed(values, settings.limits, rank)
     found = {"dimension": rank, "since": track._since, "exceeded": exceeded, "steps": (index,), **values}

@@ -15,9 +15,7 @@ def signature(function: Callable[..., Any], skip: int = 0) -> Signature | None:
     """Without the first ``skip`` parameters. ``None`` if it cannot be read."""
     if inspect.ismethod(function):
         function, skip = function.__func__, skip + 1
-    return (
-        _signature(function, skip) if inspect.isfunction(function) else _signature.__wrapped__(function, skip)
-    )
+    return _signature(function, skip) if inspect.isfunction(function) else _signature.__wrapped__(function, skip)
 
 
 @lru_cache(maxsize=64)
@@ -41,18 +39,12 @@ def forward(
     if any(p.kind in _VARIADIC for p in parameters.values()):
         return args, kwargs
     bound = offered.bind(*args, **kwargs)
-    given = {
-        name: value
-        for name, value in bound.arguments.items()
-        if offered.parameters[name].kind not in _VARIADIC
-    }
+    given = {name: value for name, value in bound.arguments.items() if offered.parameters[name].kind not in _VARIADIC}
     given.update(kwargs)
     defaults = {name: p.default for name, p in offered.parameters.items() if p.default is not p.empty}
     required = [name for name, p in parameters.items() if p.default is p.empty]
     known = {**defaults, **given}
-    if all(name in known for name in required) and (
-        known.keys() & parameters.keys() or len(args) > len(parameters)
-    ):
+    if all(name in known for name in required) and (known.keys() & parameters.keys() or len(args) > len(parameters)):
         # filterpy's u=0 means "no input", which a model's own default says better.
         optional = {"u"} - given.keys() - set(required)
         return (), {name: known[name] for name in parameters if name in known and name not in optional}

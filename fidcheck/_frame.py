@@ -72,9 +72,7 @@ class Frame:
         return self._linear
 
 
-def build_frame(
-    problem: Propagation, order: int, spread: float | None, memory: Memory, evaluated: Any = None
-) -> Frame:
+def build_frame(problem: Propagation, order: int, spread: float | None, memory: Memory, evaluated: Any = None) -> Frame:
     """Derivatives up to ``order``, and sigma points at ``spread`` unless that is ``None``."""
     if problem.prior.rank == 0 and problem.J is None:
         assert problem.model is not None
@@ -99,9 +97,7 @@ def rounding(model: Model, value: Array, deviations: Array) -> Array:
     return error
 
 
-def exact_frame(
-    problem: Propagation, J: Array, H: Array | None, errors: tuple[Array, Array] | None = None
-) -> Frame:
+def exact_frame(problem: Propagation, J: Array, H: Array | None, errors: tuple[Array, Array] | None = None) -> Frame:
     """The frame of derivatives that are known: exactly, or to within ``errors`` per output, in each."""
     error = None if errors is None else errors[0]
     N = problem.noise.root(len(J)).S
@@ -115,9 +111,7 @@ def exact_frame(
     if errors is not None:
         in_J, in_H = (math.sqrt(square_norm(root.whiten(np.diag(error)))) for error in errors)
         _require_precision(frame, in_J, 1.0)
-        _require_precision(
-            frame, in_H, 0.0 if frame.white_H is None else math.sqrt(square_norm(frame.white_H))
-        )
+        _require_precision(frame, in_H, 0.0 if frame.white_H is None else math.sqrt(square_norm(frame.white_H)))
     return frame
 
 
@@ -157,9 +151,7 @@ def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Fram
     found = differentiate(model, problem.mean, prior, order, lincov, memory)
     blocks, raw, white = found.stencil, found.raw, found.white
     J = raw[:, blocks.J]
-    frame = Frame(
-        problem, found.root, J, None, problem.noise.root(len(J)).S, white[:, blocks.J], None, found.value
-    )
+    frame = Frame(problem, found.root, J, None, problem.noise.root(len(J)).S, white[:, blocks.J], None, found.value)
     frame.slope, frame.bend = white[:, blocks.slope], white[:, blocks.bend]
     frame.noise, frame.white_noise = found.noise, found.white_noise
     gain_J, gain_H = found.error(1), found.error(2) if order == 2 else 0.0

@@ -38,7 +38,8 @@ def save_global() -> list[Restore]:
 
 def _save_numpy() -> Restore:
     """``np.random.get_state`` costs as much as a whole check, so the same bytes are read directly."""
-    legacy, bits = np.random.mtrand._rand, np.random.get_bit_generator()  # type: ignore[no-untyped-call]
+    legacy = np.random.mtrand._rand
+    bits = legacy._bit_generator
     offset = _spare_normal_offset()
     if offset is None or type(bits) is not np.random.MT19937:
         return save(legacy)
@@ -73,9 +74,7 @@ def _spare_normal_offset() -> int | None:
     name, key, *rest = state
     memory = ctypes.string_at(id(scratch), type(scratch).__basicsize__)
     offset = memory.find(struct.pack("d", rest[-1])) - (_SPARE_NORMAL.size - 8)
-    return (
-        offset if offset > 0 and _decode(*_read(scratch, bits, offset)) == (name, list(key), *rest) else None
-    )
+    return offset if offset > 0 and _decode(*_read(scratch, bits, offset)) == (name, list(key), *rest) else None
 
 
 def reachable(roots: Iterable[Any]) -> list[Any]:

@@ -106,17 +106,13 @@ class History(Generic[R]):
         Steps without a time are given by their index.
         """
         report = self._tally.trusted
-        return (
-            None if report is None else getattr(report, "index", None) if report.time is None else report.time
-        )
+        return None if report is None else getattr(report, "index", None) if report.time is None else report.time
 
     def summary(self) -> str:
         """A short table with a verdict. It counts every step, also those that are no longer kept."""
         return Summary(summarise(self.name, self._tally, self.alerts, self._episodes.count, self._notes))
 
-    def plot(
-        self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None
-    ) -> Figure:
+    def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the measures over time, with their limits and the episodes shaded.
 
         ``ax`` is one axes for each measure, or a single one for them all.

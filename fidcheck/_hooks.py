@@ -23,9 +23,7 @@ def watcher(target: Any) -> Any:
     return found if owner is target else None
 
 
-def intercept(
-    target: Any, names: Iterable[str], owner: type | None, around: Around, mark: Any
-) -> Callable[[], None]:
+def intercept(target: Any, names: Iterable[str], owner: type | None, around: Around, mark: Any) -> Callable[[], None]:
     """Return the function that undoes it.
 
     With an ``owner``, its own methods are intercepted as "stock" even when an override calls them through

@@ -49,11 +49,7 @@ def ceiling(name: str, limit: float, dimension: int) -> float:
 
 def passed(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
     return tuple(
-        [
-            name
-            for name, value in values.items()
-            if name in limits and value > ceiling(name, limits[name], dimension)
-        ]
+        [name for name, value in values.items() if name in limits and value > ceiling(name, limits[name], dimension)]
     )
 
 

@@ -90,9 +90,7 @@ class Link:
                 "fidcheck.Monitor about each step through its predict and update"
             )
 
-        def around(
-            name: str, function: Any, stock: bool, args: tuple[Any, ...], kwargs: dict[str, Any]
-        ) -> Any:
+        def around(name: str, function: Any, stock: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if probing():
                 return function(*args, **kwargs)
             return self._run(hooks[name], name, Call(function, args, kwargs, stock))

@@ -70,7 +70,7 @@ def _lines(path: str | os.PathLike[str]) -> Iterator[tuple[int, str]]:
 
 
 # JSON allows no raw control character, so bytes that are not text fail on their own line.
-codecs.register_error("fidcheck.mark", lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+codecs.register_error("fidcheck.mark", lambda error: ("\0", error.end))
 
 
 def _parse(text: str) -> Any:
@@ -91,9 +91,7 @@ def _header(line: Any) -> tuple[History[Record], Mapping[str, float]]:
         raise ValueError("this is not a fidcheck log: its header is missing")
     version = line.get("version")
     if type(version) is not int or version != VERSION:
-        raise ValueError(
-            f"the log's format version is {version!r}, but this fidcheck reads {VERSION}. Upgrade it"
-        )
+        raise ValueError(f"the log's format version is {version!r}, but this fidcheck reads {VERSION}. Upgrade it")
     found = _read(line, {"name": _optional(_typed(str)), "limits": _mapping(_number)})
     if unknown := found["limits"].keys() - {*MEASURES, *FAULTS}:
         raise ValueError(f"limits names an unknown measure, {min(unknown)!r}")

@@ -32,14 +32,10 @@ class LogWriter:
         self._open(os.O_CREAT)
         if os.fstat(self._descriptor).st_size:
             self.close()
-            raise FileExistsError(
-                f"the log {os.fspath(path)!r} exists already. Remove it, or choose another path"
-            )
+            raise FileExistsError(f"the log {os.fspath(path)!r} exists already. Remove it, or choose another path")
         self._stopped = False
         self._process = os.getpid()
-        self._trouble = self._put(
-            {"format": FORMAT, "version": VERSION, "name": name, "limits": dict(limits)}
-        )
+        self._trouble = self._put({"format": FORMAT, "version": VERSION, "name": name, "limits": dict(limits)})
 
     def write(self, record: Record) -> str | None:
         """If the log has just failed, a sentence that says so."""

@@ -31,7 +31,7 @@ class Axes(NamedTuple):
     grams: dict[str, Array]
     found: dict[str, Array]
 
-    def __call__(self) -> dict[str, tuple[float, ...]]:
+    def directions(self) -> dict[str, tuple[float, ...]]:
         directions = dict(self.found)
         if self.C is not None and len(self.C):
             spectrum, vectors = np.linalg.eigh(self.C)
@@ -63,15 +63,11 @@ def measure(frame: Frame, moments: Moments, names: Sequence[str]) -> tuple[dict[
     if "wussadl" in names:
         values["wussadl"] = _spectral_norm("wussadl", slope_gap(frame), axes)
     if "wussolc" in names:
-        values["wussolc"] = _spectral_norm(
-            "wussolc", np.zeros((m, r)) if H is None else H.reshape(-1, r), axes
-        )
+        values["wussolc"] = _spectral_norm("wussolc", np.zeros((m, r)) if H is None else H.reshape(-1, r), axes)
     if "wussos" in names:
         values["wussos"] = 0.0
         if m and r:
-            stretch = _converged(
-                "wussos", largest_stretch(np.zeros((1, r, r)) if H is None else H.reshape(m, r, r))
-            )
+            stretch = _converged("wussos", largest_stretch(np.zeros((1, r, r)) if H is None else H.reshape(m, r, r)))
             values["wussos"], axes.found["wussos"] = stretch.value, prior.S @ stretch.vector
     if "skewness" in names or "kurtosis" in names:
         _add_shape(moments, root, names, values, axes)
@@ -91,9 +87,7 @@ def _spectral_norm(name: str, matrix: Array, axes: Axes) -> float:
     return math.sqrt(max(eigenvalues(gram)[-1], 0.0))
 
 
-def _add_shape(
-    moments: Moments, root: Root, names: Sequence[str], values: dict[str, float], axes: Axes
-) -> None:
+def _add_shape(moments: Moments, root: Root, names: Sequence[str], values: dict[str, float], axes: Axes) -> None:
     """Directional skewness and excess kurtosis, after whitening by the true covariance."""
     assert moments.cumulant is not None
     true = factor(moments.C, "the true covariance") if root.rank else root

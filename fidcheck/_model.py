@@ -84,9 +84,7 @@ class Model:
         if size == 0 or size != max(shape, default=1):
             raise OutputError(f"{self.name} must return a vector, but returned shape {shape}")
         if self.size not in (None, size):
-            raise OutputError(
-                f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}"
-            )
+            raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")
         self.size, self.output_shape = size, shape
         self.eps = max(self.eps, precision(stacked))
         return values.reshape(count, size)

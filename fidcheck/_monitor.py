@@ -221,9 +221,7 @@ class Monitor:
         """A short table with a verdict, over every step so far."""
         return self.history.summary()
 
-    def plot(
-        self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None
-    ) -> Figure:
+    def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """As `History.plot`."""
         return self.history.plot(measures, ax)
 
@@ -293,13 +291,9 @@ class Monitor:
                 self.history._notes.append(trouble)
                 _alerts.logger.error("%s", trouble)
         if starts:
-            self._queue.calls.append(
-                functools.partial(_alerts.alert, self._on_alert, record, self.history.name)
-            )
+            self._queue.calls.append(functools.partial(_alerts.alert, self._on_alert, record, self.history.name))
         if first_unchecked:
-            self._queue.calls.append(
-                functools.partial(_alerts.notify, self._on_alert, record, self.history.name)
-            )
+            self._queue.calls.append(functools.partial(_alerts.notify, self._on_alert, record, self.history.name))
         if self._on_step is not None:
             self._queue.calls.append(functools.partial(self._on_step, record))
         return record

@@ -109,9 +109,7 @@ def updated(step: Step, frame: Frame, prior: Root, P_after: Array | None) -> Out
     # Each direction that is measured without noise takes one from the rank.
     exact = 0 if step.augmented else max(frame.root.rank - frame.N.shape[1], 0)
     if P_after is None:
-        root = from_columns(
-            np.concatenate([L - K.dot(claimed), N], axis=1), 1e-9 * prior.sigma if exact else None
-        )
+        root = from_columns(np.concatenate([L - K.dot(claimed), N], axis=1), 1e-9 * prior.sigma if exact else None)
     elif exact and step.sigma_point:
         raise CovarianceError(
             "R is singular, which leaves P without a Cholesky factor for the next sigma points. "

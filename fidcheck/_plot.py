@@ -26,9 +26,7 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
     names = _chosen(history, measures)
     axes = new_axes(len(names), (8, 0.9 + 1.5 * len(names))) if ax is None else list(np.ravel(ax))
     if len(axes) not in (1, len(names)):
-        raise ValueError(
-            f"ax must be one axes, or one for each of the {len(names)} measures, not {len(axes)}"
-        )
+        raise ValueError(f"ax must be one axes, or one for each of the {len(names)} measures, not {len(axes)}")
     shared = len(axes) < len(names)
     times = history["time"]
     timed = len(times) > 0 and bool(np.isfinite(times).all())
@@ -39,14 +37,10 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
         _shade(each, history, where)
         each.grid(alpha=0.25)
     axes[-1].set_xlabel("time" if timed else "step")
-    entries = {
-        label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)
-    }
+    entries = {label: line for each in axes for line, label in zip(*each.get_legend_handles_labels(), strict=True)}
     figure: Figure = axes[0].figure
     if entries and ax is None:
-        figure.legend(
-            list(entries.values()), list(entries), loc="outside lower center", ncols=6, frameon=False
-        )
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=6, frameon=False)
     elif entries:
         axes[0].legend(list(entries.values()), list(entries), fontsize="small")
     if history.name is not None:
@@ -90,14 +84,10 @@ def _draw(ax: Any, history: History[Any], label: str, where: Array, colour: str 
         unbounded = chosen & np.isinf(values)
         if unbounded.any():
             top = np.full(unbounded.sum(), 0.96)
-            ax.plot(
-                where[unbounded], top, "^", color=ALARM, transform=ax.get_xaxis_transform(), label="infinite"
-            )
+            ax.plot(where[unbounded], top, "^", color=ALARM, transform=ax.get_xaxis_transform(), label="infinite")
         highest = max(highest, values[chosen & np.isfinite(values)].max(initial=0.0))
     if limit is not None:
-        ax.axhline(
-            ceiling(name, limit, 0), color=colour or LINCOV, ls="--", lw=1, label=None if colour else "limit"
-        )
+        ax.axhline(ceiling(name, limit, 0), color=colour or LINCOV, ls="--", lw=1, label=None if colour else "limit")
     if name == "mcr" and colour is None:
         ax.set_yscale("log" if highest > 10 else "linear")
     else:
@@ -119,6 +109,4 @@ def _shade(ax: Any, history: History[Any], where: Array) -> None:
     missing = where[history["status"] == "unchecked"]
     if len(missing):
         bottom = np.full(len(missing), 0.04)
-        ax.plot(
-            missing, bottom, "x", color=UNKNOWN, ms=4, transform=ax.get_xaxis_transform(), label="unchecked"
-        )
+        ax.plot(missing, bottom, "x", color=UNKNOWN, ms=4, transform=ax.get_xaxis_transform(), label="unchecked")

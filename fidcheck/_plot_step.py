@@ -78,11 +78,7 @@ def _worst_plane(points: Array, spread: Array) -> Array:
     across, height = others.T @ points, worst @ points
     bends, axes = np.linalg.eigh(across * (height - height.mean()) @ across.T / _SAMPLES)
     # A second misfit that is larger than the bend takes its place.
-    partner = (
-        others[:, 0]
-        if abs(values[order[1]]) > np.abs(bends).max()
-        else others @ axes[:, np.abs(bends).argmax()]
-    )
+    partner = others[:, 0] if abs(values[order[1]]) > np.abs(bends).max() else others @ axes[:, np.abs(bends).argmax()]
     return np.array([partner, worst])
 
 

@@ -38,9 +38,7 @@ def pose(step: Step, x: Array, prior: Root, options: ModelOptions) -> tuple[Prop
     claim = None
     if step.jacobian is not None:
         name = options.jacobian_name
-        claim = Claim(
-            name, as_jacobian(evaluated(step.jacobian, x, *step.args, **step.kwargs), n, name, rows)
-        )
+        claim = Claim(name, as_jacobian(evaluated(step.jacobian, x, *step.args, **step.kwargs), n, name, rows))
         problem.claimed_J = claim.matrix.dot(prior.S)
     if model is None:
         if problem.claimed_J is None:

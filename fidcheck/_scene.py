@@ -33,6 +33,4 @@ def scene(frame: Frame, settings: Settings, state_to_state: bool) -> Scene:
         return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
 
     size = len(frame.J)
-    return Scene(
-        sample, prior.rank, frame.root, frame.N, lambda: labels(settings, len(mean), size, state_to_state)[1]
-    )
+    return Scene(sample, prior.rank, frame.root, frame.N, lambda: labels(settings, len(mean), size, state_to_state)[1])

@@ -63,9 +63,7 @@ def _names(measures: str | Iterable[str] | None) -> list[str]:
         names = list(measures) if isinstance(measures, Iterable) else [measures]
     for name in names:
         if name not in MEASURES:
-            raise ValueError(
-                f"measures names an unknown measure {name!r}; choose from {', '.join(MEASURES)} or 'all'"
-            )
+            raise ValueError(f"measures names an unknown measure {name!r}; choose from {', '.join(MEASURES)} or 'all'")
     return names
 
 

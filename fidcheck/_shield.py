@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ def probing() -> bool:
     return _local.shield is not None
 
 
-def identify(function: Any) -> Hashable:
+def identify(function: Any) -> object:
     """The same key for every closure, partial or bound method made from one piece of code."""
     while isinstance(function, functools.partial):
         function = function.func
@@ -41,7 +40,7 @@ class Sightings:
     """The generators that each model was last seen to reach."""
 
     def __init__(self) -> None:
-        self._known: dict[Hashable, list[Any]] = {}
+        self._known: dict[object, list[Any]] = {}
 
     def generators(self, function: Any, arguments: tuple[Any, ...]) -> list[Any]:
         key = identify(function)

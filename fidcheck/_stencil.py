@@ -30,9 +30,7 @@ def sigma_parts(deviations: Array, spread: float) -> tuple[Array, Array]:
 def quadratic_map(points: Array, J: Array, H: Array) -> Array:
     """``J y + ½ H[y, y]``, (N, m), for each row ``y`` of ``points`` and ``H`` flattened to (m, r²)."""
     rank = points.shape[1]
-    bent = np.stack(
-        [np.add.reduce(points @ slab * points, axis=1) for slab in H.reshape(-1, rank, rank)], axis=1
-    )
+    bent = np.stack([np.add.reduce(points @ slab * points, axis=1) for slab in H.reshape(-1, rank, rank)], axis=1)
     image: Array = points @ J.T + bent / 2
     return image
 

@@ -24,9 +24,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def summarise(
-    name: str | None, tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]
-) -> Summary:
+def summarise(name: str | None, tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> Summary:
     title = "fidcheck" if name is None else f"fidcheck, {name}"
     if tally.last is None:
         return Summary("\n".join([f"{title}: no steps", *notes, "Verdict: nothing was checked."]))
@@ -50,11 +48,7 @@ def _table(tally: Tally, last: Report) -> list[str]:
         name = label.removeprefix("carried.")
         limit = number(ceiling(name, last.limits[name], peak.dimension)) if name in last.limits else "-"
         rows.append((label, number(peak.value), str(peak.step), limit, f"{tally.over[label]:,}"))
-    return (
-        [f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows]
-        if tally.peaks
-        else []
-    )
+    return [f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows] if tally.peaks else []
 
 
 def _episode(alert: Alert) -> str:
@@ -62,7 +56,8 @@ def _episode(alert: Alert) -> str:
     if alert.first.time is not None and alert.last.time is not None:
         span += f" (t = {alert.first.time:.10g} to {alert.last.time:.10g})"
     track = getattr(alert.first, "track", None)
-    return f"Alert{'' if track is None else f' in {track}'}: {listed(alert.causes)}, {span}, worst at step {alert.peak}."
+    where = "" if track is None else f" in {track}"
+    return f"Alert{where}: {listed(alert.causes)}, {span}, worst at step {alert.peak}."
 
 
 def _verdict(tally: Tally, last: Report) -> str:

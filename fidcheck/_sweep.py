@@ -60,9 +60,7 @@ def sweep(
         raise ValueError(f"f must be a function of (t, x), not {f!r}")
     if hessian is not None and jacobian is None:
         raise ValueError("hessian is of no use without jacobian: pass both")
-    require_sound_at_mean(
-        Model(lambda x: f(when[0], x), "f", x.shape, vectorized, size=len(x), sized_by="mean"), x
-    )
+    require_sound_at_mean(Model(lambda x: f(when[0], x), "f", x.shape, vectorized, size=len(x), sized_by="mean"), x)
     # Only its way to subtract states is used.
     states = Model(
         np.asarray,
@@ -104,9 +102,7 @@ def sweep(
     history: History[Report] = History()
     limits = Frozen(settings.limits)
     for k, time in enumerate(when.tolist()):
-        history._add(
-            assemble(Report, {**(found.get(k) or unchecked(failure)), "limits": limits, "time": time})
-        )
+        history._add(assemble(Report, {**(found.get(k) or unchecked(failure)), "limits": limits, "time": time}))
     return history
 
 
@@ -118,16 +114,12 @@ def _monotonic(times: ArrayLike) -> Array:
     return when
 
 
-def _frame(
-    snapshot: Snapshot, mean: Array, prior: Root, order: int, spread: float | None, states: Model
-) -> Frame:
+def _frame(snapshot: Snapshot, mean: Array, prior: Root, order: int, spread: float | None, states: Model) -> Frame:
     (x, J, bends, deviations), errors = snapshot
     H = stencil(prior.rank, 2).tensor(bends) if order == 2 and prior.rank else None
     if states.residual is not None and prior.rank:
         around = stencil(prior.rank, 2)
-        offsets = quadratic_map(
-            around.near(_RESIDUAL_STEP), J, np.zeros((len(J), prior.rank**2)) if H is None else H
-        )
+        offsets = quadratic_map(around.near(_RESIDUAL_STEP), J, np.zeros((len(J), prior.rank**2)) if H is None else H)
         J, bent, _, _ = around.derivatives(_apart(states, x, offsets).T, _RESIDUAL_STEP)
         H = None if H is None else bent
         errors = np.tile(errors.max(axis=1, keepdims=True), len(J)) if len(J) != len(x) else errors

@@ -94,9 +94,7 @@ class Track:
         last, sigma = self._root.S.dot(self._root.S.T), root.sigma
         alive = sigma > 0
         scale = float(np.median(last.diagonal()[alive] / P.diagonal()[alive]))
-        return bool(
-            (np.abs(last / scale - (P + P.T) / 2) <= 64 * len(P) * eps * np.outer(sigma, sigma)).all()
-        )
+        return bool((np.abs(last / scale - (P + P.T) / 2) <= 64 * len(P) * eps * np.outer(sigma, sigma)).all())
 
     def _rebase(self, change: Array) -> None:
         assert self._carry is not None

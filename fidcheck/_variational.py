@@ -56,9 +56,7 @@ class Variational:
 
     def rates(self, t: float, state: Array) -> Array:
         parts = self.split(state)
-        curves = (
-            [self._curve(parts, self.step), self._curve(parts, self.step / 2)] if self._differenced else []
-        )
+        curves = [self._curve(parts, self.step), self._curve(parts, self.step / 2)] if self._differenced else []
         value, changes = self._around(t, parts.x, [*curves, parts.deviations])
         J, bends = parts.J, parts.bends
         if self._differenced:
@@ -77,9 +75,7 @@ class Variational:
         """Choose the step. Return the error of ``f``, of the rate of ``J`` and of the rate of a bend, per state."""
         parts = self.split(state)
         steps = _STEPS if self._differenced else ()
-        value, changes = self._around(
-            t, parts.x, [*(self._curve(parts, h) for h in steps), parts.J, parts.deviations]
-        )
+        value, changes = self._around(t, parts.x, [*(self._curve(parts, h) for h in steps), parts.J, parts.deviations])
         # Rounding x changes f too.
         sigma = row_norms(np.column_stack([parts.J, parts.deviations]))
         coarseness = float((np.abs(parts.x) / np.where(sigma > 0, sigma, np.inf)).max())

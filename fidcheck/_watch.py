@@ -22,9 +22,7 @@ class Adapter(Protocol):
     def attach(self, target: Any, owner: type, link: Link) -> None: ...
 
 
-def watch(
-    *filters: Any, fx: Callable[..., Any] | None = None, replay: bool = False, **options: Any
-) -> Monitor:
+def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = False, **options: Any) -> Monitor:
     """Check every step of a filterpy, Stone Soup or pykalman filter, which computes the same bits as before.
 
     ``fx(x, ...)``, (n,) to (n,), is the dynamics of a filter that does not know its own; it gets those of
@@ -62,9 +60,7 @@ def adapters() -> dict[tuple[str, str], Adapter]:
     for entry in entry_points(group="fidcheck.adapters"):
         try:
             adapter = entry.load()
-            found.update(
-                {(module, name): adapter for module, names in adapter.CLASSES.items() for name in names}
-            )
+            found.update({(module, name): adapter for module, names in adapter.CLASSES.items() for name in names})
         except Exception as error:
             logger.warning("the adapter %r could not be loaded: %s", entry.name, describe(error))
     return found
@@ -83,11 +79,7 @@ def owner_of(cls: type) -> tuple[Adapter, type] | None:
 def _adapter_for(target: Any) -> tuple[Adapter, type]:
     found = owner_of(target.__class__)
     if found is None:
-        what = (
-            f"the class {target.__name__} itself"
-            if isinstance(target, type)
-            else f"a {type(target).__name__}"
-        )
+        what = f"the class {target.__name__} itself" if isinstance(target, type) else f"a {type(target).__name__}"
         raise TypeError(
             f"no adapter can watch {what}. Any filter can use the generic protocol: make a fidcheck.Monitor, "
             "and call its predict and update at each step, or its wrap once"

@@ -26,9 +26,7 @@ class SecondOrder(Method):
     """
 
     _order = 2
-    _provides = frozenset(
-        {"smdm", "esmd", "mcr", "esmdole", "wussadl", "wussos", "wussolc", "skewness", "kurtosis"}
-    )
+    _provides = frozenset({"smdm", "esmd", "mcr", "esmdole", "wussadl", "wussos", "wussolc", "skewness", "kurtosis"})
 
     def _admit(self, n: int) -> None:
         if n > MAX_STATES:
