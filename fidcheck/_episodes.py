@@ -51,7 +51,8 @@ def _loads(report: Report) -> tuple[float, float]:
     own, carried = _highest(report, MEASURES, report.limits), getattr(report, "carried", None)
     if report.flagged and not (carried and carried.flagged):
         own = max(own, 1.0)
-    return own, 0.0 if carried is None else _highest(carried, MOMENT_MEASURES, report.limits)
+    names = MOMENT_MEASURES[:-1] if getattr(report, "sigma_point", False) else MOMENT_MEASURES
+    return own, 0.0 if carried is None else _highest(carried, names, report.limits)
 
 
 class _Episode:

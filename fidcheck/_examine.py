@@ -110,7 +110,7 @@ class Examiner:
             )  # fmt: skip
             if carried.exceeded:
                 found.update(status="flagged", causes=ordered({*found.get("causes", ()), *carried.causes}))
-        track._root, track._P = outcome.root, P_after
+        track._leave(outcome.root, P_after, frame.doubt)
         return found
 
     def _try_twice(self, key: Hashable, model: Model, x: Any) -> None:

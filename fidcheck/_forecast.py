@@ -65,6 +65,9 @@ def carry_through(
     track._carry, track._damage = carry, damage
 
     found: dict[str, Any] = {"dimension": root.rank, "since": track._since, **values}
+    if sigma_point:
+        # Such a filter adds the linearisation error to its P. The other three say whether it adds enough.
+        del values["esmdole"]
     exceeded = passed(values, settings.limits, root.rank)
     if exceeded:
         causes = damage.causes(carry)

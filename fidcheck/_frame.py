@@ -58,6 +58,8 @@ class Frame:
     noise: Array | None = None
     gains: tuple[float, float] = (0.0, 0.0)
     white_noise: float = 0.0
+    # The error of A, where it comes from differences.
+    doubt: float = 0.0
     _linear: Array | None = field(default=None, repr=False)
 
     @property
@@ -176,6 +178,7 @@ def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Fram
         frame.J, frame.A = problem.J, found.root.whiten(problem.J)
     if problem.claimed_J is not None:
         _compare(frame, problem.claimed_J, problem.benefit + 5 * (error_J + found.truncation))
+    frame.doubt = error_J + found.truncation if frame.J is J else 0.0
     frame.gains = (gain_J if frame.J is J else 0.0, gain_H if frame.H is not None else 0.0)
     return frame
 

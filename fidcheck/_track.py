@@ -25,19 +25,6 @@ _MOST_MODELS = 64
 class Track:
     """One filter's, or one target's, run of steps. Each has its own carried check."""
 
-    __slots__ = (
-        "_P",
-        "_carry",
-        "_damage",
-        "_doubt",
-        "_epoch",
-        "_memories",
-        "_restart",
-        "_root",
-        "_since",
-        "label",
-    )
-
     def __init__(self, label: str | None = None) -> None:
         self.label = label
         self._memories: dict[Hashable, Memory] = {}
@@ -50,6 +37,7 @@ class Track:
         self._restart: str | None = None
         self._root: Root | None = None
         self._P: Array | None = None
+        self._slack = 0.0
 
     def fork(self) -> Track:
         """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
@@ -65,6 +53,11 @@ class Track:
 
     def _break(self, why: str) -> None:
         self._carry, self._restart = None, why
+
+    def _leave(self, root: Root, P: Array | None, doubt: float) -> None:
+        """Note the ``P`` that a step ends with. If we inferred it, our Jacobian's error is in it."""
+        self._root, self._P = root, P
+        self._slack = _SAME_AS_SEEN if P is not None else _SAME_AS_INFERRED + 10 * doubt
 
     def _enter(self, P: Array, eps: float) -> Root:
         """The root of the ``P`` that a step starts from, with the carried error whitened by it."""
@@ -87,7 +80,7 @@ class Track:
             return True
         scale = square_norm(change) / len(change)
         gap = math.sqrt(square_norm(change.dot(change.T) / scale - identity(len(change))))
-        if gap < (_SAME_AS_INFERRED if self._P is None else _SAME_AS_SEEN):
+        if gap < self._slack:
             return True
         # Where P is ill-conditioned, its own rounding is large in the thin directions.
         assert self._root is not None

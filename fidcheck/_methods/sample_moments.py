@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, square_norm
-from .._cumulants import PowerSums
+from .._cumulants import PowerSums, symmetrised
 from .._frame import Frame, rounding
 from .._lapack import identity
 from .._moments import Moments, moment_measures
@@ -68,8 +68,8 @@ class SampleMoments:
         def cumulant(B: Array, order: int) -> Array:
             assert self._powers and self._pilot
             inputs, outputs = self._powers
-            tensor: Array = outputs.cumulant(B @ self._pilot.S, order) - inputs.cumulant(B @ slope, order)
-            return tensor
+            # For a linear map the difference is all rounding, which is not symmetric.
+            return symmetrised(outputs.cumulant(B @ self._pilot.S, order) - inputs.cumulant(B @ slope, order))
 
         return moments._replace(cumulant=cumulant, standard_errors=errors)
 
