@@ -20,8 +20,10 @@ def as_floats(value: Any, name: str) -> Array:
         return value.copy()
     try:
         array = np.asarray(value)
-        if value is None or array.dtype.kind not in "fiubO":
-            raise TypeError(f"it is {'None' if value is None else f'of type {array.dtype}'}")
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"it is of type {array.dtype}")
+        if array.dtype.kind == "O" and any(item is None for item in array.flat):
+            raise TypeError("it holds None")
         array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers in a regular array: {error}") from None

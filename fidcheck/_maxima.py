@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,6 +19,9 @@ _POWER_ROUNDS = 25
 _FINALISTS = 5
 # The residual, relative to the tensor's norm, at which a start has converged.
 _TOLERANCE = 1e-10
+# On a flat ridge the direction never settles, but the value does. A start there has converged once its
+# residual is under _RIDGE and its value has gained less than _STALL in _PATIENCE steps.
+_RIDGE, _STALL, _PATIENCE = 1e-6, 1e-9, 4
 
 
 class Eigenpair(NamedTuple):
@@ -28,7 +32,7 @@ class Eigenpair(NamedTuple):
     converged: bool
 
 
-def largest_eigenpair(tensor: Array, iterations: int = 100) -> Eigenpair:
+def largest_eigenpair(tensor: Array, iterations: int = 500) -> Eigenpair:
     """Maximise ``T v^d`` for a symmetric tensor of order two or more."""
     n, order = len(tensor), tensor.ndim
     scale = _norm(tensor)
@@ -143,13 +147,16 @@ def _newton(matrices: Batch, order: int, V: Array, iterations: int) -> Eigenpair
     eye = identity(V.shape[1])
     M = matrices(V)
     reach = np.full(len(V), 0.5)
+    earlier = deque([np.full(len(V), -np.inf)], _PATIENCE)
     for remaining in range(iterations, -1, -1):
         G = _apply(M, V)
         values = _dots(G, V)
         residual = G - values[:, None] * V
-        done = row_norms(residual) < _TOLERANCE
+        slope = row_norms(residual)
+        done = (slope < _TOLERANCE) | ((slope < _RIDGE) & (values - earlier[0] < _STALL))
+        earlier.append(values)
         # A start far below the best cannot overtake it in the few steps that it has left.
-        if not remaining or (done | (values < values.max() - 4 * row_norms(residual))).all():
+        if not remaining or (done | (values < values.max() - 4 * slope)).all():
             break
         radial = V[:, :, None] * V[:, None, :]
         tangent = eye - radial

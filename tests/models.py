@@ -4,12 +4,18 @@ import json
 from pathlib import Path
 
 import numpy as np
+from cases import jacobian
+from hypothesis import strategies
 from scipy.integrate import solve_ivp
 
 DATA = Path(__file__).parent / "data"
 QUADRATIC, POLAR, NRHO = (json.loads((DATA / f"{name}.json").read_text()) for name in ("quadratic", "polar", "nrho"))
 HALO = [case for key, case in NRHO.items() if key.startswith("t=")]
 MOMENTS = ("smdm", "esmd", "mcr", "esmdole")
+SECOND_ORDER = (*MOMENTS, "wussos", "wussolc", "skewness", "kurtosis")
+
+generators = strategies.integers(0, 2**32).map(np.random.default_rng)
+sizes = strategies.integers(1, 4)
 
 
 def quadratic(G, G2, mean=0.0, value=0.0):
@@ -58,3 +64,13 @@ def gauss_hermite(n, order):
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     index = np.indices((order,) * n).reshape(n, -1).T
     return nodes[index], (weights / weights.sum())[index].prod(axis=1)
+
+
+def values(report, names):
+    return {name: getattr(report, name) for name in names}
+
+
+def hessian(function, x, step):
+    """By central differences of complex-step Jacobians, (m, n, n). ``function`` takes a batch."""
+    columns = [jacobian(function, x + d) - jacobian(function, x - d) for d in step * np.eye(len(x))]
+    return np.stack(columns, axis=-1) / (2 * step)
