@@ -61,6 +61,12 @@ def _broadcast(noise: Any, size: int) -> Any:
     return noise if np.shape(noise) == (size, size) else np.broadcast_to(noise, (size, size))
 
 
+def _masked(z: Any) -> str | None:
+    if hasattr(z, "mask") and np.ma.is_masked(z):
+        return "the measurement is masked, which filterpy does not honour: pass None for a missing measurement"
+    return None
+
+
 def _as_tuple(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
@@ -189,6 +195,7 @@ class _Extended(_Filter):
         if z is None:
             return
         step, before = self.begin("update")
+        step.unchecked = _masked(z)
         self.record_jacobian(step, call, HJacobian)
         yield None
         step.noise, step.residual = self.kf.R if R is None else R, residual
@@ -214,7 +221,7 @@ class _Extended(_Filter):
     def both(self, call: Call, z: Any, HJacobian: Any, Hx: Any, args: Any = (), hx_args: Any = (), u: Any = 0) -> Steps:
         kf, link = self.kf, self.link
         first, before = self.begin("predict")
-        second = Step(kind="update", model=Hx, args=_as_tuple(hx_args), track=self.track)
+        second = Step(kind="update", model=Hx, args=_as_tuple(hx_args), track=self.track, unchecked=_masked(z))
         self.record_jacobian(second, call, HJacobian)
         yield None
         if call.failure is None:
@@ -303,6 +310,7 @@ class _Unscented(_Filter):
             return
         kf = self.kf
         step, before = self.begin("update")
+        step.unchecked = _masked(z)
         yield None
         if call.failure is None:
             step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z

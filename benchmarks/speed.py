@@ -182,7 +182,11 @@ def scaling(n):
 
 
 ROWS = [
-    ("Default monitor, vectorised model, in UKF predicts", "≤ 0.75", lambda: monitor_cost(batch_model, vectorized=True)),
+    (
+        "Default monitor, vectorised model, in UKF predicts",
+        "≤ 0.75",
+        lambda: monitor_cost(batch_model, vectorized=True),
+    ),
     ("Default monitor, scalar model", "≤ 4", lambda: monitor_cost(scalar_model)),
     ("`Unscented()`, scalar model", "≤ 1.25", lambda: monitor_cost(scalar_model, method=fidcheck.Unscented())),
     ("Default monitor, vectorised, in EKF predicts plus updates", "", lambda: ekf_cost(vectorized=True)),
@@ -204,7 +208,9 @@ def main():
     before = None
     for n in (6, 15, 30, 60, 100):
         now = np.array([n, *scaling(n)])
-        powers = ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
+        powers = (
+            ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
+        )
         print(f"| {n} | {now[1] * 1e3:,.2f} ms | {powers[0]} | {now[2] / 1e6:.2f} MB | {powers[1]} |")
         before = now
 

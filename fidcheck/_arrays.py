@@ -22,8 +22,9 @@ def as_floats(value: Any, name: str) -> Array:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubO":
             raise TypeError(f"it is of type {array.dtype}")
-        if array.dtype.kind == "O" and any(item is None for item in array.flat):
-            raise TypeError("it holds None")
+        if array.dtype.kind == "O":
+            # astype would turn None into NaN.
+            array = np.reshape([float(item) for item in array.flat], array.shape)
         array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers in a regular array: {error}") from None

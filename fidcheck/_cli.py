@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import argparse
 import os
-import runpy
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
 from typing import Any, TextIO
 
 from ._ambient import watch_everything
@@ -85,7 +86,7 @@ def _picture_path(path: str) -> str:
 
 
 def _prepare(options: argparse.Namespace) -> Monitor:
-    if not os.path.exists(options.script):
+    if not os.path.isfile(options.script):
         raise FileNotFoundError(f"there is no script {options.script!r}")
     return Monitor(thresholds=dict(options.threshold), log=options.log, on_alert=None)
 
@@ -101,8 +102,11 @@ def _execute(script: str, arguments: list[str]) -> int:
     """Run it as ``python script`` would, and return its exit code."""
     sys.argv = [script, *arguments]
     sys.path[0] = os.path.dirname(os.path.realpath(script))
+    # Unlike runpy, this leaves the module in place for atexit handlers, and gives it an absolute path.
+    module = sys.modules["__main__"] = ModuleType("__main__")
+    module.__file__ = path = os.path.abspath(script)
     try:
-        runpy.run_path(script, run_name="__main__")
+        exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), vars(module))
     except SystemExit as stop:
         if stop.code is None or isinstance(stop.code, int):
             return stop.code or 0
@@ -110,7 +114,7 @@ def _execute(script: str, arguments: list[str]) -> int:
         return 1
     except BaseException as error:
         trace = error.__traceback__
-        while trace is not None and trace.tb_frame.f_code.co_filename != script:
+        while trace is not None and trace.tb_frame.f_code.co_filename != path:
             trace = trace.tb_next
         sys.excepthook(type(error), error.with_traceback(trace), trace)
         return 130 if isinstance(error, KeyboardInterrupt) else 1

@@ -43,7 +43,7 @@ _FEWEST_ALERTS = 100
 class History(Generic[R]):
     """Reports in order. ``history[k]`` is one report, and ``history["esmd"]`` a column, (steps,).
 
-    A value that was not computed is NaN in its column. ``pandas.DataFrame(history)`` takes all columns.
+    A value that was not computed is NaN in its column.
     """
 
     def __init__(self, name: str | None = None, keep: int | None = None) -> None:
@@ -84,15 +84,9 @@ class History(Generic[R]):
         values = (_cell(report, key, first + k) for k, report in enumerate(self._reports))
         return np.fromiter(values, _COLUMNS[key], len(self))
 
-    def keys(self) -> list[str]:
-        """The names of the columns, so that ``dict(history)`` gives them all."""
-        return list(_COLUMNS)
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        table = np.empty(len(self), list(_COLUMNS.items()))
-        for key in _COLUMNS:
-            table[key] = self[key]
-        return table
+    def to_dict(self) -> dict[str, Array]:
+        """Every column, by name: ``pandas.DataFrame(history.to_dict())``."""
+        return {key: self[key] for key in _COLUMNS}
 
     @property
     def alerts(self) -> list[Alert]:

@@ -16,7 +16,7 @@ from ._report import Carried, Record
 FORMAT, VERSION = "fidcheck", 1
 _FIRST = ("index", "kind", "time", "track", "status")
 # The limits stand once, in the header.
-RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "_scene")))
+RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits")))
 CARRIED_FIELDS = tuple(f.name for f in fields(Carried))
 
 _FLAGS = os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)

@@ -58,10 +58,12 @@ def plot_step(report: Report, ax: Any) -> Figure:
 def _cloud(scene: Scene) -> Array:
     """(m, N) samples of the true output less ``g(mean)``."""
     generator = np.random.default_rng(0)
+    inputs = generator.standard_normal((_SAMPLES // 2, scene.inputs))
     with Shield(Sightings()):
         protect(scene.sample)
         try:
-            outputs = scene.sample(generator.standard_normal((_SAMPLES, scene.inputs)))
+            # In opposite pairs, so that chance does not tilt the plane that is drawn.
+            outputs = scene.sample(np.concatenate([inputs, -inputs]))
         except Exception as error:
             raise ValueError(f"the cloud cannot be sampled: {error}") from error
     cloud: Array = outputs.T + scene.N @ generator.standard_normal((scene.N.shape[1], _SAMPLES))

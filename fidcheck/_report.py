@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from ._explain import explain_record, explain_report, number
 from ._measures import MEASURES, MOMENT_MEASURES
@@ -89,7 +89,8 @@ class Report:
     states: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     time: float | None = None
-    _scene: Scene | None = field(default=None, compare=False)
+    # Each report may have its own. It is no field, so it stays out of comparisons and of asdict.
+    _scene: ClassVar[Scene | None] = None
 
     @property
     def flagged(self) -> bool:
@@ -114,7 +115,7 @@ class Report:
 
     def __getstate__(self) -> dict[str, Any]:
         # The scene holds the user's model, which need not be picklable.
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_scene"}
+        return {name: value for name, value in vars(self).items() if name != "_scene"}
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

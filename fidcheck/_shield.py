@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -36,23 +37,38 @@ def identify(function: Any) -> object:
     return type(function) if code is None else (code.co_filename, code.co_firstlineno, code.co_code)
 
 
+@dataclass(slots=True)
+class _Sighting:
+    holders: list[Any]
+    generators: list[Any]
+    uses: int = 0
+
+
 class Sightings:
     """The generators that each model was last seen to reach."""
 
     def __init__(self) -> None:
-        self._known: dict[object, list[Any]] = {}
+        self._known: dict[object, _Sighting] = {}
 
     def generators(self, function: Any, arguments: tuple[Any, ...]) -> list[Any]:
         key = identify(function)
-        entry = self._known.get(key)
-        if entry is None or entry[0] == 0:
+        seen = self._known.get(key)
+        # The same code in another closure or object has generators of its own.
+        if seen is None or seen.uses == _SEARCH_EVERY or (seen.generators and _moved(seen, function, arguments)):
             if len(self._known) >= _MOST_MODELS:
                 self._known.clear()
-            generators = reachable([function, *arguments])
-            entry = self._known[key] = [1 if generators else _SEARCH_EVERY, generators]
-        entry[0] -= 1
-        found: list[Any] = entry[1]
-        return found
+            seen = self._known[key] = _Sighting(_holders(function, arguments), reachable([function, *arguments]))
+        seen.uses += 1
+        return seen.generators
+
+
+def _holders(function: Any, arguments: tuple[Any, ...]) -> list[Any]:
+    items = (getattr(function, "__self__", function), *arguments)
+    return [item for item in items if not isinstance(item, int | float | np.ndarray)]
+
+
+def _moved(seen: _Sighting, function: Any, arguments: tuple[Any, ...]) -> bool:
+    return list(map(id, seen.holders)) != list(map(id, _holders(function, arguments)))
 
 
 class Shield:

@@ -191,7 +191,8 @@ def test_bad_input_names_the_argument_and_the_cause(change, message):
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: Unscented(alpha=0), lambda: Unscented(beta=np.nan), lambda: MonteCarlo(1), lambda: MonteCarlo(9, -1)]
+    "make",
+    [lambda: Unscented(alpha=0), lambda: Unscented(beta=np.nan), lambda: MonteCarlo(1), lambda: MonteCarlo(9, -1)],
 )
 def test_bad_method_parameters(make):
     with pytest.raises(ValueError, match="must be"):

@@ -32,7 +32,11 @@ def test_check(tolerance):
 
 
 def test_monitors(tolerance):
-    x, P, expected = POLAR["mean"], POLAR["cov"], values(check(None, POLAR["mean"], POLAR["cov"], **DERIVATIVES), MOMENTS)
+    x, P, expected = (
+        POLAR["mean"],
+        POLAR["cov"],
+        values(check(None, POLAR["mean"], POLAR["cov"], **DERIVATIVES), MOMENTS),
+    )
     measurement = {f"z_{name}": function for name, function in DERIVATIVES.items()}
     for record in [
         Monitor(on_alert=None, **DERIVATIVES).predict(polar, x, P),

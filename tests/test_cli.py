@@ -1,0 +1,93 @@
+import subprocess
+import sys
+
+import pytest
+from models import DATA
+
+from fidcheck import load
+
+SCRIPT = """
+import sys
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+import sibling
+
+class Drift(ExtendedKalmanFilter):
+    def predict_x(self, u=0):
+        self.x = self.x + 1
+
+if __name__ == "__main__":
+    bend = float(sys.argv[1])
+    ukf = UnscentedKalmanFilter(1, 1, 1, lambda x: x, lambda x, dt: x + bend * x**2, MerweScaledSigmaPoints(1, 1, 2, 2))
+    ukf.Q, ekf = 1e-3 * ukf.Q, Drift(1, 1)
+    ukf.predict(), ukf.update(np.ones(1)), ekf.predict()
+    print(sys.argv[1:], ukf.x, ukf.P, ekf.x, type(ekf).__name__)
+"""
+
+
+@pytest.fixture
+def python(tmp_path):
+    def run(*arguments, ending=""):
+        (tmp_path / "sim").mkdir(exist_ok=True)
+        (tmp_path / "sim/sibling.py").touch()
+        (tmp_path / "sim/nav.py").write_text(SCRIPT + ending)
+        return subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, encoding="utf-8")
+
+    return run
+
+
+@pytest.fixture
+def command(python):
+    return lambda *arguments, **options: python("-m", "fidcheck", *arguments, **options)
+
+
+@pytest.mark.parametrize("ending", ["", "sys.exit(7)", "sys.exit('bad')", "1 / 0"])
+def test_the_scripts_output_and_exit_code_are_its_own(python, command, ending):
+    plain = python("sim/nav.py", "2", "--log", "-h", ending=ending)
+    watched = command("run", "sim/nav.py", "2", "--log", "-h", ending=ending)
+    assert (watched.stdout, watched.returncode) == (plain.stdout, plain.returncode)
+    assert watched.stderr.startswith(plain.stderr)
+    assert "3 steps (2 predicts, 1 update)" in watched.stderr
+    assert "too nonlinear" in watched.stderr
+
+
+def test_fail_on_alert_and_thresholds(command):
+    lax = [f"--threshold={name}" for name in ("smdm=none", "esmd=100", "mcr=100", "esmdole=off")]
+    assert command("run", "--fail-on-alert", "sim/nav.py", "2").returncode == 3
+    assert command("run", "--fail-on-alert", *lax, "sim/nav.py", "2").returncode == 0
+
+
+def test_replay_log_plot_and_report(command, tmp_path):
+    run = command("run", "--replay", "--log", "run.jsonl", "--plot", "run.png", "sim/nav.py", "0")
+    assert list(load(tmp_path / "run.jsonl")["status"]) == ["ok"] * 3
+    report = command("report", "run.jsonl", "--plot", "report.png")
+    assert (report.returncode, report.stdout) == (0, run.stderr)
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("run.png", "report.png"))
+
+
+def test_a_scripts_own_watch_takes_over(command):
+    done = command("run", "sim/nav.py", "0", ending="import fidcheck; fidcheck.watch(ukf, name='own'); ukf.predict()")
+    assert (done.returncode, "fidcheck, own: 1 step" in done.stderr) == (0, True)
+
+
+def test_other_frameworks_are_found_too(command):
+    rigs = "[make(swing).cycle(0.5) for name, make in RIGS.items() if name.startswith(('stonesoup', 'pykalman'))]"
+    ending = f"sys.path.append({str(DATA.parent)!r}); from frameworks import RIGS; from filters import swing; {rigs}"
+    assert "13 steps (7 predicts, 6 updates): 12 ok" in command("run", "sim/nav.py", "0", ending=ending).stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "missing.py"], "no script 'missing.py'"),
+        (["run", "--threshold", "nees=1", "sim/nav.py"], "unknown measure 'nees'"),
+        (["run", "--threshold", "mcr", "sim/nav.py"], "NAME=VALUE"),
+        (["run", "--log", "sim/nav.py", "sim/nav.py"], "exists already"),
+        (["run", "--plot", "nowhere/a.png", "sim/nav.py"], "does not exist"),
+        (["report", "sim/nav.py"], "line 2: it is not valid JSON"),
+    ],
+)
+def test_bad_usage_is_one_clear_line(command, arguments, message):
+    done = command(*arguments)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert message in done.stderr.splitlines()[-1]
