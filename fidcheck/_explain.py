@@ -27,12 +27,18 @@ _REMEDY = {
     "or a Gaussian mixture would help.",
     "predict": "A UKF, more frequent measurements or a smaller initial covariance would help.",
     "update": "A UKF, an iterated update, underweighting (a larger R) or a better first estimate would help.",
+    "carried": "A UKF, a smaller initial covariance or more process noise in those steps would help.",
     "sigma": "More frequent measurements, better coordinates, or a Gaussian mixture or particle filter would help.",
 }
 
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def moment(time: float) -> str:
+    """Six digits, or all down to the millisecond of a time such as GPS seconds."""
+    return f"{time:.6g}" if abs(time) < 1000 else f"{round(time, 3):.16g}"
 
 
 def listed(items: Sequence[object]) -> str:
@@ -74,14 +80,14 @@ def _one_step(report: Report, subject: str) -> list[str]:
 def explain_report(report: Report) -> str:
     sentences = _one_step(report, "This propagation")
     if report.time is not None:
-        sentences.insert(0, f"At t = {report.time:.10g}:")
+        sentences.insert(0, f"At t = {moment(report.time)}:")
     if "nonlinearity" in report.causes:
         sentences.append(_REMEDY[None])
     return " ".join(sentences)
 
 
 def heading(record: Record) -> str:
-    when = "" if record.time is None else f", t = {record.time:.12g}"
+    when = "" if record.time is None else f", t = {moment(record.time)}"
     return f"Step {record.index} ({record.kind}{when}{'' if record.track is None else ', ' + record.track})"
 
 
@@ -94,7 +100,7 @@ def explain_record(record: Record) -> str:
         lines.append(_untrusted(record, carried) if carried.flagged else _trusted(record, carried))
     coping = record.sigma_point and carried is not None and not carried.flagged
     if "nonlinearity" in record.causes and not coping:
-        lines.append(_REMEDY["sigma" if record.sigma_point else record.kind])
+        lines.append(_REMEDY["sigma" if record.sigma_point else record.kind if record.states else "carried"])
     return "\n".join(lines)
 
 

@@ -66,7 +66,7 @@ def _draw(ax: Any, history: History[Any], label: str, where: Array, colour: str 
     series = [] if label != name else [(kind or name, "", kinds == kind, _COLOURS[kind]) for kind in _COLOURS]
     if name in MOMENT_MEASURES:
         series.append(("carried", "carried.", np.ones(len(where), bool), CARRIED))
-    highest = 0.0
+    lowest = highest = 0.0
     for legend, prefix, chosen, own in series:
         values = history[prefix + name] - (history[prefix + "dimension"] if excess else 0)
         if not (chosen & ~np.isnan(values)).any():
@@ -85,15 +85,17 @@ def _draw(ax: Any, history: History[Any], label: str, where: Array, colour: str 
         if unbounded.any():
             top = np.full(unbounded.sum(), 0.96)
             ax.plot(where[unbounded], top, "^", color=ALARM, transform=ax.get_xaxis_transform(), label="infinite")
-        highest = max(highest, values[chosen & np.isfinite(values)].max(initial=0.0))
+        finite = values[chosen & np.isfinite(values)]
+        lowest, highest = finite.min(initial=lowest), finite.max(initial=highest)
     if limit is not None:
         ax.axhline(ceiling(name, limit, 0), color=colour or LINCOV, ls="--", lw=1, label=None if colour else "limit")
     if name == "mcr" and colour is None:
         ax.set_yscale("log" if highest > 10 else "linear")
     else:
-        ax.set_yscale("symlog", linthresh=_DEPTH * 100 if excess else _DEPTH, linscale=0.5)
+        linear = _DEPTH * 100 if excess else _DEPTH
+        ax.set_yscale("symlog", linthresh=linear)
         ax.yaxis.get_major_locator().set_params(numticks=6)
-        ax.set_ylim(None if excess or colour or name == "kurtosis" else 0, 3 * max(highest, limit or _DEPTH))
+        ax.set_ylim(min(3 * lowest, -linear / 4), 3 * max(highest, limit or _DEPTH))
     ax.set_ylabel("" if colour else f"{label} − dim" if excess else label)
 
 

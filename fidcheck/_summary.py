@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ._episodes import Alert
-from ._explain import listed, number
+from ._explain import listed, moment, number
 from ._limits import ceiling
 from ._report import Report
 from ._tally import Tally
@@ -54,7 +54,7 @@ def _table(tally: Tally, last: Report) -> list[str]:
 def _episode(alert: Alert) -> str:
     span = f"from step {alert.start} on" if alert.end is None else f"steps {alert.start} to {alert.end}"
     if alert.first.time is not None and alert.last.time is not None:
-        span += f" (t = {alert.first.time:.10g} to {alert.last.time:.10g})"
+        span += f" (t = {moment(alert.first.time)} to {moment(alert.last.time)})"
     track = getattr(alert.first, "track", None)
     where = "" if track is None else f" in {track}"
     return f"Alert{where}: {listed(alert.causes)}, {span}, worst at step {alert.peak}."
@@ -69,7 +69,7 @@ def _verdict(tally: Tally, last: Report) -> str:
             trust = "can no longer be trusted" if carried.flagged else f"holds since step {carried.since}"
             ending = f" At the end the filter's covariance {trust}."
         elif tally.kinds["time"] and tally.trusted is not None and tally.trusted.time is not None:
-            ending = f" LinCov holds until t = {tally.trusted.time:.10g}."
+            ending = f" LinCov holds until t = {moment(tally.trusted.time)}."
         return f"flagged at {flagged:,} of {counted(tally.steps, 'step')}.{ending}"
     if unchecked == tally.steps:
         return "unknown, as no step could be checked."

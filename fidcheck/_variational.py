@@ -40,13 +40,12 @@ class Variational:
     order: int
     jacobian: Any = None
     hessian: Any = None
-    step: float = _STEPS[0]
 
     def __post_init__(self) -> None:
         self.model = Model(self.f, "f", (self.n,), self.vectorized, size=self.n, sized_by="mean")
-        self._differenced = self.directions.size > 0 and (
-            self.jacobian is None or (self.order == 2 and self.hessian is None)
-        )
+        exact = {1: self.jacobian, 2: self.hessian}
+        # For each derivative that has to come from differences.
+        self.steps = {d: _STEPS[0] for d in range(1, self.order + 1) if self.directions.size and exact[d] is None}
 
     def split(self, state: Array) -> Parts:
         columns = state.reshape(self.n, -1)
@@ -56,12 +55,10 @@ class Variational:
 
     def rates(self, t: float, state: Array) -> Array:
         parts = self.split(state)
-        curves = [self._curve(parts, self.step), self._curve(parts, self.step / 2)] if self._differenced else []
-        value, changes = self._around(t, parts.x, [*curves, parts.deviations])
-        J, bends = parts.J, parts.bends
-        if self._differenced:
-            slopes, bends = _extrapolated(changes[0], changes[1], self.step)
-            J, bends = slopes[:, : J.shape[1]], bends[:, : parts.bends.shape[1]]
+        probes = [self._probe(parts, d, h) for d, step in self.steps.items() for h in (step, step / 2)]
+        value, changes = self._around(t, parts.x, [*probes, parts.deviations])
+        found = {d: _extrapolated(*changes[2 * k : 2 * k + 2], d, self.steps[d]) for k, d in enumerate(self.steps)}
+        J, bends = found.get(1, parts.J), found.get(2, parts.bends)
         if self.jacobian is not None:
             A = as_jacobian(_at(self.jacobian, t, parts.x), self.n, "jacobian", self.n)
             J = A @ parts.J
@@ -72,40 +69,25 @@ class Variational:
         return np.column_stack([value, J, bends, changes[-1]]).ravel()
 
     def calibrate(self, t: float, state: Array) -> tuple[Array, Array, Array]:
-        """Choose the step. Return the error of ``f``, of the rate of ``J`` and of the rate of a bend, per state."""
+        """Choose the steps. Return the error of ``f``, of the rate of ``J`` and of the rate of a bend, per state."""
         parts = self.split(state)
-        steps = _STEPS if self._differenced else ()
-        value, changes = self._around(t, parts.x, [*(self._curve(parts, h) for h in steps), parts.J, parts.deviations])
+        probes = [self._probe(parts, d, h) for d in self.steps for h in _STEPS]
+        value, changes = self._around(t, parts.x, [*probes, parts.J, parts.deviations])
         # Rounding x changes f too.
         sigma = row_norms(np.column_stack([parts.J, parts.deviations]))
-        coarseness = float((np.abs(parts.x) / np.where(sigma > 0, sigma, np.inf)).max())
+        coarseness = self.model.eps * float((np.abs(parts.x) / np.where(sigma > 0, sigma, np.inf)).max())
         response = np.abs(np.column_stack([np.zeros(self.n), *changes[-2:]])).max(axis=1)
         rounding = self.model.eps * (np.abs(value) + response)
-        noise = rounding + self.model.eps * coarseness * response
-        if not steps:
-            return noise, np.zeros(self.n), np.zeros(self.n)
-        found = [_extrapolated(a, b, h) for a, b, h in zip(changes, changes[1:], steps[:-1], strict=False)]
+        errors = {1: np.zeros(self.n), 2: np.zeros(self.n)}
+        for k, d in enumerate(self.steps):
+            ladder = changes[k * len(_STEPS) : (k + 1) * len(_STEPS)]
+            self.steps[d], errors[d] = _best_step(ladder, d, response, rounding, coarseness)
+        return rounding + coarseness * response, errors[1], errors[2]
 
-        def errors(k: int) -> list[Array]:
-            moved = [np.abs(found[k][d] - found[k + 1][d]).max(axis=1) for d in (0, 1)]
-            # The next step's rounding is in what moved, and may also hide from it by chance.
-            return [moved[d] + 4 ** (d + 1) * rounding / steps[k] ** (d + 1) for d in range(self.order)]
-
-        scale = np.maximum(response, np.abs(changes[0]).max(axis=1))
-        scale = np.where(scale > 0, scale, np.inf)
-        weights = [float((sum(errors(k)) / scale).sum()) for k in range(len(found) - 1)]
-        # A step so small that it moves no bit of x agrees perfectly with the next.
-        best = min(
-            range(len(weights)),
-            key=lambda k: weights[k] + self.model.eps * coarseness / steps[k] ** self.order,
-        )
-        self.step = steps[best]
-        chosen = errors(best)
-        return noise, chosen[0], chosen[-1] * (self.order == 2)
-
-    def _curve(self, parts: Parts, h: float) -> Array:
-        along = h * parts.J @ self.directions.T
-        bend = h * h / 2 * parts.bends if self.order == 2 else 0.0
+    def _probe(self, parts: Parts, derivative: int, h: float) -> Array:
+        """Straight lines serve the first derivative, and bear a larger step than the curves do."""
+        along = h * (parts.J if derivative == 1 else parts.J @ self.directions.T)
+        bend = 0.0 if derivative == 1 else h * h / 2 * parts.bends
         return np.concatenate([bend + along, bend - along], axis=1)
 
     def _around(self, t: float, x: Array, offsets: list[Array]) -> tuple[Array, list[Array]]:
@@ -116,9 +98,23 @@ class Variational:
         return values[-1], np.split((values[:-1] - values[-1]).T, ends[:-1], axis=1)
 
 
-def _extrapolated(wide: Array, narrow: Array, step: float) -> tuple[Array, Array]:
-    coarse, fine = sigma_parts(wide, step), sigma_parts(narrow, step / 2)
-    return (4 * fine[0] - coarse[0]) / 3, (4 * fine[1] - coarse[1]) / 3
+def _extrapolated(wide: Array, narrow: Array, derivative: int, step: float) -> Array:
+    return (4 * sigma_parts(narrow, step / 2)[derivative - 1] - sigma_parts(wide, step)[derivative - 1]) / 3
+
+
+def _best_step(
+    ladder: list[Array], derivative: int, response: Array, rounding: Array, coarseness: float
+) -> tuple[float, Array]:
+    """A step from the two neighbours whose derivatives agree best, and their error per state."""
+    found = [_extrapolated(a, b, derivative, h) for a, b, h in zip(ladder, ladder[1:], _STEPS, strict=False)]
+    powers = np.array(_STEPS[: len(found) - 1]) ** derivative
+    # The next step's rounding is in what moved, and may also hide from it by chance.
+    errors = np.abs(np.diff(found, axis=0)).max(axis=2) + 4**derivative * rounding / powers[:, None]
+    scale = np.maximum(response, np.abs(ladder[0]).max(axis=1))
+    # A step so small that it moves no bit of x agrees perfectly with the next.
+    best = int(((errors / np.where(scale > 0, scale, np.inf)).sum(axis=1) + coarseness / powers).argmin())
+    # Along an integration truncation adds up and rounding averages out, so the smaller of the two is taken.
+    return _STEPS[best + 1], errors[best]
 
 
 def _at(derivative: Any, t: float, x: Array) -> Any:
