@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -261,7 +262,7 @@ class _Unscented(_Filter):
         kf = self.kf
         step, before = self.begin("predict")
         step.model, step.kwargs = kf.fx if fx is None else fx, fx_args
-        if self.link.wants_points and len(call.args) < 3:
+        if self.link.wants_points and self.link.fx is None and len(call.args) < 3:
             call.kwargs["fx"] = self.record_points(step)
         yield None
         self.dynamics(step, (kf._dt if dt is None else dt,))
@@ -272,12 +273,12 @@ class _Unscented(_Filter):
         fx: Any = step.model
         points: list[Any] = []
         outputs: list[Any] = []
-        step.evaluated = points, outputs
+        step.evaluated = points, outputs, self.kf.Wm
 
         def noting(point: Any, /, *args: Any, **kwargs: Any) -> Any:
             points.append(point.copy())
             output = fx(point, *args, **kwargs)
-            outputs.append(output.copy() if type(output) is np.ndarray else None)
+            outputs.append(output.copy() if type(output) is np.ndarray else copy.copy(output))
             return output
 
         return noting
@@ -316,6 +317,8 @@ class _Unscented(_Filter):
             step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z
             step.noise = R if np.isscalar(R) else _broadcast(kf.R if R is None else R, np.shape(kf.K)[-1])
             step.gain = kf.K
+            if self.link.wants_points and hasattr(kf, "Wm"):
+                step.evaluated = kf.sigmas_f, kf.sigmas_h, kf.Wm
             if np.size(z) == np.size(kf.y):
                 step.expected = np.ravel(z) - np.ravel(kf.y)
         yield from self.end(step, before, call)

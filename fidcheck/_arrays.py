@@ -43,7 +43,7 @@ def precision(value: Any) -> float:
 
 def all_finite(array: Array) -> bool:
     # One dot product is the quickest test; it only overflows for entries beyond 1e154.
-    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+    return math.isfinite(square_norm(array)) or bool(np.isfinite(array).all())
 
 
 def require_finite(array: Array, name: str) -> Array:
@@ -72,13 +72,16 @@ def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
 
 def as_square(value: Any, size: int, name: str) -> Array:
     """A ``(size, size)`` matrix. A scalar stands for that multiple of the identity."""
+    if type(value) is np.ndarray and value.shape == (size, size):
+        return as_floats(value, name)
     if np.ndim(value) == 0:
         return np.diag(np.full(size, as_floats(value, name)))
     return as_shape(value, (size, size), name)
 
 
 def square_norm(array: Array) -> float:
-    return float(np.vdot(array, array))
+    flat = array.ravel("K")
+    return float(flat.dot(flat))
 
 
 def row_norms(matrix: Array) -> Array:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import EPS, Array, row_norms, square_norm
+from ._borrow import Borrowed
 from ._lapack import identity
 from ._model import Model, Uncheckable
 from ._root import Root
@@ -28,6 +29,9 @@ _GAIN = {1: math.sqrt(0.5), 2: math.sqrt(6.0)}
 # roughness or disagreement with the sigma points that earns the ladder.
 _AIM, _RETRY, _ROUGH, _DISAGREE = 1e-7, 1e-4, 2e-3, 0.03
 
+# The error in a whitened derivative that a lean stencil may add, and the steps without one after it has failed.
+_LEAN, _BACK_OFF = 1e-6, 16
+
 LinCov = Callable[[Array, Array], Root]
 
 
@@ -40,6 +44,9 @@ class Memory:
     # Levels that the ladder has shown to be the model's true shape.
     roughness: float = 0.0
     disagreement: float = 0.0
+    # How many gentle steps are still wanted before a lean stencil, and the most curvature that one may find.
+    wait: int = 1
+    curvature: float = 0.0
 
 
 class Derivatives(NamedTuple):
@@ -65,15 +72,25 @@ def amplification(order: int, step: float) -> float:
     return _GAIN[order] / step**order
 
 
-def differentiate(model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory) -> Derivatives:
+def differentiate(
+    model: Model, x: Array, prior: Root, order: int, lincov: LinCov, memory: Memory, borrowed: Borrowed | None
+) -> Derivatives:
     """``lincov(J, error)`` gives the root that errors are judged by."""
-    probe = _Probe(model, x, prior, stencil(prior.rank, order), lincov)
     coarseness = _coarseness(x, prior)
     _require_resolution(coarseness, EPS)
     step = memory.step or _best_step(order, EPS * max(coarseness), 0.0)
     if memory.noise is not None and len(memory.noise) != model.size and model.size is not None:
         memory.noise = None
-    found, verdict = probe.attempt(step, memory)
+    # A scalar model's cost is its number of calls.
+    lean = not memory.wait and not model.vectorized and (prior.rank > 2 if order == 2 else borrowed is not None)
+    probe = _Probe(model, x, prior, stencil(prior.rank, order, lean), lincov)
+    found, verdict = probe.attempt(step, memory, borrowed if lean and order == 1 else None)
+    if lean and not (verdict.gentle and found.curvature <= memory.curvature):
+        probe.stencil, lean, memory.wait = stencil(prior.rank, order), False, 0 if verdict.gentle else _BACK_OFF
+        found, verdict = probe.attempt(step, memory)
+    if not lean:
+        memory.wait = max(memory.wait - 1, 0) if verdict.gentle else max(memory.wait, 1)
+        memory.curvature = 2 * found.curvature + 4 * prior.rank * found.white_noise * found.error(2)
     if model.eps > EPS and not (model.eps_guessed and _resolves(found, prior, coarseness, model.eps)):
         _require_resolution(coarseness, model.eps)
     if verdict.retry:
@@ -125,6 +142,7 @@ class _Verdict(NamedTuple):
     best: float
     retry: bool
     doubtful: bool
+    gentle: bool
     quiet: bool
     roughness: float
     disagreement: float
@@ -138,16 +156,20 @@ class _Probe:
     stencil: Stencil
     lincov: LinCov
 
-    def evaluate(self, step: float) -> tuple[Array, Array, Array]:
+    def evaluate(self, step: float, borrowed: Borrowed | None = None) -> tuple[Array, Array, Array]:
         """The value, the raw blocks, and the rounding that the outputs' size implies."""
-        value, deviations = self.model.around(self.x, self.stencil.offsets(step).dot(self.prior.S.T))
+        points = self.stencil.offsets(step).dot(self.prior.S.T)
+        points += self.x
+        outputs = self.model(points) if borrowed is None else borrowed.completed(self.model, points)
+        value, deviations = self.model.centred(outputs)
         raw = self.stencil.differences(deviations, step)
         size = np.abs(value if len(value) == len(raw) else np.abs(value).max())
-        near = deviations[:, : 2 * len(self.stencil.directions)]
-        return value, raw, self.model.eps * (size + np.maximum.reduce(np.abs(near), axis=1))
+        size += np.maximum.reduce(np.abs(deviations[:, : self.stencil.near_count]), axis=1)
+        return value, raw, self.model.eps * size
 
-    def attempt(self, step: float, memory: Memory) -> tuple[Derivatives, _Verdict]:
-        value, raw, noise = self.evaluate(step)
+    def attempt(self, step: float, memory: Memory, borrowed: Borrowed | None = None) -> tuple[Derivatives, _Verdict]:
+        step = step if borrowed is None or borrowed.outer else borrowed.spread
+        value, raw, noise = self.evaluate(step, borrowed)
         if memory.noise is not None and len(memory.noise) == len(noise):
             noise = np.maximum(noise, memory.noise)
         root = self.lincov(raw[:, self.stencil.J], noise * amplification(1, step))
@@ -161,19 +183,20 @@ class _Probe:
         floor = math.sqrt(square_norm(root.whiten(identity(len(noise)) * noise)))
         _, curvature, misfit, _, _, cubic, quartic = blocks.norms(white)
         axes = math.sqrt(blocks.rank)
-        misfit /= math.sqrt(blocks.checks)
+        gain = amplification(order, step)
+        misfit /= math.sqrt(blocks.checks or 1)
         cubic = max(cubic / axes - 2 * floor * amplification(1, step), 0.0)
         quartic = max(quartic / axes - 2 * floor * amplification(2, step), 0.0)
 
         # A smooth model's misfit is its third derivative, which the sigma points measure too.
         smooth = cubic * step**3
         rough = max(misfit - 4 * smooth, 0.0)
-        roughness = rough * amplification(order, step) if rough > 3 * floor else 0.0
+        roughness = rough * gain if rough > 3 * floor else 0.0
         disagreement = 0.0 if smooth / 200 < misfit < 4 * smooth else cubic + quartic
 
         truncation = (cubic + quartic) / SPREAD**2
         best = _best_step(order, floor, truncation)
-        error, least = (floor * amplification(order, h) + truncation * h * h for h in (step, best))
+        error, least = floor * gain + truncation * step**2, floor * amplification(order, best) + truncation * best**2
         scale = max(1.0, curvature)
         doubtful = (
             roughness > max(_ROUGH * scale, 4 * memory.roughness)
@@ -196,7 +219,10 @@ class _Probe:
             curvature,
         )
         retry = error > max(_RETRY, 8 * least)
-        return found, _Verdict(best, retry, doubtful, misfit < floor / 10, roughness, disagreement)
+        # One-sided differences take the misfit for curvature. A filter's own step may be too wide or too fine.
+        added = max(smooth, misfit - 3 * floor) * gain if order == 2 else roughness + error
+        gentle = added < _LEAN and not (retry or doubtful)
+        return found, _Verdict(best, retry, doubtful, gentle, misfit < floor / 10, roughness, disagreement)
 
     def climb(self, memory: Memory) -> Derivatives:
         """Try every second step, and keep the one that agrees best with the next."""

@@ -76,7 +76,7 @@ class Examiner:
             if problem.model is not None and key not in self._random:
                 self._try_twice(key, problem.model, problem.mean)
             spread = settings.spread(len(problem.mean))
-            frame = build_frame(problem, settings.method._order, spread, track._memory(key), step.evaluated)
+            frame = build_frame(problem, settings.method._order, spread, track._memory(key))
         except RandomModel as error:
             self._random[key] = str(error)
             raise

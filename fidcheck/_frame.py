@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ._arrays import Array, row_norms, square_norm
+from ._borrow import Borrowed
 from ._differences import Memory, amplification, differentiate
 from ._lapack import identity
 from ._model import Model, Uncheckable
@@ -33,6 +33,7 @@ class Propagation:
     benefit: float = 1e-7
     # The noise is whatever the claimed covariance holds beyond G P Gᵀ.
     implied_noise: bool = False
+    borrowed: Borrowed | None = None
 
 
 @dataclass(slots=True)
@@ -74,7 +75,7 @@ class Frame:
         return self._linear
 
 
-def build_frame(problem: Propagation, order: int, spread: float | None, memory: Memory, evaluated: Any = None) -> Frame:
+def build_frame(problem: Propagation, order: int, spread: float | None, memory: Memory) -> Frame:
     """Derivatives up to ``order``, and sigma points at ``spread`` unless that is ``None``."""
     if problem.prior.rank == 0 and problem.J is None:
         assert problem.model is not None
@@ -150,7 +151,7 @@ def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Fram
             root = from_columns(np.concatenate([known, N], axis=1))
         return root or from_columns(np.concatenate([J, N], axis=1), error)
 
-    found = differentiate(model, problem.mean, prior, order, lincov, memory)
+    found = differentiate(model, problem.mean, prior, order, lincov, memory, problem.borrowed)
     blocks, raw, white = found.stencil, found.raw, found.white
     J = raw[:, blocks.J]
     frame = Frame(problem, found.root, J, None, problem.noise.root(len(J)).S, white[:, blocks.J], None, found.value)

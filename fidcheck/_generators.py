@@ -1,11 +1,9 @@
-"""Put random generators back as they were, so that probing a model leaves a simulation's noise alone."""
+"""Find the random generators that a model can draw from, so that probing it leaves a simulation's noise alone."""
 
 from __future__ import annotations
 
-import ctypes
 import functools
 import random
-import struct
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -17,8 +15,6 @@ import numpy as np
 
 Restore = Callable[[], None]
 
-_TWISTER = struct.Struct("624Ii")
-_SPARE_NORMAL = struct.Struct("id")
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _PLAIN = {type(None), bool, int, float, str, np.float64, np.ndarray, np.ufunc}
 # Bounds on the search for a model's own generators.
@@ -34,51 +30,6 @@ def save(generator: Any) -> Restore:
         return functools.partial(generator.set_state, generator.get_state(legacy=False))
     bits = getattr(generator, "bit_generator", generator)
     return functools.partial(setattr, bits, "state", bits.state)
-
-
-def save_global() -> list[Restore]:
-    return [functools.partial(random.setstate, random.getstate()), _save_numpy()]
-
-
-def _save_numpy() -> Restore:
-    """``np.random.get_state`` costs as much as a whole check, so the same bytes are read directly."""
-    legacy = np.random.mtrand._rand
-    bits = legacy._bit_generator
-    offset = _spare_normal_offset()
-    if offset is None or type(bits) is not np.random.MT19937:
-        return save(legacy)
-    before = _read(legacy, bits, offset)
-
-    def restore() -> None:
-        if _read(legacy, bits, offset) != before:
-            legacy.set_state(_decode(*before))
-
-    return restore
-
-
-def _read(legacy: np.random.RandomState, bits: np.random.MT19937, offset: int) -> tuple[bytes, bytes]:
-    twister = ctypes.string_at(bits.ctypes.state_address, _TWISTER.size)
-    return twister, ctypes.string_at(id(legacy) + offset, _SPARE_NORMAL.size)
-
-
-def _decode(twister: bytes, spare: bytes) -> tuple[Any, ...]:
-    *key, position = _TWISTER.unpack(twister)
-    return ("MT19937", key, position, *_SPARE_NORMAL.unpack(spare))
-
-
-@functools.cache
-def _spare_normal_offset() -> int | None:
-    """Where a ``RandomState`` keeps its spare normal, proved on a scratch one. ``None`` if it is not found."""
-    if sys.implementation.name != "cpython":
-        return None
-    bits = np.random.MT19937(0)
-    scratch = np.random.RandomState(bits)
-    scratch.standard_normal()
-    state: Any = scratch.get_state()
-    name, key, *rest = state
-    memory = ctypes.string_at(id(scratch), type(scratch).__basicsize__)
-    offset = memory.find(struct.pack("d", rest[-1])) - (_SPARE_NORMAL.size - 8)
-    return offset if offset > 0 and _decode(*_read(scratch, bits, offset)) == (name, list(key), *rest) else None
 
 
 def reachable(roots: Iterable[Any]) -> list[Any]:

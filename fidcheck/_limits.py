@@ -48,9 +48,12 @@ def ceiling(name: str, limit: float, dimension: int) -> float:
 
 
 def passed(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
-    return tuple(
-        [name for name, value in values.items() if name in limits and value > ceiling(name, limits[name], dimension)]
-    )
+    over = []
+    for name, value in values.items():
+        # The first comparison spares most calls.
+        if value > limits.get(name, math.inf) and value > ceiling(name, limits[name], dimension):
+            over.append(name)
+    return tuple(over)
 
 
 def load(name: str, value: float, limit: float, dimension: int) -> float:

@@ -60,12 +60,10 @@ class Model:
                 raw = [np.array(function(x, *args, **kwargs)) for x in points.reshape(-1, *self.shape)]
         except Exception as error:
             raise ModelFailure(f"{self.name} raised {describe(error)} at a probe point") from error
-        values = self._stack(raw, len(points))
-        if not all_finite(values):
-            raise ModelFailure(f"{self.name} returned NaN or inf at a probe point")
-        return values
+        return self.stack(raw, len(points))
 
-    def _stack(self, raw: Any, count: int) -> Array:
+    def stack(self, raw: Any, count: int) -> Array:
+        """``count`` of the function's outputs as (count, m)."""
         try:
             stacked = np.asarray(raw)
         except ValueError:
@@ -87,6 +85,8 @@ class Model:
             raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")
         self.size, self.output_shape = size, shape
         self.eps = max(self.eps, precision(stacked))
+        if not all_finite(values):
+            raise ModelFailure(f"{self.name} returned NaN or inf at a probe point")
         return values.reshape(count, size)
 
     def around(self, x: Array, offsets: Array) -> tuple[Array, Array]:
@@ -94,7 +94,10 @@ class Model:
 
         The mean goes last so that a model which caches its input is left as the filter would leave it.
         """
-        values = self(x + offsets)
+        return self.centred(self(x + offsets))
+
+    def centred(self, values: Array) -> tuple[Array, Array]:
+        """As `around`, from the outputs, (N, m)."""
         centre = values[-1]
         # A float32 model often hands its result back as float64.
         first = values.item(0)

@@ -299,6 +299,8 @@ class Monitor:
         return record
 
     def _time(self, step: Step) -> float | None:
+        if step.time is None and self._clock is None:
+            return None
         # A clock that fails is no reason to lose the step.
         with suppress(Exception):
             time = self._clock() if step.time is None and self._clock is not None else step.time

@@ -98,12 +98,10 @@ def factor(
     tolerance = max(asymmetry, math.sqrt(eps))
     lower = cholesky(symmetric)
     if lower is not None and sigma is None and (rank is None or rank == n):
-        pivots = lower.diagonal()
-        skew = P - symmetric
-        skew *= skew
+        weights, skew = np.reciprocal(variance), P - symmetric
         if (
-            math.prod((pivots * pivots / variance).tolist()) > _CLEARLY_FULL * n * eps
-            and (1 / variance).dot(skew).dot(1 / variance) < tolerance**2 / 4
+            math.prod((np.square(lower.diagonal()) * weights).tolist()) > _CLEARLY_FULL * n * eps
+            and weights.dot(np.square(skew)).dot(weights) < tolerance**2 / 4
         ):
             return Root(lower)
 
@@ -150,11 +148,11 @@ def from_columns(columns: Array, error: Array | None = None) -> Root:
     """The root of ``B Bᵀ`` without forming it. Spread within ``error``, per row, counts as none."""
     m, k = columns.shape
     sigma = row_norms(columns)
-    floor = 8 * max(m, k) * EPS * sigma
+    floor = (8 * max(m, k) * EPS) * sigma
     if error is not None:
-        floor += 4 * math.sqrt(k) * error
+        floor += (4 * math.sqrt(k)) * error
     lower = triangularise(columns)
-    if k >= m and (np.abs(lower.diagonal()) > 1e4 * floor).all():
+    if k >= m and all([abs(a) > 1e4 * b for a, b in zip(lower.diagonal().tolist(), floor.tolist(), strict=True)]):  # noqa: C419
         return Root(lower)
     alive = sigma > floor
     if not alive.any():

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ._generators import Restore, reachable, save, save_global
+from ._generators import Restore, reachable, save
+from ._global_random import save_global
 
 # The search for a model's own generators is repeated now and then, in case one has been replaced.
 _SEARCH_EVERY = 256

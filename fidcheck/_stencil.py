@@ -12,10 +12,12 @@ from ._arrays import Array
 SPREAD = math.sqrt(3.0)
 # Up to this rank the differences are one small matrix product. That matrix grows as rank⁴.
 _FUSED = 10
+_MOST_STEPS = 32
 
 
+@lru_cache(maxsize=16)
 def sigma_offsets(rank: int, spread: float) -> Array:
-    """The 2 rank + 1 sigma points of a standard Gaussian, the centre last."""
+    """The 2 rank + 1 sigma points of a standard Gaussian, the centre last. The array is shared."""
     axes = spread * np.eye(rank)
     return np.concatenate([axes, -axes, np.zeros((1, rank))])
 
@@ -40,17 +42,21 @@ class Stencil:
 
     The points between axes lie at the same distance as the others. They therefore share no
     coordinate with them, and their slopes, which the axes predict, expose the model's noise.
+    A ``lean`` stencil leaves out most of these checks: it takes one side only of all but two
+    directions between axes, and for first order it has the axes alone.
     """
 
-    def __init__(self, rank: int, order: int) -> None:
-        self.rank, self.order = rank, order
+    def __init__(self, rank: int, order: int, lean: bool) -> None:
+        self.rank, self.order, self.lean = rank, order, lean
         self._rows, self._columns = np.triu_indices(rank if order == 2 else 0, 1)
         axes = np.eye(rank)
         between = (axes[self._rows] + axes[self._columns]) / math.sqrt(2)
-        spare = max(0, 2 - len(between))
+        fewest = 0 if lean and order == 1 else 2
+        spare = max(0, fewest - len(between))
         generic = np.cos(np.outer(np.arange(1, spare + 1), np.arange(rank) + 0.9) + 0.1) / math.sqrt(rank)
         self.directions = np.concatenate([axes, between, generic])
-        self.checks = len(self.directions) - rank
+        self.checks = fewest if lean else len(self.directions) - rank
+        self.near_count = len(self.directions) + rank + self.checks
         sizes = [rank, rank * rank if order == 2 else 0, self.checks, rank, rank, rank, rank]
         ends = np.cumsum(sizes).tolist()
         # The column blocks of `differences`.
@@ -61,17 +67,19 @@ class Stencil:
         self._fused: dict[float, tuple[Array, Array]] = {}
 
     def near(self, step: float) -> Array:
-        return step * np.concatenate([self.directions, -self.directions])
+        paired, single = np.split(self.directions, [self.rank + self.checks])
+        return step * np.concatenate([paired, -paired, single])
 
     def derivatives(self, deviations: Array, step: float) -> tuple[Array, Array, Array, Array]:
         """From the deviations at `near`: J, H flattened, the second differences and the misfit."""
-        rank = self.rank
-        slopes, bends = sigma_parts(deviations, step)
+        rank, paired = self.rank, self.rank + self.checks
+        slopes, bends = sigma_parts(deviations[:, : 2 * paired], step)
         J, diagonal = slopes[:, :rank], bends[:, :rank]
-        misfit = step * (slopes[:, rank:] - J @ self.directions[rank:].T)
+        misfit = step * (slopes[:, rank:] - J @ self.directions[rank:paired].T)
         if self.order == 1:
             return J, J[:, :0], diagonal, misfit
-        return J, self.tensor(bends), diagonal, misfit
+        one_sided = 2 * (deviations[:, 2 * paired :] / step - J @ self.directions[paired:].T) / step
+        return J, self.tensor(np.concatenate([bends, one_sided], axis=1)), diagonal, misfit
 
     def tensor(self, bends: Array) -> Array:
         """``H``, (m, r²), from ``H[y, y]`` along each of the `directions`."""
@@ -103,19 +111,23 @@ class Stencil:
         return np.concatenate([self.near(step), sigma_offsets(self.rank, SPREAD)])
 
     def _differences(self, deviations: Array, step: float) -> Array:
-        split = 2 * len(self.directions)
-        J, H, diagonal, misfit = self.derivatives(deviations[:, :split], step)
-        slope, bend = sigma_parts(deviations[:, split:], SPREAD)
+        J, H, diagonal, misfit = self.derivatives(deviations[:, : self.near_count], step)
+        slope, bend = sigma_parts(deviations[:, self.near_count :], SPREAD)
+        if self.lean and self.order == 1:
+            # The step is a filter's own and need not be small, so Richardson's rule takes out its h² term.
+            J = J - (slope - J) * step**2 / (SPREAD**2 - step**2)
         quartic = bend - diagonal if self.order == 2 else np.zeros_like(bend)
         return np.concatenate([J, H, misfit, slope, bend, slope - J, quartic], axis=1)
 
     def _fuse(self, step: float) -> tuple[Array, Array]:
         if step not in self._fused:
+            if len(self._fused) >= _MOST_STEPS:
+                self._fused.clear()
             offsets = self._offsets(step)
             self._fused[step] = offsets, self._differences(np.eye(len(offsets) - 1), step)
         return self._fused[step]
 
 
 @lru_cache(maxsize=16)
-def stencil(rank: int, order: int) -> Stencil:
-    return Stencil(rank, order)
+def stencil(rank: int, order: int, lean: bool = False) -> Stencil:
+    return Stencil(rank, order, lean)

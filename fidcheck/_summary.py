@@ -44,10 +44,10 @@ def summarise(name: str | None, tally: Tally, alerts: list[Alert], episodes: int
 
 def _table(tally: Tally, last: Report) -> list[str]:
     rows = [("measure", "worst", "at step", "limit", "steps over")]
-    for label, peak in sorted(tally.peaks.items(), key=lambda item: "." in item[0]):
-        name = label.removeprefix("carried.")
-        limit = number(ceiling(name, last.limits[name], peak.dimension)) if name in last.limits else "-"
-        rows.append((label, number(peak.value), str(peak.step), limit, f"{tally.over[label]:,}"))
+    for prefix, peaks, over in [("", tally.peaks, tally.over), ("carried.", tally.carried_peaks, tally.carried_over)]:
+        for name, (value, step, dimension) in peaks.items():
+            limit = number(ceiling(name, last.limits[name], dimension)) if name in last.limits else "-"
+            rows.append((prefix + name, number(value), str(step), limit, f"{over[name]:,}"))
     return [f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:]) for row in rows] if tally.peaks else []
 
 

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from typing import NamedTuple
 
-from ._measures import MEASURES, MOMENT_MEASURES
-from ._report import Report
+from ._measures import MEASURES
+from ._report import Carried, Report
 
 _MOST_REASONS = 32
 _NUMBER = re.compile(r"-?\d[\d.,e+-]*")
-_CARRIED = tuple((name, f"carried.{name}") for name in MOMENT_MEASURES)
 
 
-class Peak(NamedTuple):
-    value: float
-    step: int
-    dimension: int
+# A measure's worst value, its step, and the dimension there.
+Peak = tuple[float, int, int]
 
 
 class Reasons:
@@ -50,6 +46,8 @@ class Tally:
         self.kinds: Counter[str] = Counter()
         self.over: Counter[str] = Counter()
         self.peaks: dict[str, Peak] = {}
+        self.carried_over: Counter[str] = Counter()
+        self.carried_peaks: dict[str, Peak] = {}
         self.unchecked, self.restarts = Reasons(), Reasons()
         self.last: Report | None = None
         # The last report of the unbroken run of "ok" at the start.
@@ -64,22 +62,21 @@ class Tally:
         if self.statuses["ok"] == self.steps:
             self.trusted = report
         self.kinds[fields.get("kind", "time")] += 1
-        for name in MEASURES:
-            if (value := fields.get(name)) is not None:
-                self._peak(name, value, index, fields["dimension"])
-        if report.exceeded:
-            self.over.update(report.exceeded)
+        _note(report, index, self.peaks, self.over)
         if (carried := fields.get("carried")) is not None:
-            for name, label in _CARRIED:
-                self._peak(label, getattr(carried, name), index, carried.dimension)
-            if carried.exceeded:
-                self.over.update(f"carried.{name}" for name in carried.exceeded)
+            _note(carried, index, self.carried_peaks, self.carried_over)
         if restart := fields.get("restart"):
             self.restarts.add(restart)
         return report.status == "unchecked" and self.unchecked.add(report.reason or "")
 
-    def _peak(self, name: str, value: float, index: int, dimension: int) -> None:
-        peak = self.peaks.get(name)
-        # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
-        if peak is None or value > peak[0] + (dimension - peak[2] if name.endswith("esmd") else 0):
-            self.peaks[name] = Peak(value, index, dimension)
+
+def _note(part: Report | Carried, index: int, peaks: dict[str, Peak], over: Counter[str]) -> None:
+    fields, dimension = vars(part), part.dimension or 0
+    for name in MEASURES:
+        if (value := fields.get(name)) is not None:
+            peak = peaks.get(name)
+            # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
+            if peak is None or value > (peak[0] + dimension - peak[2] if name == "esmd" else peak[0]):
+                peaks[name] = value, index, dimension
+    if part.exceeded:
+        over.update(part.exceeded)

@@ -6,9 +6,11 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from .._arrays import Array
 from .._frame import Frame
 from .._moments import Moments
 from .base import Method
@@ -49,6 +51,12 @@ class Unscented(Method):
             return Moments(np.zeros(len(A)), frame.linear_covariance)
         # Written about the centre point, the transform has no large weights that cancel.
         d = 0.5 * np.add.reduce(bend, axis=1)
-        C = frame.linear_covariance - A.dot(A.T) + slope.dot(slope.T)
-        C += frame.spread**2 / 4 * bend.dot(bend.T) + (self.beta - self.alpha**2) * d * d[:, None]
-        return Moments(d, C)
+        left = np.concatenate([slope, A, bend, d[:, None]], axis=1)
+        weights = _weights(A.shape[1], frame.spread**2 / 4, self.beta - self.alpha**2)
+        return Moments(d, frame.linear_covariance + (left * weights).dot(left.T))
+
+
+@lru_cache(maxsize=16)
+def _weights(rank: int, of_bends: float, of_shift: float) -> Array:
+    """The slopes' covariance takes the place of LinCov's, and the bends and the mean's shift add to it."""
+    return np.repeat([1.0, -1.0, of_bends, of_shift], [rank, rank, rank, 1])
