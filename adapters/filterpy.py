@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
+from scipy.linalg import cholesky
 
 from fidcheck.adapter import Call, Link, Step
 
@@ -59,7 +59,7 @@ def _framework_class(kf: Any) -> type | None:
 
 def _broadcast(noise: Any, size: int) -> Any:
     """filterpy adds its noise with ``+``, which puts a scalar into every entry."""
-    return noise if np.shape(noise) == (size, size) else np.broadcast_to(noise, (size, size))
+    return noise if getattr(noise, "shape", None) == (size, size) else np.broadcast_to(noise, (size, size))
 
 
 def _masked(z: Any) -> str | None:
@@ -249,7 +249,7 @@ class _Unscented(_Filter):
     def begin(self, kind: Any) -> tuple[Step, dict[str, Any]]:
         step, before = super().begin(kind)
         # Sigma points are flat, whatever the shape of x.
-        step.x, step.sigma_point = np.ravel(step.x), True
+        step.x, step.sigma_point = np.asanyarray(step.x).reshape(-1), True
         return step, before
 
     def predict(self, call: Call) -> Steps:
@@ -262,26 +262,12 @@ class _Unscented(_Filter):
         kf = self.kf
         step, before = self.begin("predict")
         step.model, step.kwargs = kf.fx if fx is None else fx, fx_args
-        if self.link.wants_points and self.link.fx is None and len(call.args) < 3:
-            call.kwargs["fx"] = self.record_points(step)
         yield None
+        # Newer versions draw new points at the end, but into another array.
+        if self.link.fx is None and getattr(kf.points_fn, "sqrt", None) is cholesky:
+            step.evaluated = before["sigmas_f"], kf.Wm
         self.dynamics(step, (kf._dt if dt is None else dt,))
         yield from self.end(step, before, call)
-
-    def record_points(self, step: Step) -> Callable[..., Any]:
-        """Newer versions overwrite the propagated points, so they are noted on their way out."""
-        fx: Any = step.model
-        points: list[Any] = []
-        outputs: list[Any] = []
-        step.evaluated = points, outputs, self.kf.Wm
-
-        def noting(point: Any, /, *args: Any, **kwargs: Any) -> Any:
-            points.append(point.copy())
-            output = fx(point, *args, **kwargs)
-            outputs.append(output.copy() if type(output) is np.ndarray else copy.copy(output))
-            return output
-
-        return noting
 
     def dynamics(self, step: Step, args: tuple[Any, ...]) -> None:
         kf = self.kf
@@ -317,8 +303,6 @@ class _Unscented(_Filter):
             step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z
             step.noise = R if np.isscalar(R) else _broadcast(kf.R if R is None else R, np.shape(kf.K)[-1])
             step.gain = kf.K
-            if self.link.wants_points and hasattr(kf, "Wm"):
-                step.evaluated = kf.sigmas_f, kf.sigmas_h, kf.Wm
             if np.size(z) == np.size(kf.y):
                 step.expected = np.ravel(z) - np.ravel(kf.y)
         yield from self.end(step, before, call)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,13 +11,14 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+_DOUBLE = np.dtype(np.float64)
 EPS = float(np.finfo(np.float64).eps)
 EPS_SINGLE = float(np.finfo(np.float32).eps)
 
 
 def as_floats(value: Any, name: str) -> Array:
     """A float64 copy of ``value``. Masked entries become NaN."""
-    if type(value) is np.ndarray and value.dtype.char == "d":
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
         return value.copy()
     try:
         array = np.asarray(value)
@@ -35,8 +37,8 @@ def as_floats(value: Any, name: str) -> Array:
 
 def precision(value: Any) -> float:
     """The relative rounding error of the type that ``value`` is stored in."""
-    dtype = getattr(value, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.char in "ef":
+    dtype = getattr(value, "dtype", _DOUBLE)
+    if dtype is not _DOUBLE and isinstance(dtype, np.dtype) and dtype.char in "ef":
         return float(np.finfo(dtype).eps)
     return EPS
 
@@ -80,10 +82,15 @@ def as_square(value: Any, size: int, name: str) -> Array:
 
 
 def square_norm(array: Array) -> float:
-    flat = array.ravel("K")
-    return float(flat.dot(flat))
+    return float(np.vdot(array, array))
 
 
 def row_norms(matrix: Array) -> Array:
-    norms: Array = np.sqrt(np.add.reduce(matrix * matrix, axis=1))
+    # At these sizes a product is quicker than a reduction.
+    norms: Array = np.sqrt((matrix * matrix).dot(ones(matrix.shape[1])))
     return norms
+
+
+@lru_cache(maxsize=64)
+def ones(size: int) -> Array:
+    return np.ones(size)

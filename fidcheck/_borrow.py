@@ -7,20 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._arrays import Array, square_norm
+from ._arrays import Array
 from ._model import Model
 from ._root import Root
-from ._stencil import SPREAD, sigma_offsets
-
-# How far, as a share of their spread, rounding may have moved the points.
-_SAME = 1e-7
+from ._stencil import SPREAD
 
 
 class Borrowed(NamedTuple):
     """The outputs at the mean, and then at ``± spread`` along the columns of the root."""
 
     spread: float
-    outputs: Any
+    outputs: Array
 
     @property
     def outer(self) -> bool:
@@ -29,27 +26,17 @@ class Borrowed(NamedTuple):
 
     def completed(self, model: Model, points: Array) -> Array:
         """The outputs at all the ``points`` of a lean first-order stencil."""
-        count = len(self.outputs) - 1
-        known = model.stack(self.outputs, count + 1)
+        centre, known = self.outputs[:1], self.outputs[1:]
         if self.outer:
-            return np.concatenate([model(points[:count]), known[1:], known[:1]])
-        return np.concatenate([known[1:], model(points[count:-1]), known[:1]])
+            return np.concatenate([model(points[: len(known)]), known, centre])
+        return np.concatenate([known, model(points[len(known) : -1]), centre])
 
 
-def borrow(mean: Array, prior: Root, points: Any, outputs: Any, weights: Any) -> Borrowed | None:
-    """``None`` unless the points are those of the unscented transform on this very root."""
-    n = len(mean)
-    if prior.singular or len(outputs) != 2 * n + 1 or not weights[1] > 0:
+def borrow(prior: Root, outputs: Array, weights: Any) -> Borrowed | None:
+    """From a scaled unscented transform's outputs, (2n + 1, m), and its weights in the mean."""
+    if prior.singular or len(outputs) != 2 * prior.rank + 1:
         return None
     spread = math.sqrt(0.5 / weights[1])
-    gap = np.array(points)
-    if gap.shape != (2 * n + 1, n) or gap.dtype.char != "d":
-        return None
-    gap -= mean
-    gap = prior.whiten(gap.T).T
-    gap[1:] -= sigma_offsets(n, spread)[:-1]
-    if not square_norm(gap) < (_SAME * spread) ** 2:
-        return None
     if abs(spread / SPREAD - 1) < 1e-12:
         return Borrowed(SPREAD, outputs)
     # Two spreads that are nearly the same say nothing about the slope at the mean.

@@ -62,7 +62,8 @@ def advance(carry: Carry, G: Array, H: Array | None, N: Array, shift: Array | No
         half = 0.5 * V
         b += half.dot(identity(k).ravel())
         cross = (half if U is None else U + half).dot(half.T)
-        W = cross + cross.T if W is None else W + cross + cross.T
+        cross += cross.T.copy()
+        W = cross if W is None else W + cross
         U = V if U is None else U + V
     return Carry(S, b, None if U is None else _congruent(U, rotation[:, :k]), W)
 
@@ -70,6 +71,5 @@ def advance(carry: Carry, G: Array, H: Array | None, N: Array, shift: Array | No
 def _congruent(T: Array, A: Array) -> Array:
     """``A Tᵢ Aᵀ`` for each flattened slab ``Tᵢ``."""
     m, (rows, columns) = len(T), A.shape
-    once = T.reshape(m * columns, columns).dot(A.T).reshape(m, columns, rows)
-    twice: Array = once.transpose(0, 2, 1).reshape(m * rows, columns).dot(A.T)
+    twice: Array = A @ T.reshape(m * columns, columns).dot(A.T).reshape(m, columns, rows)
     return twice.reshape(m, rows * rows)

@@ -54,7 +54,6 @@ class Derivatives(NamedTuple):
 
     value: Array
     stencil: Stencil
-    step: float
     raw: Array
     white: Array
     root: Root
@@ -62,10 +61,7 @@ class Derivatives(NamedTuple):
     white_noise: float
     truncation: float  # in the whitened Jacobian
     curvature: float  # the norm of the whitened H
-
-    def error(self, order: int) -> float:
-        """By how much noise is multiplied in one entry of that derivative."""
-        return amplification(order, self.step)
+    gains: tuple[float, float]  # by how much noise is multiplied in one entry of J, and of H
 
 
 def amplification(order: int, step: float) -> float:
@@ -90,7 +86,7 @@ def differentiate(
         found, verdict = probe.attempt(step, memory)
     if not lean:
         memory.wait = max(memory.wait - 1, 0) if verdict.gentle else max(memory.wait, 1)
-        memory.curvature = 2 * found.curvature + 4 * prior.rank * found.white_noise * found.error(2)
+        memory.curvature = 2 * found.curvature + 4 * prior.rank * found.white_noise * found.gains[1]
     if model.eps > EPS and not (model.eps_guessed and _resolves(found, prior, coarseness, model.eps)):
         _require_resolution(coarseness, model.eps)
     if verdict.retry:
@@ -183,10 +179,11 @@ class _Probe:
         floor = math.sqrt(square_norm(root.whiten(identity(len(noise)) * noise)))
         _, curvature, misfit, _, _, cubic, quartic = blocks.norms(white)
         axes = math.sqrt(blocks.rank)
-        gain = amplification(order, step)
+        gains = amplification(1, step), amplification(2, step)
+        gain = gains[order - 1]
         misfit /= math.sqrt(blocks.checks or 1)
-        cubic = max(cubic / axes - 2 * floor * amplification(1, step), 0.0)
-        quartic = max(quartic / axes - 2 * floor * amplification(2, step), 0.0)
+        cubic = max(cubic / axes - 2 * floor * gains[0], 0.0)
+        quartic = max(quartic / axes - 2 * floor * gains[1], 0.0)
 
         # A smooth model's misfit is its third derivative, which the sigma points measure too.
         smooth = cubic * step**3
@@ -203,13 +200,12 @@ class _Probe:
             or disagreement > max(_DISAGREE, 4 * memory.disagreement)
             or cubic * (best / SPREAD) ** 2 > 0.1
             or (memory.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit)
-            or (root.singular and root.leaks(raw[:, blocks.H.start :], noise * amplification(2, step)))
+            or (root.singular and root.leaks(raw[:, blocks.H.start :], noise * gains[1]))
             or (root.singular and root.leaks(raw[:, blocks.slope], noise))
         )
         found = Derivatives(
             value,
             blocks,
-            step,
             raw,
             white,
             root,
@@ -217,11 +213,16 @@ class _Probe:
             floor,
             axes * cubic * (step / SPREAD) ** 2,
             curvature,
+            gains,
         )
         retry = error > max(_RETRY, 8 * least)
-        # One-sided differences take the misfit for curvature. A filter's own step may be too wide or too fine.
-        added = max(smooth, misfit - 3 * floor) * gain if order == 2 else roughness + error
-        gentle = added < _LEAN and not (retry or doubtful)
+        if order == 2:
+            # One-sided differences take the misfit for curvature.
+            gentle = max(smooth, misfit - 3 * floor) * gain < _LEAN and not (retry or doubtful)
+        else:
+            # A filter's own step may be too fine, or so wide that Richardson's rule leaves an error.
+            gentle = max(roughness + floor * gain, (cubic * max(step, 1.0)) ** 2) < _LEAN and not doubtful
+            retry = retry and not blocks.lean
         return found, _Verdict(best, retry, doubtful, gentle, misfit < floor / 10, roughness, disagreement)
 
     def climb(self, memory: Memory) -> Derivatives:

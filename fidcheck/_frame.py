@@ -157,7 +157,7 @@ def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Fram
     frame = Frame(problem, found.root, J, None, problem.noise.root(len(J)).S, white[:, blocks.J], None, found.value)
     frame.slope, frame.bend = white[:, blocks.slope], white[:, blocks.bend]
     frame.noise, frame.white_noise = found.noise, found.white_noise
-    gain_J, gain_H = found.error(1), found.error(2) if order == 2 else 0.0
+    gain_J, gain_H = found.gains[0], found.gains[1] if order == 2 else 0.0
     error_J = found.white_noise * gain_J * math.sqrt(prior.rank)
     error_H = found.white_noise * gain_H * prior.rank
     if found.root.singular:

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 from ._forward import forward, signature
 from ._hooks import intercept, watcher
-from ._methods.unscented import Unscented
 from ._model import describe
 from ._monitor import Monitor
 from ._shield import Shield, probing
@@ -48,8 +47,6 @@ class Link:
     ) -> None:
         #: The user's arguments to `watch`.
         self.fx, self.replay = fx, replay
-        #: Whether `Step.evaluated` would be used.
-        self.wants_points = isinstance(monitor._examiner.settings.method, Unscented)
         #: For what an adapter's objects have in common, such as a predictor's and an updater's tracks.
         self.shared: dict[str, Any] = {}
         self._monitor = monitor

@@ -60,10 +60,9 @@ class Model:
                 raw = [np.array(function(x, *args, **kwargs)) for x in points.reshape(-1, *self.shape)]
         except Exception as error:
             raise ModelFailure(f"{self.name} raised {describe(error)} at a probe point") from error
-        return self.stack(raw, len(points))
+        return self._stack(raw, len(points))
 
-    def stack(self, raw: Any, count: int) -> Array:
-        """``count`` of the function's outputs as (count, m)."""
+    def _stack(self, raw: Any, count: int) -> Array:
         try:
             stacked = np.asarray(raw)
         except ValueError:

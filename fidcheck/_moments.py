@@ -22,11 +22,12 @@ class Moments(NamedTuple):
 
 def moment_measures(moments: Moments) -> dict[str, float]:
     """``smdm = dᵀd``, ``esmd = tr C + dᵀd``, ``mcr = max(λmax(C), 1/λmin(C))`` and ``esmdole``."""
-    smdm = float(moments.d.dot(moments.d))
-    if not math.isfinite(smdm + sum(moments.C.diagonal().tolist())):
+    d, C = moments[:2]
+    smdm = float(d.dot(d))
+    esmd = smdm + sum(C.diagonal().tolist())
+    if not math.isfinite(esmd):
         raise OverflowError("the moments overflow")
-    spectrum = eigenvalues(moments.C).tolist() if len(moments.C) else []
-    values = {"smdm": smdm, "esmd": math.fsum(spectrum) + smdm, "mcr": variance_ratio(spectrum)}
+    values = {"smdm": smdm, "esmd": esmd, "mcr": variance_ratio(eigenvalues(C).tolist() if len(C) else [])}
     if moments.scatter is not None:
         values["esmdole"] = smdm + max(moments.scatter, 0.0)
     return values

@@ -35,8 +35,8 @@ def pose(step: Step, x: Array, prior: Root, options: ModelOptions) -> tuple[Prop
         mean = _starting_point(model, mean, as_floats(step.x_earlier, "x").ravel(), prior)
         x = mean.reshape(x.shape)
     problem = Propagation(model, mean, prior, noise)
-    if model is not None and step.evaluated is not None:
-        problem.borrowed = borrow(mean, prior, *step.evaluated)
+    if step.evaluated is not None:
+        problem.borrowed = borrow(prior, *step.evaluated)
     rows = n if step.kind == "predict" and (model is None or model.residual is None) else None
     claim = None
     if step.jacobian is not None:

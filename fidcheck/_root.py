@@ -24,17 +24,14 @@ class CovarianceError(ValueError):
 class Root:
     """``S``, of shape (n, rank), with ``S Sᵀ = P``. The rows ``kept`` form a lower triangle."""
 
-    __slots__ = ("S", "_kept", "_triangle", "rank")
+    __slots__ = ("S", "_kept", "_triangle", "rank", "singular")
 
     def __init__(self, S: Array, kept: Array | None = None) -> None:
         self.S = S
         self.rank: int = S.shape[1]
+        self.singular = kept is not None
         self._kept = kept
         self._triangle = S if kept is None else S[kept]
-
-    @property
-    def singular(self) -> bool:
-        return self._kept is not None
 
     @property
     def sigma(self) -> Array:
@@ -92,16 +89,17 @@ def factor(
     that ``P`` should have: what has drifted into the other directions is dropped.
     """
     n = len(P)
-    symmetric = P + P.T
-    symmetric *= 0.5
+    skew = P.T.copy()
+    skew -= P
+    symmetric = P + 0.5 * skew
     variance = P.diagonal()
     tolerance = max(asymmetry, math.sqrt(eps))
     lower = cholesky(symmetric)
     if lower is not None and sigma is None and (rank is None or rank == n):
-        weights, skew = np.reciprocal(variance), P - symmetric
+        weights, pivots = 1 / variance, lower.diagonal()
         if (
-            math.prod((np.square(lower.diagonal()) * weights).tolist()) > _CLEARLY_FULL * n * eps
-            and weights.dot(np.square(skew)).dot(weights) < tolerance**2 / 4
+            math.prod((pivots * pivots * weights).tolist()) > _CLEARLY_FULL * n * eps
+            and weights.dot(skew * skew).dot(weights) < tolerance**2
         ):
             return Root(lower)
 
@@ -152,7 +150,7 @@ def from_columns(columns: Array, error: Array | None = None) -> Root:
     if error is not None:
         floor += (4 * math.sqrt(k)) * error
     lower = triangularise(columns)
-    if k >= m and all([abs(a) > 1e4 * b for a, b in zip(lower.diagonal().tolist(), floor.tolist(), strict=True)]):  # noqa: C419
+    if k >= m and min((np.abs(lower.diagonal()) - 1e4 * floor).tolist()) > 0:
         return Root(lower)
     alive = sigma > floor
     if not alive.any():

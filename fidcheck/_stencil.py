@@ -15,9 +15,8 @@ _FUSED = 10
 _MOST_STEPS = 32
 
 
-@lru_cache(maxsize=16)
 def sigma_offsets(rank: int, spread: float) -> Array:
-    """The 2 rank + 1 sigma points of a standard Gaussian, the centre last. The array is shared."""
+    """The 2 rank + 1 sigma points of a standard Gaussian, the centre last."""
     axes = spread * np.eye(rank)
     return np.concatenate([axes, -axes, np.zeros((1, rank))])
 

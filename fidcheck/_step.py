@@ -46,9 +46,9 @@ class Step:
     residual: Residual | None = None
     angles: tuple[int, ...] = ()
     sigma_point: bool = False
-    #: Sigma points, (2n + 1, n), the centre first, the model's outputs at them, and their weights in the mean.
-    #: They spare the monitor some calls.
-    evaluated: tuple[Any, Any, Any] | None = None
+    #: The model's outputs, (2n + 1, m), at ``x`` and then at plus and minus the scaled columns of the lower
+    #: Cholesky factor of ``P``, with their weights in the mean. They spare the monitor some calls.
+    evaluated: tuple[Any, Any] | None = None
     track: Track | None = None
     time: float | None = None
     #: A remark for the record's ``reason``, should it have no other.
