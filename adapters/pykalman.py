@@ -6,16 +6,14 @@ running pykalman's own functions again from the estimate before it.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fidcheck.adapter import Call, Link, Step, protect
+from fidcheck.adapter import Call, Link, Step, Steps, protect
 
 CLASSES = {"pykalman.unscented": ["UnscentedKalmanFilter", "AdditiveUnscentedKalmanFilter"]}
-
-Steps = Generator[Step | None, None, None]
 
 
 def attach(target: Any, owner: type, link: Link) -> None:

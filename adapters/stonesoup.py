@@ -7,17 +7,16 @@ gets a fork of the one that it came from, and a hypothesis that no track keeps i
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fidcheck.adapter import Call, Link, Step, Track, protect
+from fidcheck.adapter import Call, Link, Step, Steps, Track, protect
 
 CLASSES = {"stonesoup.predictor.kalman": ["KalmanPredictor"], "stonesoup.updater.kalman": ["KalmanUpdater"]}
 
-Steps = Generator[Step | None, None, None]
 
 _SIGMA_POINT = ("Unscented", "Cubature")
 _SUPPORTED = ("", "Extended", "Sqrt", *_SIGMA_POINT)

@@ -5,6 +5,7 @@
 The two rows that compare with PyEst need the ``benchmark`` extra.
 """
 
+import compileall
 import json
 import os
 import statistics
@@ -73,8 +74,8 @@ def monitor_cost(model, **options):
     """What watching adds, in predicts of the unwatched UKF."""
     plain, watched = ukf(model), ukf(model)
     monitor = fidcheck.watch(watched, on_alert=None, **options)
-    alone, together = best_times(plain.predict, watched.predict, rounds=30, repeat=20)
-    assert "refresh" in options or "unchecked" not in monitor.history["status"]
+    alone, together = best_times(plain.predict, watched.predict, rounds=20, repeat=32)
+    assert all(record.status == "ok" or record.carried for record in monitor.history)
     return (together - alone) / alone, f"{(together - alone) * 1e6:.0f} µs on {alone * 1e6:.0f} µs"
 
 
@@ -151,12 +152,14 @@ def against_sampling():
     return theirs / ours, f"{ours:.2f} s ({count} calls) against {theirs:.0f} s"
 
 
-def import_cost():
-    def fresh(modules):
-        code = f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+def import_cost(statement):
+    def fresh(statement):
+        code = f"import time; t = time.perf_counter(); {statement}; print(time.perf_counter() - t)"
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    pairs = [(fresh("fidcheck"), fresh("numpy, scipy.linalg")) for _ in range(11)]
+    # As pip does when it installs.
+    compileall.compile_dir(Path(fidcheck.__file__).parent, quiet=1)
+    pairs = [(fresh(statement), fresh("import numpy, scipy.linalg")) for _ in range(11)]
     ours, base = map(statistics.median, zip(*pairs, strict=True))
     return ours / base, f"{ours * 1e3:.0f} ms against {base * 1e3:.0f} ms"
 
@@ -181,6 +184,7 @@ def scaling(n):
     return seconds, peak
 
 
+LAZY = {"method": fidcheck.SecondOrder(refresh=16)}
 ROWS = [
     (
         "Default monitor, vectorised model, in UKF predicts",
@@ -191,11 +195,14 @@ ROWS = [
     ("`Unscented()`, scalar model", "≤ 1.25", lambda: monitor_cost(scalar_model, method=fidcheck.Unscented())),
     ("Default monitor, vectorised, in EKF predicts plus updates", "", lambda: ekf_cost(vectorized=True)),
     ("The same, scalar", "", ekf_cost),
+    ("`SecondOrder(refresh=16)`, vectorised", "goal 0.1", lambda: monitor_cost(batch_model, **LAZY, vectorized=True)),
+    ("`SecondOrder(refresh=16)`, scalar", "goal 1", lambda: monitor_cost(scalar_model, **LAZY)),
     ("W-US-SOS, times faster than PyEst", "≥ 1,000", lambda: against_pyest("wussos")),
     ("W-US-SOLC, times faster than PyEst", "≥ 1.5", lambda: against_pyest("wussolc")),
     ("Skewness and kurtosis, in our W-US-SOS", "≤ 20", shape_cost),
     ("`check` of the halo orbit, times faster than 10,000 samples", "≥ 100", against_sampling),
-    ("`import fidcheck`, in `import numpy, scipy.linalg`", "≤ 1.3", import_cost),
+    ("`import fidcheck`, in `import numpy, scipy.linalg`", "≤ 1.3", lambda: import_cost("import fidcheck")),
+    ("The same with every part loaded", "", lambda: import_cost("from fidcheck import *")),
 ]
 
 

@@ -58,17 +58,17 @@ def advance(carry: Carry, G: Array, H: Array | None, N: Array, shift: Array | No
     if shift is not None:
         b -= shift
     if H is not None:
-        V = _congruent(H, carry.S.T)
+        V = congruent(H, carry.S.T)
         half = 0.5 * V
         b += half.dot(identity(k).ravel())
         cross = (half if U is None else U + half).dot(half.T)
         cross += cross.T.copy()
         W = cross if W is None else W + cross
         U = V if U is None else U + V
-    return Carry(S, b, None if U is None else _congruent(U, rotation[:, :k]), W)
+    return Carry(S, b, None if U is None else congruent(U, rotation[:, :k]), W)
 
 
-def _congruent(T: Array, A: Array) -> Array:
+def congruent(T: Array, A: Array) -> Array:
     """``A Tᵢ Aᵀ`` for each flattened slab ``Tᵢ``."""
     m, (rows, columns) = len(T), A.shape
     twice: Array = A @ T.reshape(m * columns, columns).dot(A.T).reshape(m, columns, rows)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._arrays import Array, as_shape, as_vector, precision
+from ._arrays import Array, as_shape, as_vector, precision, require_finite
 from ._assess import Claim, assess, unchecked
 from ._derivatives import as_jacobian, evaluated, hessian_along
 from ._differences import Memory
@@ -82,7 +82,7 @@ def check(
 def gaussian(mean: ArrayLike, cov: ArrayLike, settings: Settings) -> tuple[Array, Root]:
     x = as_vector(mean, "mean")
     settings.admit(x.size)
-    return x, factor(as_shape(cov, (x.size, x.size), "cov"), "cov", precision(cov))
+    return x, factor(require_finite(as_shape(cov, (x.size, x.size), "cov"), "cov"), "cov", precision(cov))
 
 
 def _takes_scalars(g: Callable[[Any], Any], x: Array) -> bool:

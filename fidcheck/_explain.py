@@ -60,7 +60,7 @@ def _breaches(values: Report | Carried, limits: Mapping[str, float]) -> str:
 
 def _one_step(report: Report, subject: str) -> list[str]:
     """What was found in this propagation alone."""
-    if report.status == "unchecked":
+    if report.status == "unchecked" or (report.dimension is None and getattr(report, "carried", None)):
         return [_sentence(f"Not checked: {report.reason}")]
     sentences = []
     if report.exceeded and report.states:

@@ -61,7 +61,8 @@ def _numpy_saver(legacy: np.random.RandomState, bits: np.random.BitGenerator) ->
 
     def put(data: bytes, spare: bytes) -> None:
         *key, position = _NUMPY.unpack(data)
-        legacy.set_state((name, key, position, *_SPARE_NORMAL.unpack(spare)))
+        state: Any = name, key, position, *_SPARE_NORMAL.unpack(spare)
+        legacy.set_state(state)
 
     return _saver(lambda: (twister.raw, normal.raw), put)
 

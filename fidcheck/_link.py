@@ -30,8 +30,9 @@ class Call:
     failure: Exception | None = None
 
 
+Steps = Generator[Step | None, None, None]
 # A generator function: it looks at the call, yields None to let the method run, then yields its steps.
-Hook = Callable[[Call], Generator[Step | None, None, None]]
+Hook = Callable[[Call], Steps]
 
 
 class Link:

@@ -41,7 +41,7 @@ def reported(step: Step, n: int) -> tuple[Array | None, Array | None]:
     return x, P
 
 
-def require_finite_state(step: Step, x: Array | None) -> None:
+def _require_finite_state(step: Step, x: Array | None) -> None:
     if x is not None and not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
         hint = ": pass None for a missing measurement" if step.kind == "update" else ""
         raise Uncheckable(f"the filter's new x is not finite{hint}")
@@ -68,7 +68,7 @@ def reconcile(problem: Propagation, step: Step, P_after: Array) -> bool:
     return step.noise is not None
 
 
-def displacement(frame: Frame, point: Array) -> Array | None:
+def _displacement(frame: Frame, point: Array) -> Array | None:
     """``point − g(mean)``, the model's way."""
     model = frame.problem.model
     if model is None:
@@ -81,13 +81,27 @@ def displacement(frame: Frame, point: Array) -> Array | None:
     return difference
 
 
-def offset(frame: Frame, shift: Array) -> Array | None:
+def _offset(frame: Frame, shift: Array) -> Array | None:
     """An EKF's mean less the model's, whitened, unless it is rounding."""
     white = frame.root.whiten_vector(shift)
     return white if square_norm(white) > (1e-9 + 10 * frame.white_noise) ** 2 else None
 
 
-def predicted(step: Step, frame: Frame, P_after: Array | None, shift: Array | None) -> Outcome:
+def conclude(step: Step, frame: Frame, prior: Root, x_after: Array | None, P_after: Array | None) -> Outcome | None:
+    """``None`` if a residual has fewer components than the state, which leaves nothing to carry on with."""
+    # A fault in P comes first, as it is what makes x not finite.
+    outcome = _updated(step, frame, prior, P_after) if step.kind == "update" else None
+    _require_finite_state(step, x_after)
+    if outcome is None and len(frame.J) == len(prior.S):
+        return _predicted(step, frame, x_after, P_after)
+    return outcome
+
+
+def _predicted(step: Step, frame: Frame, x_after: Array | None, P_after: Array | None) -> Outcome:
+    shift = None if x_after is None else _displacement(frame, x_after)
+    if shift is not None and not step.sigma_point:
+        frame.offset = _offset(frame, shift)
+        shift = None if frame.offset is None else shift
     root = frame.root
     if P_after is not None and frame.problem.claimed_root is None:
         rank = root.rank if root.singular else None
@@ -95,7 +109,7 @@ def predicted(step: Step, frame: Frame, P_after: Array | None, shift: Array | No
     return Outcome(root, frame.J, frame.H, frame.N, shift, None)
 
 
-def updated(step: Step, frame: Frame, prior: Root, P_after: Array | None) -> Outcome:
+def _updated(step: Step, frame: Frame, prior: Root, P_after: Array | None) -> Outcome:
     problem = frame.problem
     n, m = len(prior.S), len(frame.J)
     # An augmented model's inputs are the state and then the noise.
@@ -121,6 +135,6 @@ def updated(step: Step, frame: Frame, prior: Root, P_after: Array | None) -> Out
         root = factor(P_after, _AFTER, precision(step.P_after), asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
     surprise = None
     if step.expected is not None:
-        surprise = displacement(frame, as_floats(step.expected, "the expected measurement").ravel())
+        surprise = _displacement(frame, as_floats(step.expected, "the expected measurement").ravel())
     H = None if frame.H is None else -K.dot(frame.H)
     return Outcome(root, G, H, N, None if surprise is None else -K.dot(surprise), K)

@@ -67,7 +67,7 @@ class Stencil:
 
     def near(self, step: float) -> Array:
         paired, single = np.split(self.directions, [self.rank + self.checks])
-        return step * np.concatenate([paired, -paired, single])
+        return np.concatenate([step * paired, -step * paired, step * single])
 
     def derivatives(self, deviations: Array, step: float) -> tuple[Array, Array, Array, Array]:
         """From the deviations at `near`: J, H flattened, the second differences and the misfit."""

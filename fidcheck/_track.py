@@ -13,6 +13,7 @@ from ._carry import Carry, mapped
 from ._damage import Damage
 from ._differences import Memory
 from ._lapack import identity
+from ._refresh import Curvature
 from ._root import Root, factor
 
 # A filter that never symmetrises its P drifts further from symmetry than rounding in one step.
@@ -38,6 +39,7 @@ class Track:
         self._root: Root | None = None
         self._P: Array | None = None
         self._slack = 0.0
+        self._curvature: Curvature | None = None
 
     def fork(self) -> Track:
         """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
@@ -52,7 +54,12 @@ class Track:
         return memory
 
     def _break(self, why: str) -> None:
-        self._carry, self._restart = None, why
+        self._carry, self._curvature, self._restart = None, None, why
+
+    def _lose(self, why: str) -> None:
+        """As `_break`, where not even the step's new ``P`` is known."""
+        self._root = self._P = None
+        self._break(why)
 
     def _leave(self, root: Root, P: Array | None, doubt: float) -> None:
         """Note the ``P`` that a step ends with. If we inferred it, our Jacobian's error is in it."""

@@ -57,7 +57,8 @@ class Variational:
         parts = self.split(state)
         probes = [self._probe(parts, d, h) for d, step in self.steps.items() for h in (step, step / 2)]
         value, changes = self._around(t, parts.x, [*probes, parts.deviations])
-        found = {d: _extrapolated(*changes[2 * k : 2 * k + 2], d, self.steps[d]) for k, d in enumerate(self.steps)}
+        pairs = zip(self.steps.items(), changes[::2], changes[1::2], strict=False)
+        found = {d: _extrapolated(wide, narrow, d, step) for (d, step), wide, narrow in pairs}
         J, bends = found.get(1, parts.J), found.get(2, parts.bends)
         if self.jacobian is not None:
             A = as_jacobian(_at(self.jacobian, t, parts.x), self.n, "jacobian", self.n)
@@ -99,7 +100,8 @@ class Variational:
 
 
 def _extrapolated(wide: Array, narrow: Array, derivative: int, step: float) -> Array:
-    return (4 * sigma_parts(narrow, step / 2)[derivative - 1] - sigma_parts(wide, step)[derivative - 1]) / 3
+    found: Array = (4 * sigma_parts(narrow, step / 2)[derivative - 1] - sigma_parts(wide, step)[derivative - 1]) / 3
+    return found
 
 
 def _best_step(

@@ -106,7 +106,7 @@ def _cubical(tensor: ArrayLike, name: str) -> Array:
 
 def _covariance(cov: ArrayLike) -> tuple[Array, Root]:
     P = np.atleast_2d(as_floats(cov, "cov"))
-    P = as_shape(P, (len(P), len(P)), "cov")
+    P = require_finite(as_shape(P, (len(P), len(P)), "cov"), "cov")
     return P, factor(P, "cov", precision(cov))
 
 

@@ -223,7 +223,7 @@ def test_nothing_of_size_n_to_the_fourth_without_kurtosis():
 
 
 def test_importing_loads_no_framework_and_no_plotting():
-    code = "import sys, fidcheck; print(*sys.modules)"
+    code = "import sys; from fidcheck import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "fidcheck" in loaded
     assert not loaded & {"filterpy", "matplotlib", "pandas", "stonesoup", "pykalman", "tqdm", "scipy.integrate"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,10 +24,19 @@ class SecondOrder(Method):
     With the whitened tensor ``H`` (m, n, n): ``dᵢ = ½ tr Hᵢ`` and ``Cᵢⱼ = δᵢⱼ + ½ ⟨Hᵢ, Hⱼ⟩``. It costs
     ``n² + 3n + 1`` evaluations of the model unless exact derivatives are given, and takes at most
     150 states.
+
+    With ``refresh`` above 1, a monitor measures a predict only as often as its curvature changes, and at
+    least every ``refresh`` predicts. Those between are "unchecked", but are still carried.
     """
+
+    refresh: int = 1
 
     _order = 2
     _provides = frozenset({"smdm", "esmd", "mcr", "esmdole", "wussadl", "wussos", "wussolc", "skewness", "kurtosis"})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.refresh, numbers.Integral) or self.refresh < 1:
+            raise ValueError(f"refresh must be a positive integer, not {self.refresh!r}")
 
     def _admit(self, n: int) -> None:
         if n > MAX_STATES:

@@ -20,7 +20,7 @@ def snapshot(kf: Any) -> dict[str, Any]:
     return attributes
 
 
-class Borrowed:
+class Swapped:
     """A context in which the filter has these ``attributes`` in place of its own.
 
     Unlike a copy of the filter, this also serves a function that holds the filter in its closure.
@@ -44,7 +44,7 @@ def replayer(kf: Any, before: dict[str, Any], call: Call) -> Callable[[Any], Any
 
     def fx(x: Any) -> Any:
         scratch = {name: copy.copy(item) if isinstance(item, _MUTABLE) else item for name, item in before.items()}
-        with Borrowed(kf, scratch):
+        with Swapped(kf, scratch):
             kf.x = x
             call.function(*call.args, **call.kwargs)
             return kf.x
