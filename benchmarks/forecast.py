@@ -23,6 +23,8 @@ class Outcome(NamedTuple):
     esmd: float
     nis: float
     flagged: bool
+    # The standard error of a mean NEES.
+    error: float = 0.0
 
 
 class Extended(ExtendedKalmanFilter):
@@ -74,8 +76,9 @@ def run(case, seed):
 
 def study(case, runs, mapper=map):
     """The mean NEES and NIS, the median forecast and one-step ESMD, and the share of runs that end flagged."""
-    nees, forecast, esmd, nis, flagged = np.array(list(mapper(partial(run, case), range(runs)))).T
-    return Outcome(nees.mean(), np.nanmedian(forecast), np.nanmedian(esmd), nis.mean(), flagged.mean())
+    nees, forecast, esmd, nis, flagged, _ = np.array(list(mapper(partial(run, case), range(runs)))).T
+    error = nees.std(ddof=1) / np.sqrt(runs)
+    return Outcome(nees.mean(), np.nanmedian(forecast), np.nanmedian(esmd), nis.mean(), flagged.mean(), error)
 
 
 def figure(value):
@@ -91,7 +94,12 @@ def main():
     with ProcessPoolExecutor() as pool:
         for case in CASES:
             found = study(case, runs, partial(pool.map, chunksize=10))
-            cells = [case.name, case.setting + " (calm)" * case.calm, len(case.x), figure(found.nees)]
+            cells = [
+                case.name,
+                case.setting + " (calm)" * case.calm,
+                len(case.x),
+                f"{figure(found.nees)} ± {figure(found.error)}",
+            ]
             cells += [figure(found.forecast), f"{found.forecast / found.nees:.2f}", figure(found.esmd)]
             cells += [f"{figure(found.nis)} ({len(case.R)})", f"{found.flagged:.0%}"]
             print("|", " | ".join(map(str, cells)), "|", flush=True)

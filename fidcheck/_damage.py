@@ -41,12 +41,15 @@ class Damage(NamedTuple):
         largest = max(self.rises, default=(0.0, 0))[0]
         return tuple(sorted(step for rise, step in self.rises if rise >= largest / 10))
 
-    def causes(self, carry: Carry) -> set[str]:
+    def causes(self, carry: Carry, sigma_point: bool) -> set[str]:
         """Those with at least a third of the largest one's share."""
         bias = carry.b if self.misplaced is None else carry.b - self.misplaced
         shares = {"nonlinearity": square_norm(bias) + (0.0 if carry.W is None else float(carry.W.trace()))}
         if self.misplaced is not None:
             shares["model"] = square_norm(self.misplaced)
+        # Without curvature, it is a sigma-point filter's own rounding that has moved its mean.
+        if sigma_point and not self.adapting:
+            shares = {"covariance": shares["nonlinearity"]}
         # What is wrong even to first order.
         linear = min(variance_ratio(eigenvalues(carry.S.dot(carry.S.T)).tolist()) - 1, 1e300)
         wrong = self.wrong > 0.05 * min(1.0, math.sqrt(max(linear, 0.0)))

@@ -28,6 +28,9 @@ _REMEDY = {
     "predict": "A UKF, more frequent measurements or a smaller initial covariance would help.",
     "update": "A UKF, an iterated update, underweighting (a larger R) or a better first estimate would help.",
     "carried": "A UKF, a smaller initial covariance or more process noise in those steps would help.",
+    "own P": "Check how the filter forms P from its gain, Q and R, and whether P is rescaled between steps.",
+    "own sums": "Check that the sigma points are redrawn after Q is added. With a tiny alpha, or a state far from "
+    "the origin, the filter's own sums lose their digits.",
     "sigma": "More frequent measurements, better coordinates, or a Gaussian mixture or particle filter would help.",
 }
 
@@ -101,6 +104,8 @@ def explain_record(record: Record) -> str:
     coping = record.sigma_point and carried is not None and not carried.flagged
     if "nonlinearity" in record.causes and not coping:
         lines.append(_REMEDY["sigma" if record.sigma_point else record.kind if record.states else "carried"])
+    if carried is not None and "covariance" in carried.causes:
+        lines.append(_REMEDY["own sums" if record.sigma_point else "own P"])
     return "\n".join(lines)
 
 

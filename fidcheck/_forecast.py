@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, square_norm
+from ._arrays import EPS, Array, square_norm
 from ._assess import ordered
 from ._blame import leading, names_for, suffering_outputs
 from ._carry import advance, start, widened
 from ._damage import Damage
 from ._frame import Frame
 from ._limits import passed
-from ._measures import MOMENT_MEASURES
+from ._measures import MOMENT_MEASURES, slope_gap
 from ._model import Uncheckable
 from ._moments import moment_measures
 from ._outcome import Outcome
@@ -42,6 +42,9 @@ def carry_through(
     if track._carry is None:
         track._carry, track._damage, track._doubt, track._since = start(prior.rank), Damage(), None, index
     root, carry = outcome.root, track._carry
+    # Rounding may have taken a direction from the old P that the new, far smaller one needs.
+    if prior.singular and EPS * square_norm(root.whiten(np.diag(prior.sigma))) > 0.01:
+        raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
     if frame.leak or (root.singular and _leaks(frame, outcome, prior)):
         return _unbounded(track, frame, outcome, index, settings)
     if outcome.G.shape[1] > prior.rank:
@@ -59,7 +62,7 @@ def carry_through(
     G = G[:, : prior.rank]
     _follow_noise(track, frame, outcome, G, values["esmd"] / max(root.rank, 1))
     damage = _faults(track._damage, frame, outcome, G, None if sigma_point else shift, describe)
-    if sigma_point and not damage.adapting and values["esmdole"] > 1e-3:
+    if sigma_point and not damage.adapting and (moments.scatter or 0.0) + square_norm(slope_gap(frame)) > 1e-3:
         damage = damage._replace(adapting=True)
     damage = damage.risen_to(values["smdm"] + min(values["mcr"], 1e300) - 1, index)
     track._carry, track._damage = carry, damage
@@ -70,7 +73,7 @@ def carry_through(
         del values["esmdole"]
     exceeded = passed(values, settings.limits, root.rank)
     if exceeded:
-        causes = damage.causes(carry)
+        causes = damage.causes(carry, sigma_point)
         names = names_for(len(root.S), settings.state_names, "x")
         found.update(exceeded=exceeded, causes=ordered(causes), steps=damage.steps())
         found["states"] = leading(suffering_outputs(root, moments), names)

@@ -48,7 +48,5 @@ def forward(
         # filterpy's u=0 means "no input", which a model's own default says better.
         optional = {"u"} - given.keys() - set(required)
         return (), {name: known[name] for name in parameters if name in known and name not in optional}
-    if not required and not args:
-        return (), {}
-    bound.apply_defaults()
+    # Defaults stay out of this: predict's u=0 is no value for a model's dt.
     return bound.args[: max(len(required), min(len(args), len(parameters)))], {}

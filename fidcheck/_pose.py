@@ -16,6 +16,7 @@ from ._model import Model
 from ._noise import Noise
 from ._options import ModelOptions
 from ._root import Root, joint
+from ._stencil import sigma_offsets, sigma_parts
 from ._step import Step
 
 
@@ -42,6 +43,9 @@ def pose(step: Step, x: Array, prior: Root, options: ModelOptions) -> tuple[Prop
     if step.jacobian is not None:
         name = options.jacobian_name
         claim = Claim(name, as_jacobian(evaluated(step.jacobian, x, *step.args, **step.kwargs), n, name, rows))
+    if step.kind == "predict" and model is not None and model.residual is not None:
+        claim = _into_residual_space(problem, model, step, claim)
+    if claim is not None:
         problem.claimed_J = claim.matrix.dot(prior.S)
     if model is None:
         if problem.claimed_J is None:
@@ -67,6 +71,22 @@ def _model(step: Step, function: Callable[..., Any], x: Array, options: ModelOpt
     residual = None if residual is np.subtract else residual
     vectorized = options.vectorized or step.vectorized
     return Model(function, options.name, x.shape, vectorized, angles, residual, step.args, step.kwargs)
+
+
+def _into_residual_space(problem: Propagation, model: Model, step: Step, claim: Claim | None) -> Claim | None:
+    """Map ``Q`` and ``F`` through a residual with fewer components than the state, as a quaternion's may have."""
+    mean, n = problem.mean, len(problem.mean)
+    model.output_shape = model.shape
+    if model.subtract(mean[None], mean).size == n:
+        return claim
+    value = model(np.array([mean]))[0]
+    steps = 1e-6 * (np.abs(value) + 1e3 * problem.prior.sigma)
+    steps[steps == 0] = steps.max()
+    E = sigma_parts(model.subtract(value + steps * sigma_offsets(n, 1.0)[:-1], value).T, 1.0)[0] / steps
+    if np.shape(step.noise) == (n, n):
+        N = E.dot(problem.noise.root(n).S)
+        problem.noise = Noise(N.dot(N.T), "Q")
+    return claim if claim is None or len(claim.matrix) != n else Claim("residual(F)", E.dot(claim.matrix))
 
 
 def _with_noise(function: Callable[..., Any], n: int) -> Callable[..., Any]:

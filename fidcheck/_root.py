@@ -15,6 +15,8 @@ from ._lapack import cholesky, eigenvalues, solve_lower, triangularise
 _CLEARLY_FULL = 4096
 # How far a variance that should be zero may drift, as a share of the others, in a long run.
 _DRIFT = 1e-9
+# A spread whose square underflows cannot be in any P.
+_UNDERFLOW = 1e-150
 
 
 class CovarianceError(ValueError):
@@ -62,7 +64,7 @@ class Root:
         error = np.broadcast_to(error, len(B))
         passed_on = np.abs(self.S @ self.whiten(np.diag(error))).sum(axis=1)
         size = np.abs(inside).max(initial=1.0)
-        return bool((outside > 8 * (error + passed_on) + 1e-6 * size * self.sigma).any())
+        return bool((outside > 8 * (error + passed_on) + 1e-6 * size * self.sigma + _UNDERFLOW).any())
 
 
 def joint(first: Root, second: Root) -> Root:

@@ -276,6 +276,14 @@ def test_fx_gets_predicts_arguments():
     assert (seen, statuses(monitor)) == ({(1, 2), (3, 4)}, {"ok"})
 
 
+def test_fx_is_not_handed_an_argument_that_predict_never_got():
+    kf = ekf()
+    monitor = watch(kf, fx=lambda x, dt: swing(x, dt), on_alert=None)
+    kf.predict()
+    assert monitor.last.status == "unchecked"
+    assert "'dt'" in monitor.last.reason
+
+
 @pytest.mark.parametrize(
     "x", [X0[:, None], np.array([1, 0]), np.array([[1], [0]]), X0.astype(np.float32), [0.5, 0.1]], ids=repr
 )

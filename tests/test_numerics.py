@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from cases import jacobian
-from filters import statuses, swing, swing_jacobian
+from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from filters import correct, ekf, prepared, statuses, swing, swing_jacobian, ukf
 from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from fidcheck import Monitor, MonteCarlo, SecondOrder, Unscented, check
+from fidcheck import Monitor, MonteCarlo, SecondOrder, Unscented, check, watch
 
 methods = pytest.mark.parametrize(
     "method", [SecondOrder(), Unscented(), MonteCarlo(300)], ids=lambda method: type(method).__name__
@@ -150,15 +151,72 @@ def test_a_unit_quaternion(method):
     assert not monitor.history["restarted"].any()
 
 
+TURN = np.array([[1, -0.01, -0.02, 0], [0.01, 1, 0, -0.02], [0.02, 0, 1, 0.01], [0, 0.02, -0.01, 1]])
+ATTITUDE = np.array([0.1, 0.3, 0.3, 0.9])
+
+
+def rotate(q, dt=None):
+    q = q @ TURN.T
+    return q / np.sqrt((q * q).sum(axis=-1, keepdims=True))
+
+
+def angle_between(a, b):
+    return (Rotation.from_quat(a) * Rotation.from_quat(b).inv()).as_rotvec()
+
+
 @pytest.mark.parametrize("noise", [0.0, 1e-10, 1e-6])
-def test_a_quaternion_that_is_normalised_at_each_step(noise):
-    turn = np.array([[1, -0.01, -0.02, 0], [0.01, 1, 0, -0.02], [0.02, 0, 1, 0.01], [0, 0.02, -0.01, 1]])
+@pytest.mark.parametrize("residual", [tangent, angle_between])
+def test_an_ekf_that_normalises_its_quaternion(residual, noise):
+    P, Q = 1e-4 * np.eye(4), noise * np.eye(4)
+    assert statuses(filtered(rotate, lambda q: jacobian(rotate, q), ATTITUDE, P, Q, 1e-4, residual=residual)) == {"ok"}
 
-    def fx(q):
-        q = q @ turn.T
-        return q / np.sqrt((q * q).sum(axis=-1, keepdims=True))
 
-    q = np.array([0.1, 0.3, 0.3, 0.9])
-    options = {"residual": tangent}
-    monitor = filtered(fx, lambda q: jacobian(fx, q), q, 1e-4 * np.eye(4), noise * np.eye(4), 1e-4, 20, **options)
+@pytest.mark.parametrize("noise", [1e-10, 1e-6])
+@pytest.mark.parametrize("own", [True, False], ids=["the filter's tangent", "three angles"])
+def test_a_ukf_that_normalises_its_quaternion(own, noise):
+    points = MerweScaledSigmaPoints(4, 0.1, 2.0, 0.0)
+    kf = UnscentedKalmanFilter(4, 1, 1.0, lambda q: q[:1], rotate, points, residual_x=tangent if own else None)
+    monitor = watch(
+        prepared(kf, x=ATTITUDE, P=1e-4 * np.eye(4), Q=noise * np.eye(4)), residual=None if own else angle_between
+    )
+    for _ in range(40):
+        kf.predict(), correct(kf, kf.x[0] + 0.01)
+    assert statuses(monitor) == {"ok"}
+
+
+def linear(F, P, Q, R, steps):
+    kf = prepared(ExtendedKalmanFilter(len(F), 1), x=np.ones(len(F)), F=np.array(F), P=P, Q=Q, R=R)
+    monitor = watch(kf, on_alert=None)
+    for _ in range(steps):
+        kf.predict(), kf.update(np.ones(1), lambda x: np.eye(1, len(F)), lambda x: x[:1])
+    return monitor
+
+
+@pytest.mark.parametrize("variance", [1e6, 1e9, 1e12])
+def test_a_diffuse_prior(variance):
+    monitor = linear([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]], variance * np.eye(3), 1e-6 * np.eye(3), 1e-4, 20)
     assert "flagged" not in statuses(monitor)
+    assert monitor.last.carried.esmd == approx(3, rel=1e-3)
+
+
+def test_a_variance_that_decays_until_it_underflows():
+    monitor = linear(np.diag([1, 0.01]), np.eye(2), np.diag([1, 0]), 1.0, 100)
+    assert (statuses(monitor), monitor.last.carried.dimension) == ({"ok"}, 1)
+
+
+def test_a_ukf_whose_own_sums_lose_their_digits_is_not_blamed_on_curvature():
+    kf = ukf(1e-4, fx=lambda x, dt: F @ x, x=np.array([1e8, 7e7]))
+    monitor = watch(kf, on_alert=None)
+    for _ in range(5):
+        kf.predict()
+    assert monitor.alerts[0].causes == ("covariance",)
+    assert "lose their digits" in monitor.alerts[0].explain()
+
+
+def test_a_filter_that_is_float32_throughout():
+    kf = ekf(ExtendedKalmanFilter, F=F, B=np.float32(0), _I=np.eye(2))
+    vars(kf).update({name: getattr(kf, name).astype(np.float32) for name in ("x", "P", "Q", "R", "F", "_I")})
+    monitor, H = watch(kf, fx=lambda x: kf.F @ x.astype(np.float32)), np.eye(1, 2, dtype=np.float32)
+    for _ in range(50):
+        kf.predict(np.float32(0)), kf.update(kf.x[:1], lambda x: H, lambda x: x[:1])
+    assert (kf.P.dtype, statuses(monitor), monitor.last.carried.since) == (np.float32, {"ok"}, 0)
