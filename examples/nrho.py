@@ -27,7 +27,7 @@ def three_body(t, states):
 times = np.linspace(0, PERIOD, 201)
 
 
-def study(method, measures="all"):
+def study(method, measures="all", times=times):
     return fidcheck.sweep(three_body, APOLUNE, COV, times, method=method, measures=measures, vectorized=True)
 
 
@@ -36,8 +36,8 @@ studies = {
     "unscented": study(fidcheck.Unscented()),
     "second order": study(fidcheck.SecondOrder()),
 }
-# W-US-SADL grows with the square of the sigma points' spread. This spread gives the paper's curve.
-narrow = study(fidcheck.Unscented(alpha=0.01, beta=2, kappa=0), "wussadl")
+# W-US-SADL grows with the square of the sigma points' spread. This spread gives the paper's curve, whose peak is thin.
+narrow = study(fidcheck.Unscented(alpha=0.01, beta=2, kappa=0), "wussadl", np.linspace(0, PERIOD, 3001))
 
 second_order = studies["second order"]
 print(second_order.summary())
@@ -70,7 +70,7 @@ for name, ax in axes.items():
     ax.set_title(titles[name])
 axes["wussos"].semilogy(times[1:], second_order["wussolc"][1:], color="tab:orange", zorder=1, label="W-US-SOLC")
 axes["wussos"].lines[0].set_label("W-US-SOS")
-axes["wussadl"].semilogy(times[1:], narrow["wussadl"][1:], color="tab:olive", label="unscented, α = 0.01")
+axes["wussadl"].semilogy(narrow["time"][15:], narrow["wussadl"][15:], color="tab:olive", label="unscented, α = 0.01")
 for ax in axes.values():
     ax.legend(fontsize="small", frameon=False, loc="upper left")
 figure.supxlabel("time from apolune; the alert is shaded")

@@ -54,11 +54,13 @@ def _sentence(text: str) -> str:
 
 
 def _breaches(values: Report | Carried, limits: Mapping[str, float]) -> str:
-    parts = []
-    for name in values.exceeded:
-        limit = ceiling(name, limits[name], values.dimension or 0)
-        parts.append(f"{name} is {number(getattr(values, name))}, over its limit of {number(limit)} ({_MEANING[name]})")
-    return "; ".join(parts) + "."
+    """One in full, by preference the one that is a NEES, and the others in brief."""
+    (name, value, limit), *others = (
+        (name, number(getattr(values, name)), number(ceiling(name, limits[name], values.dimension or 0)))
+        for name in sorted(values.exceeded, key=lambda name: name != "esmd")
+    )
+    also = listed([f"{name} at {value} (limit {limit})" for name, value, limit in others])
+    return f"{name} is {value}, over its limit of {limit} ({_MEANING[name]})." + (also and f" Also over: {also}.")
 
 
 def _one_step(report: Report, subject: str) -> list[str]:
