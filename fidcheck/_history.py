@@ -52,7 +52,7 @@ class History(Generic[R]):
         self.name = name
         self._reports: deque[R] = deque(maxlen=None if keep is None else int(keep))
         self._tally = Tally()
-        self._episodes = Episodes(None if keep is None else max(int(keep), _FEWEST_ALERTS))
+        self._episodes = Episodes(None if keep is None else max(int(keep) // 10, _FEWEST_ALERTS))
         self._notes: list[str] = []
 
     def _add(self, report: R) -> tuple[bool, bool]:

@@ -89,8 +89,8 @@ def _parse(text: str) -> Any:
 def _header(line: Any) -> tuple[History[Record], Mapping[str, float]]:
     if not isinstance(line, dict) or line.get("format") != FORMAT:
         raise ValueError("this is not a fidcheck log: its header is missing")
-    version = line.get("version")
-    if type(version) is not int or version != VERSION:
+    version = _read(line, {"version": _typed(int)})["version"]
+    if version != VERSION:
         raise ValueError(f"the log's format version is {version!r}, but this fidcheck reads {VERSION}. Upgrade it")
     found = _read(line, {"name": _optional(_typed(str)), "limits": _mapping(_number)})
     if unknown := found["limits"].keys() - {*MEASURES, *FAULTS}:
