@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 # Threads only add noise at these sizes. This has to come before numpy.
@@ -40,12 +41,12 @@ def gravity_batch(x):
     return np.concatenate([x[..., 3:], -GM * r / (r * r).sum(axis=-1, keepdims=True) ** 1.5], axis=-1)
 
 
-def scalar_model(x, dt=DT):
-    return rk4(gravity, x, dt)
+def scalar_model(x, dt=DT, substeps=1):
+    return rk4(gravity, x, dt, substeps)
 
 
-def batch_model(x, dt=DT):
-    return rk4(gravity_batch, x, dt)
+def batch_model(x, dt=DT, substeps=1):
+    return rk4(gravity_batch, x, dt, substeps)
 
 
 def station(x):
@@ -70,11 +71,11 @@ def ukf(model):
     return kf
 
 
-def monitor_cost(model, **options):
+def monitor_cost(model, repeat=8, **options):
     """What watching adds, in predicts of the unwatched UKF."""
     plain, watched = ukf(model), ukf(model)
     monitor = fidcheck.watch(watched, on_alert=None, **options)
-    alone, together = best_times(plain.predict, watched.predict, rounds=20, repeat=32)
+    alone, together = best_times(plain.predict, watched.predict, rounds=640 // repeat, repeat=repeat)
     assert all(record.status == "ok" or record.carried for record in monitor.history)
     return (together - alone) / alone, f"{(together - alone) * 1e6:.0f} µs on {alone * 1e6:.0f} µs"
 
@@ -95,7 +96,7 @@ class Extended(ExtendedKalmanFilter):
 def ekf_cost(**options):
     plain, watched = Extended(), Extended()
     fidcheck.watch(watched, fx=batch_model, on_alert=None, **options)
-    alone, together = best_times(plain.cycle, watched.cycle, rounds=30, repeat=10)
+    alone, together = best_times(plain.cycle, watched.cycle, rounds=60, repeat=5)
     return (together - alone) / alone, f"{(together - alone) * 1e6:.0f} µs on {alone * 1e6:.0f} µs"
 
 
@@ -184,7 +185,9 @@ def scaling(n):
     return seconds, peak
 
 
-LAZY = {"method": fidcheck.SecondOrder(refresh=16)}
+# Each timing spans two measured steps and those between.
+LAZY = {"method": fidcheck.SecondOrder(refresh=16), "repeat": 32}
+UNSCENTED = {"method": fidcheck.Unscented()}
 ROWS = [
     (
         "Default monitor, vectorised model, in UKF predicts",
@@ -192,7 +195,13 @@ ROWS = [
         lambda: monitor_cost(batch_model, vectorized=True),
     ),
     ("Default monitor, scalar model", "≤ 4", lambda: monitor_cost(scalar_model)),
-    ("`Unscented()`, scalar model", "≤ 1.25", lambda: monitor_cost(scalar_model, method=fidcheck.Unscented())),
+    ("`Unscented()`, scalar model", "≤ 1.25", lambda: monitor_cost(scalar_model, **UNSCENTED)),
+    (
+        "With 4 RK4 substeps: default, vectorised",
+        "",
+        lambda: monitor_cost(partial(batch_model, substeps=4), vectorized=True),
+    ),
+    ("With 4 RK4 substeps: `Unscented()`", "", lambda: monitor_cost(partial(scalar_model, substeps=4), **UNSCENTED)),
     ("Default monitor, vectorised, in EKF predicts plus updates", "", lambda: ekf_cost(vectorized=True)),
     ("The same, scalar", "", ekf_cost),
     ("`SecondOrder(refresh=16)`, vectorised", "goal 0.1", lambda: monitor_cost(batch_model, **LAZY, vectorized=True)),
