@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ._arrays import Array, square_norm
-from ._blame import bending_states, leading, leaking_outputs, names_for, suffering_outputs
+from ._arrays import Array, row_norms, square_norm
+from ._blame import along_states, bending_states, leading, leaking_outputs, names_for, suffering_outputs
+from ._explain import listed
 from ._frame import Frame, worst_entry
 from ._limits import passed
-from ._measures import measure, slope_gap
+from ._measures import bend_gap, measure, slope_gap
 from ._model import ModelFailure
 from ._moments import Moments
 from ._report import CAUSES, Frozen
@@ -48,7 +49,8 @@ def assess(
     found: dict[str, Any] = {"status": "ok", "dimension": dimension, "directions": Frozen(axes.directions), **values}
     if moments.standard_errors and not frame.leak:
         found["standard_errors"] = Frozen({k: v for k, v in moments.standard_errors.items() if k in values})
-    if not exceeded and frame.mismatch is None and frame.offset is None:
+    missed = None if exceeded else _missed_by_second_order(frame, settings)
+    if not exceeded and missed is None and frame.mismatch is None and frame.offset is None:
         return found
 
     sizes = _sizes(frame, moments)
@@ -64,6 +66,13 @@ def assess(
         harm = leaking_outputs(frame) if frame.leak else suffering_outputs(frame.root, moments)
         found.update(states=leading(bending_states(frame), states), outputs=leading(harm, outputs))
     notes = []
+    if missed is not None:
+        causes.add("nonlinearity")
+        found["states"] = leading(along_states(frame.problem.prior, missed), states)
+        notes.append(
+            f"the model bends along {listed(found['states'])} at a higher order than the measures see: its sigma "
+            f"points lie up to {row_norms(missed.T).max() * frame.spread:.2g} σ off. MonteCarlo can measure it"
+        )
     if sizes["jacobian"] > NOTABLE or "jacobian" in causes:
         notes.append(describe_jacobian(frame, claim, settings, state_to_state))
     if sizes["model"] > 10 * NOTABLE or "model" in causes:
@@ -76,6 +85,15 @@ def assess(
     if causes:
         found.update(status="flagged", causes=ordered(causes), exceeded=exceeded)
     return found
+
+
+def _missed_by_second_order(frame: Frame, settings: Settings) -> Array | None:
+    """``x + x⁴`` at 0 moves no measure. Its sigma points show it, and are held to the limit of ``wussadl``."""
+    limit = settings.limits.get("wussadl")
+    if limit is None or settings.method._order != 2 or "wussadl" not in settings.measures:
+        return None
+    gap = bend_gap(frame)
+    return gap if square_norm(gap) > limit**2 and row_norms(gap.T).max() > limit else None
 
 
 def ordered(causes: set[str]) -> tuple[str, ...]:

@@ -36,9 +36,12 @@ def bending_states(frame: Frame) -> Array:
         parts.append(frame.slope - frame.A)
         if frame.H is None:
             parts.append(np.diag(row_norms(frame.bend.T)))
-    if not parts:
-        return prior.sigma
-    weights: Array = (row_norms(prior.weights(np.concatenate(parts).T)) * prior.sigma) ** 2
+    return along_states(prior, np.concatenate(parts)) if parts else prior.sigma
+
+
+def along_states(prior: Root, rows: Array) -> Array:
+    """Each state's part in ``rows``, (k, rank), whose columns go along the root."""
+    weights: Array = (row_norms(prior.weights(rows.T)) * prior.sigma) ** 2
     return weights
 
 

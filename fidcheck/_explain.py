@@ -65,20 +65,23 @@ def _breaches(values: Report | Carried, limits: Mapping[str, float]) -> str:
 
 def _one_step(report: Report, subject: str) -> list[str]:
     """What was found in this propagation alone."""
-    if report.status == "unchecked" or (report.dimension is None and getattr(report, "carried", None)):
+    carried = getattr(report, "carried", None)
+    if report.status == "unchecked" or (carried and report.dimension is None):
         return [_sentence(f"Not checked: {report.reason}")]
+    if report.flagged and not report.exceeded and not (carried and carried.flagged):
+        return [_sentence(f"Fault: {report.reason}")]
     sentences = []
     if report.exceeded and report.states:
         sentences.append(f"{subject} is too nonlinear for LinCov: {_breaches(report, report.limits)}")
         sentences.append(f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}.")
     elif report.exceeded:
         sentences.append(f"{subject} is not what LinCov says: {_breaches(report, report.limits)}")
-    elif report.dimension is not None:
-        sentences.append(f"{subject} passes no limit on its measures.")
+    else:
+        sentences.append(f"{subject} alone is within its limits." if carried else f"{subject} is within its limits.")
     if any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr"):
         sentences.append("The output spreads in a direction where LinCov gives it no variance at all.")
     if report.reason:
-        sentences.append(_sentence(f"{'Note' if report.dimension is not None else 'Fault'}: {report.reason}"))
+        sentences.append(_sentence(f"Note: {report.reason}"))
     return sentences
 
 

@@ -80,6 +80,14 @@ def slope_gap(frame: Frame) -> Array:
     return gap if frame.mismatch is None else gap + frame.mismatch
 
 
+def bend_gap(frame: Frame) -> Array:
+    """The even twin of `slope_gap`: what second order misses at the sigma points, for each σ of their spread."""
+    if frame.bend is None:
+        return np.zeros(frame.A.shape)
+    gap = frame.bend if frame.white_H is None else frame.bend - frame.white_H[:, :: frame.A.shape[1] + 1]
+    return frame.spread / 2 * gap
+
+
 def _spectral_norm(name: str, matrix: Array, axes: Axes) -> float:
     if matrix.size == 0:
         return 0.0

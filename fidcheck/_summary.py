@@ -74,6 +74,6 @@ def _verdict(tally: Tally, last: Report) -> str:
     if unchecked == tally.steps:
         return "unknown, as no step could be checked."
     if unchecked:
-        return f"incomplete. No limit was passed, but {counted(unchecked, 'step')} could not be checked."
+        return f"incomplete. No limit was exceeded, but {counted(unchecked, 'step')} could not be checked."
     restarts = " What built up across a restart was not checked." if tally.restarts.total else ""
     return f"ok. Linear covariance propagation held at every step.{restarts}"

@@ -27,6 +27,8 @@ HARSH = {
     "clip": (lambda x: np.clip(x, -1, 1), 0, 4),
     "tanh": (np.tanh, 0, 4),
     "saturated": (lambda x: np.clip(x, -1, 1), 1.5, 1),
+    "quartic": (lambda x: x + x**4, 0, 1),
+    "dead band": (lambda x: x + 2 * np.maximum(np.abs(x) - 1, 0), 0, 1),
     "kink": (np.abs, 0.1, 1),
 }
 
@@ -41,6 +43,13 @@ def test_defaults_flag_the_blind_spots(case):
 def test_a_gentle_model_passes(method):
     report = check(polar, [1000, 0.3], np.diag([25, 1e-6]), method=method)
     assert (report.status, report.flagged, report.causes) == ("ok", False, ())
+
+
+def test_a_bend_that_only_the_sigma_points_see_is_explained():
+    case = lambda x: [x[0], x[1] + x[1] ** 4], [0, 0], np.eye(2)
+    assert "along b at a higher order" in check(*case, state_names=["a", "b"]).explain()
+    assert "up to 9 σ off" in check(*case).explain()
+    assert check(*case, thresholds={"wussadl": None}).status == "ok"
 
 
 def test_known_moments_of_x_plus_x_squared():
