@@ -11,7 +11,7 @@ import numpy as np
 from ._arrays import Array, square_norm
 from ._carry import congruent
 from ._frame import Frame, Propagation, exact_frame
-from ._measures import slope_gap
+from ._measures import bend_gap, slope_gap
 from ._root import Root
 from ._stencil import sigma_parts
 
@@ -66,7 +66,7 @@ def measured(last: Curvature | None, model: Hashable, frame: Frame, longest: int
         return None
     H = np.zeros((len(J), prior.rank**2)) if frame.H is None else frame.H
     size, interval = _size(frame.white_H), 1
-    if last is not None and last.fits(model, prior) and size + _size(slope_gap(frame)) < _MILD:
+    if last is not None and last.fits(model, prior) and size + _size(slope_gap(frame)) + _size(bend_gap(frame)) < _MILD:
         change, wrong = _size(root.whiten(last.along(prior) - H)), _size(root.whiten(J - frame.J))
         # The change may be exponential, as in an atmosphere, so it is taken to be.
         base = max(min(size, last.size), 1e-3 * _TOLERANCE)

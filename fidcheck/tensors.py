@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _cumulants
 from ._arrays import Array, as_floats, as_shape, precision, require_finite
+from ._derivatives import as_jacobian, hessian_along
 from ._maxima import Eigenpair, largest_eigenpair
 from ._noise import Noise
 from ._root import Root, factor, from_columns
@@ -68,15 +69,13 @@ def standardised_from_quadratic(
 
     ``jacobian`` is (m, n), ``hessian`` (m, n, n), ``cov`` (n, n) and ``noise`` (m, m).
     """
-    P, prior = _covariance(cov)
-    n, S = len(P), prior.S
-    m = max(as_floats(jacobian, "jacobian").size // n, 1)
-    J = require_finite(as_shape(jacobian, (m, n), "jacobian"), "jacobian") @ S
-    H = S.T @ require_finite(as_shape(hessian, (m, n, n), "hessian"), "hessian") @ S
-    flat = ((H + H.transpose(0, 2, 1)) / 2).reshape(m, -1)
+    S = _covariance(cov)[1].S
+    J = as_jacobian(jacobian, len(S), "jacobian") @ S
+    m, rank = J.shape
+    flat = hessian_along(hessian, S, "hessian", m)
     spread = np.concatenate([J, flat / np.sqrt(2), Noise(noise, "noise").root(m).S], axis=1)
     root = _cholesky_of(spread, "the output")
-    white = root.whiten(flat).reshape(H.shape)
+    white = root.whiten(flat).reshape(m, rank, rank)
     return _moment(_cumulants.quadratic_cumulant(root.whiten(J), white, _third_or_fourth(order)))
 
 

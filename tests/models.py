@@ -1,12 +1,14 @@
-"""Models and reference values that several test files use."""
+"""Models, reference values and shorthands that several test files use."""
 
 import json
 from pathlib import Path
 
 import numpy as np
-from cases import jacobian
 from hypothesis import strategies
+from pytest import approx
 from scipy.integrate import solve_ivp
+
+from fidcheck import Monitor, check
 
 DATA = Path(__file__).parent / "data"
 QUADRATIC, POLAR, NRHO = (json.loads((DATA / f"{name}.json").read_text()) for name in ("quadratic", "polar", "nrho"))
@@ -70,7 +72,13 @@ def values(report, names):
     return {name: getattr(report, name) for name in names}
 
 
-def hessian(function, x, step):
-    """By central differences of complex-step Jacobians, (m, n, n). ``function`` takes a batch."""
-    columns = [jacobian(function, x + d) - jacobian(function, x - d) for d in step * np.eye(len(x))]
-    return np.stack(columns, axis=-1) / (2 * step)
+def same_as_check(record, *case):
+    return values(record, MOMENTS) == approx(values(check(*case), MOMENTS), rel=1e-4, abs=1e-12)
+
+
+def wrapped(angle):
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def quiet(**options):
+    return Monitor(on_alert=None, **options)

@@ -17,6 +17,7 @@ from models import (
     generators,
     halo_flow,
     invertible,
+    quiet,
     random_quadratic,
     sizes,
     values,
@@ -24,11 +25,7 @@ from models import (
 from models import quadratic as quadratic_map
 from pytest import approx
 
-from fidcheck import Monitor, MonteCarlo, Unscented, check, watch
-
-
-def quiet(**options):
-    return Monitor(on_alert=None, **options)
+from fidcheck import MonteCarlo, Unscented, check, watch
 
 
 @given(generators, sizes, strategies.integers(1, 5))

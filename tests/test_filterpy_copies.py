@@ -127,3 +127,32 @@ class Twins(stateful.RuleBasedStateMachine):
 
 TestTwins = Twins.TestCase
 TestTwins.settings = settings(max_examples=60, stateful_step_count=25)
+
+
+@makers
+def test_a_call_with_wrong_arguments_raises_the_filters_own_error(make):
+    kf, errors = make(), []
+    monitor = watch(kf, on_alert=None)
+    for each in (kf, make()):
+        with pytest.raises(TypeError) as caught:
+            each.update()
+        errors.append(str(caught.value))
+    assert (errors[0], monitor.last.status) == (errors[1], "unchecked")
+
+
+@pytest.mark.parametrize("at_call", [2, 9], ids=["in the filter", "in the check"])
+def test_an_interrupt_leaves_the_filter_whole(at_call):
+    def interrupted(x, dt):
+        calls.append(x)
+        if len(calls) == at_call:
+            raise KeyboardInterrupt
+        return swing(x, dt)
+
+    kf, twin, calls = ukf(fx=interrupted), ukf(), []
+    monitor = watch(kf)
+    with pytest.raises(KeyboardInterrupt):
+        kf.predict()
+    if at_call > 5:
+        twin.predict()
+    cycle(kf), cycle(twin)
+    assert (bits(kf), monitor.last.status) == (bits(twin), "ok")

@@ -21,7 +21,7 @@ from filters import (
     swing,
     swing_jacobian,
 )
-from models import MOMENTS, values
+from models import same_as_check
 from pytest import approx
 
 from fidcheck import check, watch
@@ -31,10 +31,6 @@ F = np.array([[1, 0.1], [0, 1]])
 
 def stock(**attributes):
     return ekf(ExtendedKalmanFilter, **{"F": F, **attributes})
-
-
-def same_as_check(record, *case):
-    return values(record, MOMENTS) == approx(values(check(*case), MOMENTS), rel=1e-4, abs=1e-12)
 
 
 def test_the_stock_predict_is_linear_by_construction_and_updates_are_checked():

@@ -8,20 +8,12 @@ import numpy as np
 import pytest
 from filterpy.kalman import IMMEstimator, KalmanFilter, UnscentedKalmanFilter
 from filters import P0, X0, Q, R, bits, ckf, correct, cycle, ekf, sense, sense_jacobian, statuses, swing, ukf
-from models import MOMENTS, values
+from models import same_as_check, wrapped
 from pytest import approx
 
 from fidcheck import FidelityError, Unscented, check, watch
 
 both = pytest.mark.parametrize("make", [ukf, ckf])
-
-
-def same_as_check(record, *case):
-    return values(record, MOMENTS) == approx(values(check(*case), MOMENTS), rel=1e-4, abs=1e-12)
-
-
-def wrapped(angle):
-    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 @both

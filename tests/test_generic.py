@@ -3,14 +3,10 @@
 import numpy as np
 import pytest
 from filters import P0, X0, Q, R, sense, sense_jacobian, statuses, swing, swing_jacobian
-from models import MOMENTS, POLAR, SECOND_ORDER, polar, values
+from models import MOMENTS, POLAR, SECOND_ORDER, polar, quiet, values
 from pytest import approx
 
-from fidcheck import Monitor, check
-
-
-def quiet(**options):
-    return Monitor(on_alert=None, **options)
+from fidcheck import Monitor, MonteCarlo, Unscented, check
 
 
 def predict(x, P, dt=0.1):
@@ -119,3 +115,9 @@ def test_fx_and_hx_are_vectorized_apart(vectorized):
 def test_a_bad_keyword_is_refused_at_once(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         Monitor(**options)
+
+
+@pytest.mark.parametrize("method", [None, Unscented(), MonteCarlo(100)])
+def test_a_linear_step_needs_no_model(method):
+    record = quiet(method=method).update(None, X0, P0, R, H=[[1, 0]])
+    assert (record.status, record.esmd, record.wussadl) == ("ok", approx(1), 0)

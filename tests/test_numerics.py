@@ -5,6 +5,7 @@ import pytest
 from cases import jacobian
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from filters import correct, ekf, prepared, statuses, swing, swing_jacobian, ukf
+from models import wrapped
 from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
@@ -110,10 +111,6 @@ def test_a_covariance_that_stays_singular(method):
     monitor = filtered(lambda x: F @ x, lambda x: F, np.array([5.0, 1.0]), P, 0 * P, 1.0, 60, method=method)
     assert statuses(monitor) == {"ok"}
     assert set(monitor.history["dimension"]) == {1}
-
-
-def wrapped(angle):
-    return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
 @methods

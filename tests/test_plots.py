@@ -76,3 +76,17 @@ def test_steps_of_one_dimension_and_without_a_model():
     assert drawn(check(lambda x: [x[0], x[0] ** 2], [0], [[1]]).plot()).axes[0].collections
     with pytest.raises(ValueError, match="no model to sample"):
         history[0].plot()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: check(None, 0.0, 1.0, jacobian=1.0, hessian=2.0),
+        lambda: sweep(lambda t, x: -(x**2), 1.0, 0.04, [0, 1])[-1],
+    ],
+    ids=["tensors", "sweep"],
+)
+def test_the_true_mean_is_drawn_without_a_model_of_one_step(make):
+    report = make()
+    (mean,) = (line for line in drawn(report.plot()).axes[0].lines if line.get_label() == "true mean")
+    assert abs(mean.get_xdata()[0]) == approx(np.sqrt(report.smdm), rel=0.15)

@@ -102,3 +102,23 @@ def test_one_time_gives_one_report():
 def test_bad_input(change, message):
     with pytest.raises(ValueError, match=message):
         sweep(**{"f": lambda t, x: x, "mean": [0, 0], "cov": np.eye(2), "times": [0, 1], **change})
+
+
+@pytest.mark.parametrize("method", [None, Unscented(), MonteCarlo(500)])
+def test_a_residual_chooses_the_coordinates(method):
+    # Rigid turning bends nothing, but a spread in the rate of turn does, unless it is measured as an angle.
+    def turning(t, x):
+        return [-x[2] * x[1], x[2] * x[0], 0]
+
+    def in_polar(a, b):
+        return [np.hypot(*a[:2]) - np.hypot(*b[:2]), np.angle(complex(*a[:2]) / complex(*b[:2])), a[2] - b[2]]
+
+    case = turning, [1, 0, 1], np.diag([1e-6, 1e-6, 1e-4]), [0, 10]
+    assert sweep(*case, method=method)[-1].flagged
+    assert sweep(*case, method=method, residual=in_polar)[-1].esmd == approx(3, rel=1e-3)
+
+
+def test_samples_that_blow_up_leave_the_later_times_unchecked():
+    history = sweep(lambda t, x: x**2, 1.0, 0.01, [0, 0.1, 0.8], method=MonteCarlo(2000), vectorized=True)
+    assert list(history["status"]) == ["ok", "ok", "unchecked"]
+    assert "t = 0.8" in history[2].reason
