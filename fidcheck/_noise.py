@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, as_square, precision
+from ._arrays import as_square, precision
 from ._root import Root, factor
 
 
@@ -19,15 +19,13 @@ class Noise:
         self._name = name
         self._root: Root | None = None
 
-    def matrix(self, size: int) -> Array:
-        return np.zeros((size, size)) if self._value is None else as_square(self._value, size, self._name)
-
     def root(self, size: int) -> Root:
         if self._root is None:
             if self._value is None:
                 self._root = _silence(size)
             else:
-                self._root = _factored(self.matrix(size).tobytes(), size, self._name, precision(self._value))
+                data = as_square(self._value, size, self._name).tobytes()
+                self._root = _factored(data, size, self._name, precision(self._value))
         return self._root
 
 
