@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ._arrays import Array
 from ._model import Model
 from ._root import Root
-from ._stencil import SPREAD
+from ._stencil import SPREAD, Stencil
 
 
 class Borrowed(NamedTuple):
@@ -24,12 +25,21 @@ class Borrowed(NamedTuple):
         """Whether they stand in for a stencil's sigma points, rather than for its near points."""
         return self.spread == SPREAD
 
-    def completed(self, model: Model, points: Array) -> Array:
-        """The outputs at all the ``points`` of a lean first-order stencil."""
-        centre, known = self.outputs[:1], self.outputs[1:]
-        if self.outer:
-            return np.concatenate([model(points[: len(known)]), known, centre])
-        return np.concatenate([known, model(points[len(known) : -1]), centre])
+    def completed(self, model: Model, stencil: Stencil, points: Array) -> Array:
+        """The outputs at all of a stencil's ``points``."""
+        missing, order = _layout(stencil, self.outer)
+        outputs: Array = np.concatenate([self.outputs, model(points[missing])])[order]
+        return outputs
+
+
+@lru_cache(maxsize=16)
+def _layout(stencil: Stencil, outer: bool) -> tuple[Array, Array]:
+    """The points that are not borrowed, and the order that puts them and the borrowed ones in place."""
+    rank, near = stencil.rank, stencil.near_count
+    plus, minus = (near, near + rank) if outer else (0, rank + stencil.checks)
+    known = np.r_[near + 2 * rank, plus : plus + rank, minus : minus + rank]
+    missing = np.setdiff1d(np.arange(near + 2 * rank), known)
+    return missing, np.argsort(np.r_[known, missing])
 
 
 def borrow(prior: Root, outputs: Array, weights: Any) -> Borrowed | None:

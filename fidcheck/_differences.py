@@ -47,6 +47,9 @@ class Memory:
     # How many gentle steps are still wanted before a lean stencil, and the most curvature that one may find.
     wait: int = 1
     curvature: float = 0.0
+    # The last whitened noise, and the size of the third and fourth orders.
+    floor: float = 0.0
+    higher: float = 0.0
 
 
 class Derivatives(NamedTuple):
@@ -80,7 +83,7 @@ def differentiate(
     # A scalar model's cost is its number of calls.
     lean = not memory.wait and not model.vectorized and (prior.rank > 2 if order == 2 else borrowed is not None)
     probe = _Probe(model, x, prior, stencil(prior.rank, order, lean), lincov)
-    found, verdict = probe.attempt(step, memory, borrowed if lean and order == 1 else None)
+    found, verdict = probe.attempt(step, memory, borrowed if lean and _serves(borrowed, order, memory) else None)
     if lean and not (verdict.gentle and found.curvature <= memory.curvature):
         probe.stencil, lean, memory.wait = stencil(prior.rank, order), False, 0 if verdict.gentle else _BACK_OFF
         found, verdict = probe.attempt(step, memory)
@@ -91,7 +94,7 @@ def differentiate(
         _require_resolution(coarseness, model.eps)
     if verdict.retry:
         found, verdict = probe.attempt(verdict.best, memory)
-    memory.step = verdict.best
+    memory.step, memory.floor, memory.higher = verdict.best, found.white_noise, verdict.higher
     if verdict.doubtful:
         model.require_repeatable(x)
         return probe.climb(memory)
@@ -100,6 +103,14 @@ def differentiate(
     if memory.noise is not None and verdict.quiet:
         memory.noise = memory.noise / 2
     return found
+
+
+def _serves(borrowed: Borrowed | None, order: int, memory: Memory) -> bool:
+    """Whether the filter's own step suits second differences too, going by the last step."""
+    if borrowed is None or borrowed.outer or order == 1:
+        return True
+    step = borrowed.spread
+    return (memory.floor + memory.higher * max(step**3, step**4)) * amplification(2, step) < _LEAN / 2
 
 
 def _coarseness(x: Array, prior: Root) -> list[float]:
@@ -142,6 +153,7 @@ class _Verdict(NamedTuple):
     quiet: bool
     roughness: float
     disagreement: float
+    higher: float
 
 
 @dataclass(slots=True)
@@ -156,7 +168,7 @@ class _Probe:
         """The value, the raw blocks, and the rounding that the outputs' size implies."""
         points = self.stencil.offsets(step).dot(self.prior.S.T)
         points += self.x
-        outputs = self.model(points) if borrowed is None else borrowed.completed(self.model, points)
+        outputs = self.model(points) if borrowed is None else borrowed.completed(self.model, self.stencil, points)
         value, deviations = self.model.centred(outputs)
         raw = self.stencil.differences(deviations, step)
         size = np.abs(value if len(value) == len(raw) else np.abs(value).max())
@@ -223,7 +235,9 @@ class _Probe:
             # A filter's own step may be too fine, or so wide that Richardson's rule leaves an error.
             gentle = max(roughness + floor * gain, (cubic * max(step, 1.0)) ** 2) < _LEAN and not doubtful
             retry = retry and not blocks.lean
-        return found, _Verdict(best, retry, doubtful, gentle, misfit < floor / 10, roughness, disagreement)
+        return found, _Verdict(
+            best, retry, doubtful, gentle, misfit < floor / 10, roughness, disagreement, cubic + quartic
+        )
 
     def climb(self, memory: Memory) -> Derivatives:
         """Try every second step, and keep the one that agrees best with the next."""

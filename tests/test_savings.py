@@ -39,9 +39,10 @@ class Counted:
         return self.calls - 13
 
 
-def test_a_gentle_model_needs_42_calls_for_55():
-    run = Counted()
-    assert run.predict(5) == 42
+@pytest.mark.parametrize(("alpha", "calls"), [(1.0, 29), (0.1, 29), (1e-4, 42)])
+def test_a_gentle_model_needs_fewer_calls_than_55(alpha, calls):
+    run = Counted(alpha)
+    assert run.predict(5) == calls
     assert run.monitor.last.esmdole == approx(check(orbit, *run.before).esmdole, rel=1e-3)
 
 
