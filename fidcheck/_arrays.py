@@ -85,6 +85,10 @@ def square_norm(array: Array) -> float:
     return float(np.vdot(array, array))
 
 
+def norm(array: Array) -> float:
+    return math.sqrt(square_norm(array))
+
+
 def row_norms(matrix: Array) -> Array:
     # At these sizes a product is quicker than a reduction.
     norms: Array = np.sqrt((matrix * matrix).dot(ones(matrix.shape[1])))

@@ -104,7 +104,7 @@ def _sizes(frame: Frame, moments: Moments) -> dict[str, float]:
     """By how many σ each cause misplaces the output."""
     wrong = 0.0 if frame.mismatch is None else square_norm(frame.mismatch)
     if frame.problem.implied_noise:
-        wrong = square_norm(frame.linear_covariance.diagonal() - 1) / 4
+        wrong = frame.shortfall**2
     gap = slope_gap(frame) if frame.mismatch is None else slope_gap(frame) - frame.mismatch
     bent = square_norm(gap) + square_norm(moments.d) + abs(float((moments.C - frame.linear_covariance).trace()))
     if frame.leak:

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import EPS, Array, row_norms, square_norm
+from ._arrays import EPS, Array, norm, row_norms
 from ._borrow import Borrowed
-from ._lapack import identity
 from ._model import Model, Uncheckable
 from ._root import Root
 from ._stencil import SPREAD, Stencil, stencil
@@ -188,7 +187,7 @@ class _Probe:
     ) -> tuple[Derivatives, _Verdict]:
         blocks, order = self.stencil, self.stencil.order
         white = root.whiten(raw)
-        floor = math.sqrt(square_norm(root.whiten(identity(len(noise)) * noise)))
+        floor = root.in_sigmas(noise)
         _, curvature, misfit, _, _, cubic, quartic = blocks.norms(white)
         axes = math.sqrt(blocks.rank)
         gains = amplification(1, step), amplification(2, step)
@@ -273,7 +272,7 @@ class _Probe:
         memory.step, memory.noise = step, noise
         memory.roughness, memory.disagreement = verdict.roughness, verdict.disagreement
         moved = root.whiten(raw[:, blocks.J] - raws[k + 1][:, blocks.J])
-        return found._replace(truncation=math.sqrt(square_norm(moved)))
+        return found._replace(truncation=norm(moved))
 
 
 def _noise_floor(misfits: Array, response: Array) -> Array:

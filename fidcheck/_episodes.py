@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ._assess import ordered
-from ._limits import load
-from ._measures import MEASURES, MOMENT_MEASURES
+from ._limits import carried_measures, load
+from ._measures import MEASURES
 from ._report import Carried, Record, Report
 
 # An episode ends after this many steps in a row with every value under this share of its limit.
@@ -51,7 +51,7 @@ def _loads(report: Report) -> tuple[float, float]:
     own, carried = _highest(report, MEASURES, report.limits), getattr(report, "carried", None)
     if report.flagged and not (carried and carried.flagged):
         own = max(own, 1.0)
-    names = MOMENT_MEASURES[:-1] if getattr(report, "sigma_point", False) else MOMENT_MEASURES
+    names = carried_measures(getattr(report, "sigma_point", False))
     return own, 0.0 if carried is None else _highest(carried, names, report.limits)
 
 

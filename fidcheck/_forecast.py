@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import EPS, Array, square_norm
+from ._arrays import EPS, Array, norm, square_norm
 from ._assess import ordered
 from ._blame import leading, names_for, suffering_outputs
 from ._carry import advance, start, widened
 from ._damage import Damage
 from ._frame import Frame
-from ._limits import passed
+from ._limits import carried_measures, passed
 from ._measures import MOMENT_MEASURES, slope_gap
 from ._model import Uncheckable
 from ._moments import moment_measures
@@ -43,7 +43,7 @@ def carry_through(
         track._carry, track._damage, track._doubt, track._since = start(prior.rank), Damage(), None, index
     root, carry = outcome.root, track._carry
     # Rounding may have taken a direction from the old P that the new, far smaller one needs.
-    if prior.singular and EPS * square_norm(root.whiten(np.diag(prior.sigma))) > 0.01:
+    if prior.singular and EPS * root.in_sigmas(prior.sigma) ** 2 > 0.01:
         raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
     if frame.leak or (root.singular and _leaks(frame, outcome, prior)):
         return _unbounded(track, frame, outcome, index, settings)
@@ -68,10 +68,7 @@ def carry_through(
     track._carry, track._damage = carry, damage
 
     found: dict[str, Any] = {"dimension": root.rank, "since": track._since, **values}
-    if sigma_point:
-        # Such a filter adds the linearisation error to its P. The other three say whether it adds enough.
-        del values["esmdole"]
-    exceeded = passed(values, settings.limits, root.rank)
+    exceeded = passed({name: values[name] for name in carried_measures(sigma_point)}, settings.limits, root.rank)
     if exceeded:
         causes = damage.causes(carry, sigma_point)
         names = names_for(len(root.S), settings.state_names, "x")
@@ -129,9 +126,9 @@ def _faults(
         damage = damage._replace(misplaced=before if shift is None else before - shift)
     size = 0.0
     if frame.problem.implied_noise:
-        size = math.sqrt(square_norm(frame.linear_covariance.diagonal() - 1)) / 2
+        size = frame.shortfall
     elif frame.mismatch is not None:
-        size = math.sqrt(square_norm(_to_state(outcome, frame.root.S.dot(frame.mismatch))))
+        size = norm(_to_state(outcome, frame.root.S.dot(frame.mismatch)))
     if size > max(1.5 * damage.worst, 1e-6):
         damage = damage._replace(worst=size, reason=describe())
     return damage._replace(wrong=damage.wrong + size) if size else damage

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._arrays import Array, row_norms, square_norm
+from ._arrays import Array, norm, row_norms, square_norm
 from ._borrow import Borrowed
 from ._differences import Memory, amplification, differentiate
 from ._lapack import identity
@@ -74,6 +74,11 @@ class Frame:
                 self._linear = self.A.dot(self.A.T) + N.dot(N.T)
         return self._linear
 
+    @property
+    def shortfall(self) -> float:
+        """With implied noise: by how many σ the claimed covariance is less than the model alone makes it."""
+        return norm(self.linear_covariance.diagonal() - 1) / 2
+
 
 def build_frame(problem: Propagation, order: int, spread: float | None, memory: Memory) -> Frame:
     """Derivatives up to ``order``, and sigma points at ``spread`` unless that is ``None``."""
@@ -112,9 +117,9 @@ def exact_frame(problem: Propagation, J: Array, H: Array | None, errors: tuple[A
     frame.leak = root.leaks(J, 0.0 if error is None else error)
     _add_curvature(frame, H, 0.0 if errors is None else errors[1])
     if errors is not None:
-        in_J, in_H = (math.sqrt(square_norm(root.whiten(np.diag(error)))) for error in errors)
+        in_J, in_H = (root.in_sigmas(error) for error in errors)
         _require_precision(frame, in_J, 1.0)
-        _require_precision(frame, in_H, 0.0 if frame.white_H is None else math.sqrt(square_norm(frame.white_H)))
+        _require_precision(frame, in_H, 0.0 if frame.white_H is None else norm(frame.white_H))
     return frame
 
 
@@ -132,8 +137,8 @@ def add_sigma_points(frame: Frame, deviations: Array, spread: float, noise: Arra
     frame.spread = spread
     frame.slope, frame.bend = sigma_parts(root.whiten(deviations), spread)
     frame.leak = frame.leak or root.leaks(deviations, noise)
-    floor = math.sqrt(square_norm(root.whiten(np.diag(noise)))) * deviations.shape[1] / 2
-    _require_precision(frame, floor * amplification(2, spread), math.sqrt(square_norm(frame.bend)))
+    floor = root.in_sigmas(noise) * deviations.shape[1] / 2
+    _require_precision(frame, floor * amplification(2, spread), norm(frame.bend))
 
 
 def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Frame:
@@ -167,7 +172,7 @@ def _differenced_frame(problem: Propagation, order: int, memory: Memory) -> Fram
             or found.root.leaks(raw[:, blocks.slope.start : blocks.bend.stop], found.noise)
         )
     if error_J + error_H > 0.01:
-        _require_precision(frame, 3 * error_J, math.sqrt(square_norm(frame.slope - frame.A)))
+        _require_precision(frame, 3 * error_J, norm(frame.slope - frame.A))
         _require_precision(frame, error_H, found.curvature)
 
     if problem.H is not None:

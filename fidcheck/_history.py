@@ -13,7 +13,7 @@ from ._arrays import Array
 from ._episodes import Alert, Episodes
 from ._measures import MEASURES, MOMENT_MEASURES
 from ._report import Report
-from ._summary import Summary, counted, summarise
+from ._summary import counted, summarise
 from ._tally import Tally
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class History(Generic[R]):
 
     def summary(self) -> str:
         """A short table with a verdict. It counts every step, also those that are no longer kept."""
-        return Summary(summarise(self.name, self._tally, self.alerts, self._episodes.count, self._notes))
+        return summarise(self.name, self._tally, self.alerts, self._episodes.count, self._notes)
 
     def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the measures over time, with their limits and the episodes shaded.

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Mapping
 
-from ._measures import MEASURES
+from ._measures import MEASURES, MOMENT_MEASURES
 
 # Two faults are no measure of the paper's, but have a limit too: by how many σ a wrong Jacobian, or
 # a mean that is not the model's, misplaces the state in one step.
@@ -40,6 +40,12 @@ def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, flo
         else:
             raise ValueError(f"thresholds[{name!r}] must be a number from 0 up, or None, not {limit!r}")
     return limits
+
+
+def carried_measures(sigma_point: bool) -> tuple[str, ...]:
+    """Those of the carried check that are held to their limits."""
+    # A sigma-point filter adds the linearisation error to its P. The other three say whether it adds enough.
+    return ("smdm", "esmd", "mcr") if sigma_point else MOMENT_MEASURES
 
 
 def ceiling(name: str, limit: float, dimension: int) -> float:

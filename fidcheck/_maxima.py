@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import Array, row_norms, square_norm
+from ._arrays import Array, norm, row_norms
 from ._lapack import identity
 
 Batch = Callable[[Array], Array]
@@ -86,7 +86,7 @@ def largest_stretch(H: Array) -> Eigenpair:
 def _norm(tensor: Array) -> float:
     # Scaled first, so that a tensor of size 1e-200 does not underflow.
     largest = float(np.abs(tensor).max())
-    return largest * math.sqrt(square_norm(tensor / largest)) if largest else 0.0
+    return largest * norm(tensor / largest) if largest else 0.0
 
 
 def _apply(matrices: Array, V: Array) -> Array:

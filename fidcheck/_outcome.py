@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import Array, as_floats, as_shape, as_square, precision, require_finite, square_norm
+from ._arrays import Array, all_finite, as_floats, as_shape, as_square, precision, require_finite, square_norm
 from ._frame import Frame, Propagation
 from ._model import Uncheckable
 from ._root import CovarianceError, Root, factor, from_columns
@@ -41,8 +40,12 @@ def reported(step: Step, n: int) -> tuple[Array | None, Array | None]:
     return x, P
 
 
+def _new_root(step: Step, P_after: Array, rank: int | None = None, sigma: Array | None = None) -> Root:
+    return factor(P_after, _AFTER, precision(step.P_after), asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
+
+
 def _require_finite_state(step: Step, x: Array | None) -> None:
-    if x is not None and not math.isfinite(x.dot(x)) and not np.isfinite(x).all():
+    if x is not None and not all_finite(x):
         hint = ": pass None for a missing measurement" if step.kind == "update" else ""
         raise Uncheckable(f"the filter's new x is not finite{hint}")
 
@@ -60,7 +63,7 @@ def reconcile(problem: Propagation, step: Step, P_after: Array) -> bool:
         slack = max(1e-6, 1e3 * precision(step.P_after))
         if (gap * gap <= slack**2 * variance * variance[:, None]).all():
             return False
-    problem.claimed_root = factor(P_after, _AFTER, precision(step.P_after), asymmetry=ASYMMETRY)
+    problem.claimed_root = _new_root(step, P_after)
     problem.implied_noise = True
     # Without Q, there is nothing to say that F is not the filter's.
     if step.noise is not None:
@@ -105,7 +108,7 @@ def _predicted(step: Step, frame: Frame, x_after: Array | None, P_after: Array |
     root = frame.root
     if P_after is not None and frame.problem.claimed_root is None:
         rank = root.rank if root.singular else None
-        root = factor(P_after, _AFTER, precision(step.P_after), asymmetry=ASYMMETRY, rank=rank)
+        root = _new_root(step, P_after, rank=rank)
     return Outcome(root, frame.J, frame.H, frame.N, shift, None)
 
 
@@ -132,7 +135,7 @@ def _updated(step: Step, frame: Frame, prior: Root, P_after: Array | None) -> Ou
     else:
         rank = prior.rank - exact if exact or prior.singular else None
         sigma = prior.sigma if exact else None
-        root = factor(P_after, _AFTER, precision(step.P_after), asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
+        root = _new_root(step, P_after, rank=rank, sigma=sigma)
     surprise = None
     if step.expected is not None:
         surprise = _displacement(frame, as_floats(step.expected, "the expected measurement").ravel())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import Array, square_norm
+from ._arrays import Array, norm
 from ._carry import congruent
 from ._frame import Frame, Propagation, exact_frame
 from ._measures import bend_gap, slope_gap
@@ -55,7 +55,7 @@ def reused(last: Curvature | None, model: Hashable, problem: Propagation) -> Fra
     frame = exact_frame(problem, J, last.along(problem.prior))
     frame.value = value
     # A covariance that has grown or thinned makes more of the same curvature.
-    return None if frame.root.singular or _size(frame.white_H) > 2 * last.size + _TOLERANCE else frame
+    return None if frame.root.singular or _curvature(frame) > 2 * last.size + _TOLERANCE else frame
 
 
 def measured(last: Curvature | None, model: Hashable, frame: Frame, longest: int) -> Curvature | None:
@@ -65,9 +65,9 @@ def measured(last: Curvature | None, model: Hashable, frame: Frame, longest: int
     if J is None or J.shape != frame.J.shape or prior.singular or root.singular or frame.offset is not None:
         return None
     H = np.zeros((len(J), prior.rank**2)) if frame.H is None else frame.H
-    size, interval = _size(frame.white_H), 1
-    if last is not None and last.fits(model, prior) and size + _size(slope_gap(frame)) + _size(bend_gap(frame)) < _MILD:
-        change, wrong = _size(root.whiten(last.along(prior) - H)), _size(root.whiten(J - frame.J))
+    size, interval = _curvature(frame), 1
+    if last is not None and last.fits(model, prior) and size + norm(slope_gap(frame)) + norm(bend_gap(frame)) < _MILD:
+        change, wrong = norm(root.whiten(last.along(prior) - H)), norm(root.whiten(J - frame.J))
         # The change may be exponential, as in an atmosphere, so it is taken to be.
         base = max(min(size, last.size), 1e-3 * _TOLERANCE)
         rate = math.log1p(change / base) / last.age
@@ -76,5 +76,5 @@ def measured(last: Curvature | None, model: Hashable, frame: Frame, longest: int
     return Curvature(model, prior, H, size, 1, interval)
 
 
-def _size(white: Array | None) -> float:
-    return 0.0 if white is None else math.sqrt(square_norm(white))
+def _curvature(frame: Frame) -> float:
+    return 0.0 if frame.white_H is None else norm(frame.white_H)

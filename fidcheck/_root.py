@@ -7,8 +7,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ._arrays import EPS, Array, all_finite, row_norms
-from ._lapack import cholesky, eigenvalues, solve_lower, triangularise
+from ._arrays import EPS, Array, all_finite, norm, row_norms
+from ._lapack import cholesky, eigenvalues, identity, solve_lower, triangularise
 
 # The determinant of a correlation matrix bounds its least eigenvalue from below, so a factor with
 # large enough pivots needs no eigenvalues to prove its rank.
@@ -45,6 +45,10 @@ class Root:
 
     def whiten_vector(self, b: Array) -> Array:
         return self.whiten(b[:, None])[:, 0]
+
+    def in_sigmas(self, errors: Array) -> float:
+        """The whitened size of independent ``errors``, (n,), one in each row."""
+        return norm(self.whiten(identity(len(errors)) * errors))
 
     def weights(self, V: Array) -> Array:
         """``S⁻ᵀ V``, (n, k): the weights on the states that read off whitened directions ``V``."""

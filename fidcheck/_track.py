@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Hashable
 
 import numpy as np
 
-from ._arrays import Array, square_norm
+from ._arrays import Array, norm, square_norm
 from ._carry import Carry, mapped
 from ._damage import Damage
 from ._differences import Memory
@@ -86,7 +85,7 @@ class Track:
         if change.size == 0:
             return True
         scale = square_norm(change) / len(change)
-        gap = math.sqrt(square_norm(change.dot(change.T) / scale - identity(len(change))))
+        gap = norm(change.dot(change.T) / scale - identity(len(change)))
         if gap < self._slack:
             return True
         # Where P is ill-conditioned, its own rounding is large in the thin directions.

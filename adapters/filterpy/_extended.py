@@ -50,16 +50,16 @@ class Extended(Filter):
     def dynamics(self, step: Step, call: Call, before: dict[str, Any], moves_itself: bool) -> None:
         kf, link = self.kf, self.link
         self.linearisation(step)
-        still = (moves_itself or not call.stock) and np.array_equal(step.x, kf.x)
+        still = moves_itself and np.array_equal(step.x, kf.x)
         if link.fx is not None:
             step.model, step.x_earlier = link.fx, self.earlier
             step.args, step.kwargs = link.fx_arguments(call)
-            if still and moves_itself:
+            if still:
                 # The user moves x by hand, before or after this call.
                 step.x_after, step.P_after = None, kf.P
         elif not moves_itself and (call.stock or self.moved_linearly(step, call)):
             step.note = _LINEAR
-        elif link.replay and not (still and moves_itself and self.ignores_x(call, before)):
+        elif link.replay and not (still and self.ignores_x(before)):
             step.model, step.source = replayer(kf, before, call), self.override(call, before)
         else:
             step.unchecked = _NO_MODEL.format("predict_x" if moves_itself else "predict")
@@ -67,7 +67,7 @@ class Extended(Filter):
     def override(self, call: Call, before: dict[str, Any]) -> Any:
         return before.get("predict_x") or self.kf.predict_x if call.stock else call.function
 
-    def ignores_x(self, call: Call, before: dict[str, Any]) -> bool:
+    def ignores_x(self, before: dict[str, Any]) -> bool:
         """A no-op ``predict_x`` leaves ``x`` as it is, although ``F`` says that it moves."""
         return not np.array_equal(self.kf.F, np.eye(np.size(before["x"])))
 
