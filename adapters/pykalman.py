@@ -1,11 +1,13 @@
-"""pykalman's additive and augmented unscented filters.
+"""pykalman's linear and unscented filters.
 
-They return only the corrected estimates. Each step's prediction and gain are recovered afterwards, by
-running pykalman's own functions again from the estimate before it.
+They return only the corrected estimates. Each step's prediction and gain are recovered afterwards, by running
+pykalman's plain functions from the estimate before it. What is judged is always the estimate that was returned.
 """
 
 from __future__ import annotations
 
+import copy
+import inspect
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,91 +15,166 @@ import numpy as np
 
 from fidcheck.adapter import Call, Link, Step, Steps, protect
 
-CLASSES = {"pykalman.unscented": ["UnscentedKalmanFilter", "AdditiveUnscentedKalmanFilter"]}
+CLASSES = {
+    "pykalman.standard": ["KalmanFilter"],
+    "pykalman.sqrt.bierman": ["BiermanKalmanFilter"],
+    "pykalman.sqrt.cholesky": ["CholeskyKalmanFilter"],
+    "pykalman.unscented": ["UnscentedKalmanFilter", "AdditiveUnscentedKalmanFilter"],
+    "pykalman.sqrt.unscented": ["AdditiveUnscentedKalmanFilter"],
+}
+
+_OWN = (
+    "{} is overridden and does not call pykalman's own, so its steps are unknown. Use monitor.predict and update in it"
+)
 
 
 def attach(target: Any, owner: type, link: Link) -> None:
-    watched = _Watched(target, owner.__name__, link)
-    link.intercept(target, {"filter": watched.filter, "filter_update": watched.filter_update})
+    watched = (_Unscented if "Unscented" in owner.__name__ else _Linear)(target, owner, link)
+    link.intercept(target, {"filter": watched.filter, "filter_update": watched.filter_update}, owner)
 
 
 class _Cycle(NamedTuple):
-    f: Any  # None in a batch's first cycle, which only corrects
-    g: Any
-    Q: Any
-    R: Any
+    # The model, offset and noise of each half. A batch's first cycle has no transition.
+    transition: tuple[Any, ...] | None
+    observation: tuple[Any, ...]
     z: Any
     before: tuple[Any, Any]
     after: tuple[Any, Any]
 
 
 class _Watched:
-    def __init__(self, kf: Any, name: str, link: Link) -> None:
-        self.kf, self.augmented = kf, name == "UnscentedKalmanFilter"
-        self.fresh = link.track(name)
+    #: The arguments of ``filter_update`` that replace what ``_initialize_parameters`` gives, in its order.
+    names: tuple[str, ...]
+
+    def __init__(self, kf: Any, owner: Any, link: Link) -> None:
+        self.kf, self.owner = kf, owner
+        self.fresh = link.track(type(kf).__name__, made=kf)
         self.track = self.fresh.fork()
+        self.stock_result: Any = None
 
     def filter(self, call: Call) -> Steps:
-        from pykalman.standard import _last_dims
-
-        yield None
-        self.track = self.fresh.fork()
-        fs, gs, Q, R, *before = self.kf._initialize_parameters()
-        if call.failure is not None:
-            yield Step(kind="update", x=before[0], P=before[1], failure=call.failure, track=self.track)
+        if not call.stock:
+            yield from self.overridden(call, "filter")
             return
-        Z = self.kf._parse_observations(*call.args, *call.kwargs.values())
+        yield None
+        self.track, self.stock_result = self.fresh.fork(), copy.deepcopy(call.result)
+        # A copy is not watched, and keeps the filter itself out of reach.
+        twin = copy.copy(self.kf)
+        *parameters, x, P = twin._initialize_parameters()  # noqa: SLF001 (pykalman's)
+        if call.failure is not None:
+            yield Step(kind="update", x=x, P=P, failure=call.failure, track=self.track)
+            return
+        Z = twin._parse_observations(*call.args, *call.kwargs.values())  # noqa: SLF001
         for t, after in enumerate(zip(*call.result, strict=True)):
-            f = _last_dims(fs, t - 1, ndims=1)[0] if t else None
-            yield from self.replay(_Cycle(f, _last_dims(gs, t, ndims=1)[0], Q, R, Z[t], (before[0], before[1]), after))
-            before = list(after)
+            transition = self.at_time(parameters, t - 1)[0] if t else None
+            yield from self.steps(_Cycle(transition, self.at_time(parameters, t, False)[1], Z[t], (x, P), after))
+            x, P = after
 
     def filter_update(self, call: Call) -> Steps:
+        if not call.stock:
+            yield from self.overridden(call, "filter_update")
+            return
         yield None
-        yield from self.one_cycle(call, *call.args, **call.kwargs)
-
-    def one_cycle(
-        self,
-        call: Call,
-        filtered_state_mean: Any,
-        filtered_state_covariance: Any,
-        observation: Any = None,
-        transition_function: Any = None,
-        transition_covariance: Any = None,
-        observation_function: Any = None,
-        observation_covariance: Any = None,
-    ) -> Iterator[Step]:
-        x, P = filtered_state_mean, filtered_state_covariance
+        self.stock_result = copy.deepcopy(call.result)
+        given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
+        x, P, z = given["filtered_state_mean"], given["filtered_state_covariance"], given.get("observation")
         if call.failure is not None:
             yield Step(kind="predict", x=x, P=P, failure=call.failure, track=self.track)
             return
-        fs, gs, Q, R, _, _ = self.kf._initialize_parameters()
-        Q = Q if transition_covariance is None else np.asarray(transition_covariance)
-        R = R if observation_covariance is None else np.asarray(observation_covariance)
-        f, g = transition_function or fs[0], observation_function or gs[0]
-        yield from self.replay(_Cycle(f, g, Q, R, observation, (x, P), call.result))
+        defaults = copy.copy(self.kf)._initialize_parameters()  # noqa: SLF001
+        parameters = [
+            own if given.get(name) is None else given[name] for name, own in zip(self.names, defaults, strict=False)
+        ]
+        yield from self.steps(_Cycle(*self.at_time(parameters, 0), z, (x, P), call.result))
 
-    def replay(self, cycle: _Cycle) -> Iterator[Step]:
+    def overridden(self, call: Call, name: str) -> Steps:
+        self.stock_result = None
+        yield None
+        if self.stock_result is None and call.failure is None:
+            yield Step(kind="update", unchecked=_OWN.format(name), track=self.track)
+        elif call.failure is None and not _same(call.result, self.stock_result):
+            yield Step(
+                kind="update", unchecked=f"{name} is overridden, and changes pykalman's result", track=self.track
+            )
+
+    def steps(self, cycle: _Cycle) -> Iterator[Step]:
+        z = None if cycle.z is None else np.ma.asarray(cycle.z)
+        return self.recompute(cycle._replace(z=None if z is None or np.ma.is_masked(z) else np.ma.getdata(z)))
+
+    def at_time(self, parameters: list[Any], t: int, both: bool = True) -> tuple[Any, Any]:
+        """The transition's parameters, unless ``both`` is false, and the observation's."""
+        raise NotImplementedError
+
+    def recompute(self, cycle: _Cycle) -> Iterator[Step]:
+        raise NotImplementedError
+
+
+class _Linear(_Watched):
+    names = tuple(
+        f"{half}_{part}" for half in ("transition", "observation") for part in ("matrix", "offset", "covariance")
+    )
+
+    def at_time(self, parameters: list[Any], t: int, both: bool = True) -> tuple[Any, Any]:
+        from pykalman.standard import _last_dims
+
+        def half(matrix: Any, offset: Any, noise: Any) -> tuple[Any, ...]:
+            return _last_dims(matrix, t), _last_dims(noise, t), _last_dims(offset, t, 1)
+
+        return half(*parameters[:3]) if both else None, half(*parameters[3:])
+
+    def recompute(self, cycle: _Cycle) -> Iterator[Step]:
+        from pykalman.standard import _filter_correct, _filter_predict
+
+        x, P = cycle.before
+        if cycle.transition is not None:
+            step = Step(
+                kind="predict", x=x, P=P, jacobian=cycle.transition[0], noise=cycle.transition[1], track=self.track
+            )
+            x, P = step.x_after, step.P_after = (
+                cycle.after if cycle.z is None else _filter_predict(*cycle.transition, x, P)
+            )
+            yield step
+        if cycle.z is not None:
+            H, R, offset = cycle.observation
+            step = Step(kind="update", x=x, P=P, jacobian=H, noise=R, z=np.ravel(cycle.z) - offset, track=self.track)
+            step.gain = _filter_correct(H, R, offset, x, P, cycle.z)[0]
+            step.x_after, step.P_after = cycle.after
+            yield step
+
+
+class _Unscented(_Watched):
+    names = ("transition_function", "observation_function", "transition_covariance", "observation_covariance")
+
+    @property
+    def augmented(self) -> bool:
+        return bool(self.owner.__name__ == "UnscentedKalmanFilter")
+
+    def at_time(self, parameters: list[Any], t: int, both: bool = True) -> tuple[Any, Any]:
+        from pykalman.standard import _last_dims
+
+        f, g = (each if callable(each) else _last_dims(each, t, ndims=1)[0] for each in parameters[:2])
+        # The augmented filter draws its points for both noises at once, so the observation needs Q too.
+        return (f, np.asarray(parameters[2])), (g, np.asarray(parameters[3]), np.asarray(parameters[2]))
+
+    def recompute(self, cycle: _Cycle) -> Iterator[Step]:
         from pykalman import unscented as ut
 
-        protect(cycle.f)
-        protect(cycle.g)
-        moments, w, v = ut.Moments(*cycle.before), None, None
+        g, R, Q = cycle.observation
+        moments, w, v = ut.Moments(*map(np.asarray, cycle.before)), None, None
         if self.augmented:
-            points, w, v = ut.augmented_unscented_filter_points(*moments, cycle.Q, cycle.R)
+            points, w, v = ut.augmented_unscented_filter_points(*moments, Q, R)
         else:
             points = ut.moments2points(moments)
-        if cycle.f is not None:
-            step = self.step("predict", cycle.f, cycle.Q, moments)
-            points, moments = ut.unscented_transform(points, cycle.f, w, None if self.augmented else cycle.Q)
-            step.x_after, step.P_after = moments
+        if cycle.transition is not None:
+            step = self.step("predict", *cycle.transition, moments)
+            points, moments = ut.unscented_transform(points, step.model, w, None if self.augmented else Q)
+            step.x_after, step.P_after = cycle.after if cycle.z is None else moments
             yield step
             points = points if self.augmented else ut.moments2points(moments)
-        if cycle.z is None or np.ma.is_masked(cycle.z):
+        if cycle.z is None:
             return
-        step = self.step("update", cycle.g, cycle.R, moments)
-        added = None if self.augmented else cycle.R
-        outputs, (step.expected, _) = ut.unscented_transform(points, cycle.g, v, added)
+        step, added = self.step("update", g, R, moments), None if self.augmented else R
+        outputs, (step.expected, step.innovation_covariance) = ut.unscented_transform(points, g, v, added)
         # The gain is what the correction makes of each unit innovation, with both means taken out.
         centred = points._replace(points=points.points - moments.mean)
         origin = moments._replace(mean=np.zeros(len(moments.covariance)))
@@ -107,10 +184,19 @@ class _Watched:
             return ut.unscented_filter_correct(lambda _: next(rows), origin, centred, innovation, None, added).mean
 
         step.gain = np.transpose([response(unit) for unit in np.eye(len(step.expected))])
-        step.x_after, step.P_after = cycle.after
+        step.z, (step.x_after, step.P_after) = cycle.z, cycle.after
         yield step
 
     def step(self, kind: Any, model: Any, noise: Any, moments: Any) -> Step:
+        inputs = (np.array(moments[0], float), np.zeros(len(noise)))[: 1 + self.augmented]
+        protect(model, trial=lambda: model(*map(np.copy, inputs)), key=self.track.label)
         step = Step(kind=kind, model=model, noise=noise, x=moments[0], P=moments[1], track=self.track)
         step.sigma_point, step.augmented = True, self.augmented
         return step
+
+
+def _same(result: Any, stock: Any) -> bool:
+    """An override may return more than pykalman does, or nothing that can be read as an estimate."""
+    if not isinstance(result, tuple | list) or len(result) < 2 or np.shape(result[1]) != np.shape(stock[1]):
+        return True
+    return bool(np.allclose(result[1], stock[1], 1e-9, 0))

@@ -1,58 +1,83 @@
-"""Stone Soup's linear, extended, unscented and cubature predictors and updaters.
+"""Stone Soup's Kalman predictors and updaters.
 
 They hold no state, so a track's carried check travels with its states: each prediction and each update
 gets a fork of the one that it came from, and a hypothesis that no track keeps is simply dropped.
+The matrices that a step has used are noted as its own methods return them.
 """
 
 from __future__ import annotations
 
 import copy
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fidcheck.adapter import Call, Link, Step, Steps, Track, protect
+from fidcheck.adapter import Call, Link, Step, Steps, Track
 
 CLASSES = {"stonesoup.predictor.kalman": ["KalmanPredictor"], "stonesoup.updater.kalman": ["KalmanUpdater"]}
 
-
 _SIGMA_POINT = ("Unscented", "Cubature")
-_SUPPORTED = ("", "Extended", "Sqrt", *_SIGMA_POINT)
+_SUPPORTED = ("", "Extended", "Sqrt", "Iterated", "Schmidt", "PDAUpdater", *_SIGMA_POINT)
 
 
 def attach(target: Any, owner: type, link: Link) -> None:
-    family = [
+    family = {
         base.__name__.removesuffix(owner.__name__)
         for base in target.__class__.__mro__
         if issubclass(base, owner) and base.__module__.startswith("stonesoup.")
-    ]
-    if not all(kind in _SUPPORTED for kind in family):
+    }
+    if not family.issubset(_SUPPORTED):
         raise TypeError(
             f"no adapter can watch a {type(target).__name__}. Any filter can use the generic protocol: make a "
             "fidcheck.Monitor, and call its predict and update at each step"
         )
-    tracker = link.shared.setdefault(__name__, _Tracker(link))
-    watched = _Watched(target, tracker, any(kind in _SIGMA_POINT for kind in family))
-    name = "predict" if owner.__name__ == "KalmanPredictor" else "update"
-    link.intercept(target, {name: getattr(watched, name)})
+    tracks = link.shared.setdefault(__name__, _Tracks(link))
+    watched = (_Predictor if owner.__name__ == "KalmanPredictor" else _Updater)(target, tracks, family)
+    link.intercept(target, watched.hooks())
 
 
-class _Tracker:
+class _Measured(NamedTuple):
+    """How a measurement prediction was made."""
+
+    sensor: Any
+    kwargs: dict[str, Any]
+    H: Any
+
+
+class _Tracks:
+    """What a link's predictors and updaters share."""
+
     def __init__(self, link: Link) -> None:
         self.link = link
-        self.tracks: WeakKeyDictionary[Any, Track] = WeakKeyDictionary()
+        self.of_states: WeakKeyDictionary[Any, Track] = WeakKeyDictionary()
+        # For each prediction, the track of its update by each measurement.
+        self.of_updates: WeakKeyDictionary[Any, dict[int, Track]] = WeakKeyDictionary()
+        self.measured: WeakKeyDictionary[Any, _Measured] = WeakKeyDictionary()
         self.epoch: Any = None
 
     def after(self, state: Any) -> Track:
         """A fork of the track that ``state`` belongs to."""
-        # An update that nobody watched still tells which track it continues.
-        for known in (state, getattr(getattr(state, "hypothesis", None), "prediction", None)):
-            if known is not None and known in self.tracks:
-                return self.tracks[known].fork()
-        self.tracks[state] = self.link.track("track", several=True)
-        return self.tracks[state].fork()
+        if state not in self.of_states:
+            self.of_states[state] = self.parent(state) or self.link.track("track", several=True)
+        return self.of_states[state].fork()
+
+    def parent(self, state: Any) -> Track | None:
+        """A state of the user's making, or an update that nobody watched, still tells which track it continues."""
+        hypothesis = getattr(state, "hypothesis", None)
+        likeliest = _likeliest(hypothesis) if hasattr(hypothesis, "single_hypotheses") else hypothesis
+        prediction = getattr(likeliest, "prediction", None)
+        if prediction is None or prediction not in self.of_states:
+            return None
+        updated = self.of_updates.get(prediction, {}).get(id(likeliest.measurement))
+        track = (updated or self.of_states[prediction]).fork()
+        if likeliest is not hypothesis:
+            track.merge()
+        elif updated is None:
+            track.lose("an update was made by an updater that is not watched")
+        return track
 
     def seconds(self, timestamp: Any) -> float | None:
         """Since the first step."""
@@ -62,71 +87,168 @@ class _Tracker:
         return float((timestamp - self.epoch).total_seconds())
 
 
-class _Watched:
-    def __init__(self, component: Any, tracker: _Tracker, sigma_point: bool) -> None:
-        self.component, self.tracker, self.sigma_point = component, tracker, sigma_point
+class _Component:
+    def __init__(self, component: Any, tracks: _Tracks, family: set[str]) -> None:
+        self.component, self.tracks, self.family = component, tracks, family
+        self.sigma_point = not family.isdisjoint(_SIGMA_POINT)
+        # The latest call of each noted method, in this thread.
+        self.calls = threading.local()
 
-    def predict(self, call: Call) -> Steps:
-        yield None
-        yield from self.predicted(call, *call.args, **call.kwargs)
+    def noting(self, name: str) -> Callable[[Call], Steps]:
+        def hook(call: Call) -> Steps:
+            yield None
+            vars(self.calls)[name] = call
 
-    def update(self, call: Call) -> Steps:
-        yield None
-        yield from self.updated(call, *call.args, **call.kwargs)
+        return hook
 
     def step(self, kind: Any, call: Call, state: Any) -> Step:
         step = Step(kind=kind, x=state.state_vector, P=state.covar, failure=call.failure, vectorized=True)
-        step.track, step.sigma_point = self.tracker.after(state), self.sigma_point
+        step.track, step.sigma_point = self.tracks.after(state), self.sigma_point
+        step.state_angles = _angles(state.state_vector)
         if call.failure is None:
             step.x_after, step.P_after = call.result.state_vector, call.result.covar
-            step.time = self.tracker.seconds(call.result.timestamp)
-            self.tracker.tracks[call.result] = step.track
+            step.time = self.tracks.seconds(call.result.timestamp)
         return step
+
+
+class _Predictor(_Component):
+    def hooks(self) -> dict[str, Any]:
+        return {
+            "predict": self.predict,
+            **{name: self.noting(name) for name in ("_transition_matrix", "_control_matrix")},
+        }
+
+    def predict(self, call: Call) -> Steps:
+        vars(self.calls).clear()
+        yield None
+        # A result from the predictor's cache is no new step.
+        if call.result is None or call.result not in self.tracks.of_states:
+            yield self.predicted(call, *call.args, **call.kwargs)
 
     def predicted(
         self, call: Call, /, prior: Any, timestamp: Any = None, control_input: Any = None, **extra: Any
-    ) -> Steps:
-        # A result from the predictor's cache is no new step.
-        if call.result is not None and call.result in self.tracker.tracks:
-            return
-        predictor, prior = self.component, getattr(prior, "state", prior)
+    ) -> Step:
+        prior, used = getattr(prior, "state", prior), vars(self.calls)
         step = self.step("predict", call, prior)
-        if call.failure is None:
-            transition, control = predictor.transition_model, predictor.control_model
-            protect(transition)
-            extra["time_interval"] = predictor._predict_over_interval(prior, timestamp)
+        if call.failure is not None or step.track is None:
+            return step
+        self.tracks.of_states[call.result] = step.track
+        transition, control = self.component.transition_model, self.component.control_model
+        span = None if None in (call.result.timestamp, prior.timestamp) else call.result.timestamp - prior.timestamp
+        extra["time_interval"] = span
+        # The cubature predictor does not pass its further arguments on to the models.
+        passed = {"time_interval": span} if "Cubature" in self.family else extra
 
-            def dynamics(state: Any) -> Any:
-                return transition.function(state, **extra) + control.function(control_input, prior=state, **extra)
+        def dynamics(state: Any) -> Any:
+            return transition.function(state, **passed) + control.function(control_input, prior=state, **passed)
 
-            step.model, step.source = _on_arrays(dynamics, prior), transition
-            step.angles = _angles(call.result.state_vector)
-            B = predictor._control_matrix(control_input=control_input, prior=prior, **extra)
-            step.noise = transition.covar(**extra) + B @ control.covar(**extra) @ B.T
-            if not self.sigma_point:
-                step.jacobian = predictor._transition_matrix(prior=prior, **extra)
-        yield step
+        step.angles, step.noise = _angles(call.result.state_vector), transition.covar(**extra)
+        if "_control_matrix" in used:
+            B = used["_control_matrix"].result
+            step.noise = step.noise + B @ control.covar(**extra) @ B.T
+        if "_transition_matrix" in used:
+            step.jacobian = used["_transition_matrix"].result
+        # A predict of the user's own, or one from the cache of an earlier run, has shown none of its matrices.
+        step.noise_declared = "_control_matrix" in used
+        if step.jacobian is None or not (_is_linear(transition) and _is_linear(control)):
+            step.model = _on_arrays(dynamics, prior)
+            step.source = _Both(transition.function, control.function, passed)
+        return step
 
-    def updated(self, call: Call, /, hypothesis: Any, **extra: Any) -> Steps:
-        updater, prediction = self.component, hypothesis.prediction
-        step = self.step("update", call, prediction)
-        if call.failure is None:
-            sensor = updater._check_measurement_model(hypothesis.measurement.measurement_model)
-            protect(sensor)
-            step.model, step.source = (
-                _on_arrays(lambda state: sensor.function(state, **extra), prediction),
-                sensor,
-            )
-            step.noise, step.gain = sensor.covar(**extra), updater._posterior_covariance(hypothesis)[1]
-            expected = hypothesis.measurement_prediction.state_vector
-            step.angles = _angles(expected)
-            if self.sigma_point:
-                step.expected = expected
+
+class _Both(NamedTuple):
+    """Where the random generators of a predict are to be found."""
+
+    transition: Any
+    control: Any
+    kwargs: dict[str, Any]
+
+
+class _Updater(_Component):
+    def hooks(self) -> dict[str, Any]:
+        own = {
+            "update": self.update,
+            "predict_measurement": self.predict_measurement,
+            "_posterior_covariance": self.gain,
+        }
+        return {**own, "_measurement_matrix": self.noting("_measurement_matrix")}
+
+    def predict_measurement(self, call: Call) -> Steps:
+        vars(self.calls).pop("_measurement_matrix", None)
+        yield None
+        if call.failure is None and call.result not in self.tracks.measured:
+            self.tracks.measured[call.result] = self.measured(*call.args, **call.kwargs)
+
+    def measured(
+        self, predicted_state: Any, measurement_model: Any = None, measurement_noise: Any = True, **extra: Any
+    ) -> _Measured:
+        matrix = vars(self.calls).pop("_measurement_matrix", None)
+        return _Measured(measurement_model or self.component.measurement_model, extra, matrix and matrix.result)
+
+    def gain(self, call: Call) -> Steps:
+        # The matrix before this call is an iterated update's last. One that the call itself asks for is not.
+        matrix = vars(self.calls).pop("_measurement_matrix", None)
+        yield None
+        vars(self.calls).pop("_measurement_matrix", None)
+        vars(self.calls).update(gain=call, iterate=matrix)
+
+    def update(self, call: Call) -> Steps:
+        vars(self.calls).clear()
+        yield None
+        hypothesis, extra = _first(call)
+        merged = "PDAUpdater" in self.family
+        if merged and not (hypothesis := _likeliest([each for each in hypothesis if each])):
+            return
+        step, prediction = self.step("update", call, hypothesis.prediction), hypothesis.prediction
+        if call.failure is None and step.track is not None:
+            self.describe(step, hypothesis, extra)
+            self.tracks.of_updates.setdefault(prediction, {})[id(hypothesis.measurement)] = step.track
+            if merged:
+                # The likeliest measurement's update is checked, and the mixture goes on from there.
+                step.x_after = step.P_after = step.gain = None
             else:
-                step.jacobian = updater._measurement_matrix(
-                    predicted_state=prediction, measurement_model=sensor, **extra
-                )
+                self.tracks.of_states[call.result] = step.track
         yield step
+
+    def describe(self, step: Step, hypothesis: Any, extra: dict[str, Any]) -> None:
+        measurement, expected, used = hypothesis.measurement, hypothesis.measurement_prediction, vars(self.calls)
+        sensor = measurement.measurement_model or self.component.measurement_model
+        # A hypothesiser may have made the measurement prediction, with other arguments than those of this call.
+        known = expected is not None and expected in self.tracks.measured
+        sensor, extra, step.jacobian = self.tracks.measured[expected] if known else (sensor, extra, None)
+        passed = {} if self.sigma_point else extra
+        step.noise, step.source, step.z = sensor.covar(**extra), sensor.function, measurement.state_vector
+        step.sensor = type(sensor).__name__ + ("" if sensor.ndim_meas == 2 else f" (size {sensor.ndim_meas})")
+        step.tentative = float(getattr(hypothesis, "probability", 1.0)) < 0.5
+        if step.jacobian is None or not _is_linear(sensor):
+            step.model = _on_arrays(lambda state: sensor.function(state, **passed), hypothesis.prediction)
+        if expected is not None:
+            step.expected, step.innovation = expected.state_vector, measurement.state_vector - expected.state_vector
+            step.angles, step.innovation_covariance = _angles(step.innovation), expected.covar
+        if "gain" in used:
+            step.gain = used["gain"].result[1]
+        if "Schmidt" in self.family and step.gain is not None:
+            # The states that are only considered have no rows in Stone Soup's gain.
+            gain, step.gain = step.gain, np.zeros((len(step.x), len(step.z)))
+            step.gain[~self.component.consider] = gain
+        if "Iterated" in self.family and used.get("iterate") is not None:
+            step.at, step.jacobian = used["iterate"].args[0].state_vector, used["iterate"].result
+
+
+def _first(call: Call) -> tuple[Any, dict[str, Any]]:
+    """An update's hypothesis or hypotheses, and the arguments that it passes on to the model."""
+    extra = {name: value for name, value in call.kwargs.items() if name != "gm_method"}
+    return call.args[0] if call.args else extra.pop("hypothesis" if "hypothesis" in extra else "hypotheses"), extra
+
+
+def _likeliest(hypotheses: Any) -> Any:
+    return max(hypotheses, key=lambda each: float(getattr(each, "probability", 0.0)), default=None)
+
+
+def _is_linear(model: Any) -> bool:
+    from stonesoup.models.base import LinearModel
+
+    return isinstance(model, LinearModel) and model.function.__module__.startswith("stonesoup.")
 
 
 def _angles(vector: Any) -> tuple[int, ...]:
@@ -139,22 +261,28 @@ def _on_arrays(function: Callable[[Any], Any], template: Any) -> Callable[[Any],
     """A function of a ``State`` as one from (N, n) to (N, m)."""
     from stonesoup.types.array import StateVector, StateVectors
 
-    def evaluate(vectors: Any) -> Any:
+    angles = {k: type(template.state_vector[k, 0]) for k in _angles(template.state_vector)}
+
+    def evaluate(kind: Any, columns: Any) -> Any:
+        # A model may rely on the way that an angle wraps.
+        vectors = columns.astype(object if angles else float)
+        for k, angle in angles.items():
+            vectors[k] = [angle(value) for value in columns[k]]
         state = copy.copy(template)
-        state.state_vector = vectors
+        state.state_vector = kind(vectors)
         return np.asarray(function(state), dtype=float).T
 
     def model(points: Any) -> Any:
-        last = evaluate(StateVector(points[-1].copy())).reshape(1, -1)
+        last = evaluate(StateVector, points[-1:].T).reshape(1, -1)
         if len(points) == 1:
             return last
         # Stone Soup's own models take many states at once. A user's may fail to, or mix them up.
         try:
-            together = evaluate(StateVectors(points.T.copy()))
+            together = evaluate(StateVectors, points.T)
             if together.shape == (len(points), last.size) and np.allclose(together[-1], last[0], 1e-12, 0):
                 return together
         except (TypeError, ValueError, IndexError):
             pass
-        return np.array([evaluate(StateVector(point)).ravel() for point in points])
+        return np.array([evaluate(StateVector, point[:, None]).ravel() for point in points])
 
     return model

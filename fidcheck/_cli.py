@@ -7,23 +7,28 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from types import ModuleType
+from contextlib import suppress
 from typing import Any, TextIO
 
-from ._ambient import watch_everything
-from ._history import History
-from ._load import load
-from ._monitor import Monitor
-from ._watch import listeners
+from . import __version__
+from ._monitoring.monitor import Monitor, listeners
+from ._results.history import History
+from ._results.log_reader import load
+from ._watching.everything import watch_everything
+from ._watching.script import require_module, require_script, run_module, run_script
 
 # argparse takes 2 for bad usage, and Python 1 for an exception.
 _ALERTED = 3
+# The options of run that are followed by a value.
+_WITH_VALUE = ("--log", "--threshold", "--plot")
+# A test suite may make hundreds of monitors.
+_MOST_SUMMARIES = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
-    options = parser.parse_args(argv)
+    ours, arguments = _split(list(sys.argv[1:] if argv is None else argv))
+    options = parser.parse_args(ours)
     try:
         if options.plot is not None:
             options.plot = _picture_path(options.plot)
@@ -32,18 +37,35 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.exit(2, f"fidcheck: {error}\n")
     if isinstance(subject, History):
         return _conclude([subject], options, sys.stdout)
-    monitors, errors = [subject], sys.stderr
+    monitors, errors, process = [subject], sys.stderr, os.getpid()
     listeners.append(monitors.append)
-    watch_everything(subject, options.replay)
-    code = _execute(options.script, options.arguments)
+    watch_everything(subject, None, options.replay, "command")
+    code = run_module(options.script, arguments) if options.module else run_script(options.script, arguments)
     subject.detach()
-    used = [monitor.history for monitor in monitors if monitor.last or monitor.history._notes]
+    # A child that the script has forked ends here too.
+    if os.getpid() != process:
+        return code
+    used = [monitor.history for monitor in monitors if monitor.history.has_news]
     verdict = _conclude(used or [subject.history], options, errors)
     return code or verdict
 
 
+def _split(words: list[str]) -> tuple[list[str], list[str]]:
+    """Our own words, up to the script's name, and the script's, which argparse would not leave as they are."""
+    k = 1
+    while words[:1] == ["run"] and k < len(words):
+        if words[k].startswith("-m") and len(words[k]) > 2:
+            words[k : k + 1] = "-m", words[k][2:]
+        if words[k] in ("-m", "--") or not words[k].startswith("-"):
+            end = k + 1 + words[k].startswith("-")
+            return words[:end], words[end:]
+        k += 2 if words[k] in _WITH_VALUE else 1
+    return words, []
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fidcheck", description="Check whether a filter's covariance holds.")
+    parser.add_argument("--version", action="version", version=f"fidcheck {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="run a script, and watch every filter that it makes", allow_abbrev=False)
     report = commands.add_parser("report", help="sum up a saved log", allow_abbrev=False)
@@ -58,10 +80,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--replay", action="store_true", help="find an EKF's dynamics by rerunning its predict")
     for command in (run, report):
-        command.add_argument("--plot", metavar="FILE", help="save a picture of the measures")
+        command.add_argument("--plot", metavar="FILE", help="save a picture of the run")
         command.add_argument("--fail-on-alert", action="store_true", help=f"exit with {_ALERTED} after an alert")
-    run.add_argument("script")
-    run.add_argument("arguments", nargs=argparse.REMAINDER, help="passed to the script")
+        command.add_argument("--strict", action="store_true", help=f'exit with {_ALERTED} unless the verdict is "ok"')
+    run.add_argument(
+        "-m", dest="module", action="store_true", help="the name that follows is a module's, as in -m pytest"
+    )
+    run.add_argument("script", help="all that follows it is passed to it")
     report.add_argument("log")
     return parser
 
@@ -86,8 +111,7 @@ def _picture_path(path: str) -> str:
 
 
 def _prepare(options: argparse.Namespace) -> Monitor:
-    if not os.path.isfile(options.script):
-        raise FileNotFoundError(f"there is no script {options.script!r}")
+    (require_module if options.module else require_script)(options.script)
     return Monitor(thresholds=dict(options.threshold), log=options.log, on_alert=None)
 
 
@@ -98,37 +122,18 @@ def _loaded(path: str) -> History[Any]:
         return load(path)
 
 
-def _execute(script: str, arguments: list[str]) -> int:
-    """Run it as ``python script`` would, and return its exit code."""
-    sys.argv = [script, *arguments]
-    sys.path[0] = os.path.dirname(os.path.realpath(script))
-    # Unlike runpy, this leaves the module in place for atexit handlers, and gives it an absolute path.
-    module = sys.modules["__main__"] = ModuleType("__main__")
-    module.__file__ = path = os.path.abspath(script)
-    try:
-        exec(compile(Path(path).read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    except SystemExit as stop:
-        if stop.code is None or isinstance(stop.code, int):
-            return stop.code or 0
-        print(stop.code, file=sys.stderr)
-        return 1
-    except BaseException as error:
-        trace = error.__traceback__
-        while trace is not None and trace.tb_frame.f_code.co_filename != path:
-            trace = trace.tb_next
-        sys.excepthook(type(error), error.with_traceback(trace), trace)
-        return 130 if isinstance(error, KeyboardInterrupt) else 1
-    return 0
-
-
 def _conclude(histories: list[History[Any]], options: argparse.Namespace, stream: TextIO) -> int:
-    if not sys.stdout.closed:
+    histories = sorted(histories, key=lambda history: ("flagged", "incomplete", "ok").index(history.verdict))
+    texts = [history.summary() for history in histories[:_MOST_SUMMARIES]]
+    if len(histories) > len(texts):
+        texts.append(f"{len(histories) - len(texts):,} more monitors did no worse.")
+    # The script may have replaced or closed either stream.
+    with suppress(Exception):
         sys.stdout.flush()
-    for history in histories:
-        text = "\n\n".join([*(alert.first.explain() for alert in history.alerts[:1]), history.summary()])
+    with suppress(OSError, ValueError):
         # A console's code page need not have σ.
         encoding = stream.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+        print("\n\n".join(texts).encode(encoding, "backslashreplace").decode(encoding), file=stream)
     if options.plot is not None:
         try:
             import matplotlib
@@ -139,4 +144,5 @@ def _conclude(histories: list[History[Any]], options: argparse.Namespace, stream
             print(f"fidcheck: the plot could not be saved: {error}", file=sys.stderr)
             if options.command == "report":
                 return 2
-    return _ALERTED if options.fail_on_alert and any(history.alerts for history in histories) else 0
+    failing = {"flagged", "incomplete"} if options.strict else {"flagged"} if options.fail_on_alert else set()
+    return _ALERTED if histories[0].verdict in failing else 0

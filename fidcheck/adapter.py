@@ -1,8 +1,8 @@
 """What an adapter for a filter framework is written with. docs/adapters.md has an example."""
 
-from ._link import Call, Link, Steps
-from ._shield import protect
-from ._step import Step
-from ._track import Track
+from ._carried.track import Track
+from ._monitoring.step import Step
+from ._probing.isolation import protect
+from ._watching.link import Call, Link, Steps
 
 __all__ = ["Call", "Link", "Step", "Steps", "Track", "protect"]

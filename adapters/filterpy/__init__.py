@@ -1,4 +1,4 @@
-"""filterpy's extended, unscented and cubature filters and its IMM, and those of the fork bayesian_filters."""
+"""filterpy's linear, extended, unscented and cubature filters and its IMM, and those of the fork bayesian_filters."""
 
 from __future__ import annotations
 
@@ -8,42 +8,53 @@ from fidcheck.adapter import Link
 
 from ._base import Filter
 from ._extended import Extended
+from ._imm import Interacting
+from ._linear import Fading, Linear, SquareRoot
 from ._sigma_point import Cubature, Unscented
 
+# By module and class. Those without a reader are listed so that a summary can say that they went unwatched.
+_READERS: dict[tuple[str, str], type[Filter] | None] = {
+    ("kalman_filter", "KalmanFilter"): Linear,
+    ("fading_memory", "FadingKalmanFilter"): Fading,
+    ("square_root", "SquareRootKalmanFilter"): SquareRoot,
+    ("EKF", "ExtendedKalmanFilter"): Extended,
+    ("UKF", "UnscentedKalmanFilter"): Unscented,
+    ("CubatureKalmanFilter", "CubatureKalmanFilter"): Cubature,
+    ("IMM", "IMMEstimator"): None,
+    ("information_filter", "InformationFilter"): None,
+    ("ensemble_kalman_filter", "EnsembleKalmanFilter"): None,
+}
 CLASSES = {
-    f"{package}.kalman.{module}": [name]
-    for package in ("filterpy", "bayesian_filters")
-    for module, name in [
-        ("EKF", "ExtendedKalmanFilter"),
-        ("UKF", "UnscentedKalmanFilter"),
-        ("CubatureKalmanFilter", "CubatureKalmanFilter"),
-        ("IMM", "IMMEstimator"),
-    ]
+    f"{package}.kalman.{module}": [name] for package in ("filterpy", "bayesian_filters") for module, name in _READERS
 }
 
-_KINDS: dict[str, type[Filter]] = {
-    "ExtendedKalmanFilter": Extended,
-    "UnscentedKalmanFilter": Unscented,
-    "CubatureKalmanFilter": Cubature,
-}
+_REFUSAL = "Any other filter can use the generic protocol: make a fidcheck.Monitor, and call its predict and update"
 
 
 def attach(target: Any, owner: type, link: Link) -> None:
-    if owner.__name__ != "IMMEstimator":
-        _KINDS[owner.__name__](target, owner, link, link.track(owner.__name__))
-        return
-    members = [(kf, base) for kf in getattr(target, "filters", ()) if (base := _framework_class(kf))]
-    if hasattr(target, "filters") and not members:
-        raise TypeError(
-            "this IMMEstimator holds no extended, unscented or cubature filter. Any other filter can use the "
-            "generic protocol: make a fidcheck.Monitor, and call its predict and update"
-        )
-    # Alerts wait until every mode has taken its step.
-    link.intercept(target, {"predict": None, "update": None})
-    for kf, base in members:
-        _KINDS[base.__name__](kf, base, link, link.track("mode", several=True))
+    if owner.__name__ == "IMMEstimator":
+        modes = [(kf, base) for kf in getattr(target, "filters", ()) if (base := _readable_class(kf))]
+        if hasattr(target, "filters") and not modes:
+            raise TypeError(f"this IMMEstimator holds no filter that an adapter can watch. {_REFUSAL}")
+        Interacting(target, link, len(modes) < len(getattr(target, "filters", ())))
+        for kf, base in modes:
+            _read(kf, base, link, "mode", several=True)
+    elif _reader(owner) is None:
+        raise TypeError(f"no adapter can watch a {owner.__name__}. {_REFUSAL}")
+    else:
+        _read(target, owner, link, type(target).__name__)
 
 
-def _framework_class(kf: Any) -> type | None:
+def _read(kf: Any, owner: type, link: Link, noun: str, several: bool = False) -> None:
+    reader = _reader(owner)
+    assert reader is not None
+    reader(kf, owner, link, link.track(noun, several=several, made=kf))
+
+
+def _reader(cls: type) -> type[Filter] | None:
+    return _READERS.get((cls.__module__.rpartition(".")[2], cls.__name__)) if cls.__module__ in CLASSES else None
+
+
+def _readable_class(kf: Any) -> type | None:
     bases: tuple[type, ...] = kf.__class__.__mro__
-    return next((b for b in bases if b.__name__ in _KINDS and b.__module__ in CLASSES), None)
+    return next(filter(_reader, bases), None)

@@ -1,14 +1,15 @@
-"""What filterpy's three filters share."""
+"""What filterpy's filters share."""
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from fidcheck.adapter import Call, Link, Step, Steps, Track
-
-from ._scratch import Swapped, snapshot
 
 _OWN_UPDATE = (
     "update is overridden and does not call super().update, so its model is unknown. "
@@ -21,45 +22,73 @@ def broadcast(noise: Any, size: int) -> Any:
     return noise if getattr(noise, "shape", None) == (size, size) else np.broadcast_to(noise, (size, size))
 
 
-def masked(z: Any) -> str | None:
-    if hasattr(z, "mask") and np.ma.is_masked(z):
-        return "the measurement is masked, which filterpy does not honour: pass None for a missing measurement"
-    return None
-
-
 def as_tuple(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
+def readers(link: Link) -> WeakValueDictionary[int, Filter]:
+    """By the identity of the filter that each reads."""
+    known: WeakValueDictionary[int, Filter] = link.shared.setdefault(__name__, WeakValueDictionary())
+    return known
+
+
 class Filter:
-    """Each subclass reads its own ``predict`` and ``update``."""
+    """Each subclass reads its own ``predict`` and ``update``. None writes to the filter, or runs a method on it."""
 
     methods: tuple[str, ...] = ("predict", "update")
 
     def __init__(self, kf: Any, owner: Any, link: Link, track: Track) -> None:
         self.kf, self.owner, self.link, self.track = kf, owner, link, track
         self.reported = {"predict": 0, "update": 0}
-        if hasattr(kf, "x"):
+        #: While this is a list, steps wait in it, as an IMM has yet to say which mode is likeliest.
+        self.held: list[Step] | None = None
+        if not link.ambient:
             link.admit(np.size(kf.x))
-        link.intercept(kf, {name: getattr(self, name) for name in self.methods}, owner)
+        link.intercept(kf, {name: getattr(self, name) for name in self.methods if hasattr(owner, name)}, owner)
+        readers(link)[id(kf)] = self
 
-    def begin(self, kind: Any) -> tuple[Step, dict[str, Any]]:
-        before = snapshot(self.kf)
-        return Step(kind=kind, x=before["x"], P=before["P"], track=self.track), before
+    def begin(self, kind: Any) -> Step:
+        # Copied, as a step may change either in place.
+        return Step(kind=kind, x=copy.copy(self.kf.x), P=copy.copy(self.kf.P), track=self.track)
 
-    def end(self, step: Step, before: dict[str, Any], call: Call) -> Steps:
+    def begin_update(self, z: Any) -> Step:
+        step = self.begin("update")
+        step.z = copy.copy(z)
+        if hasattr(z, "mask") and np.ma.is_masked(z):
+            step.unchecked = (
+                "the measurement is masked, which filterpy does not honour: pass None for a missing measurement"
+            )
+        return step
+
+    def end(self, step: Step, call: Call) -> Iterator[Step]:
         self.reported[step.kind] += 1
         step.failure = call.failure
         if step.P_after is None:
             step.x_after, step.P_after = self.kf.x, self.kf.P
-        # A model that reads or writes the filter's attributes meets those from before the step.
-        with Swapped(self.kf, before):
+        if self.held is None:
             yield step
+        else:
+            self.held.append(step)
+
+    def end_update(self, step: Step, call: Call) -> Iterator[Step]:
+        step.gain, step.innovation = self.kf.K, self.kf.y
+        # filterpy lets one number stand for all of z.
+        if np.size(step.z) == 1 and np.size(step.innovation) == max(np.shape(step.innovation), default=1):
+            step.z = np.repeat(step.z, np.size(step.innovation))
+        return self.end(step, call)
 
     def overridden_update(self, call: Call) -> Steps:
-        step, before = self.begin("update")
-        count = self.reported["update"]
+        step, count = self.begin("update"), self.reported["update"]
         yield None
         if count == self.reported["update"] and (call.failure or not np.array_equal(step.P, self.kf.P)):
             step.unchecked = _OWN_UPDATE
-            yield from self.end(step, before, call)
+            yield from self.end(step, call)
+
+    def no_model(self, overridden: str) -> str:
+        """Why a predict cannot be checked, with what to do in the user's own way of watching."""
+        if self.link.scope == "command":
+            return f"{overridden} is overridden, so the dynamics are unknown. Pass --replay to have it rerun on a scratch copy"
+        return (
+            f"{overridden} is overridden, so the dynamics are unknown. Pass them as watch(kf, fx=...), or pass "
+            "replay=True to have the override rerun on a scratch copy"
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,17 @@ from scipy.linalg import cholesky
 
 from fidcheck.adapter import Call, Step, Steps
 
-from ._base import Filter, as_tuple, broadcast, masked
+from ._base import Filter, as_tuple, broadcast
 
 
 class Unscented(Filter):
-    def begin(self, kind: Any) -> tuple[Step, dict[str, Any]]:
-        step, before = super().begin(kind)
+    def begin(self, kind: Any) -> Step:
+        step = super().begin(kind)
         # Sigma points are flat, whatever the shape of x.
         step.x, step.sigma_point = np.asanyarray(step.x).reshape(-1), True
-        return step, before
+        step.residual = step.state_residual = self.kf.residual_x
+        step.plus = getattr(self.kf, "state_add", None)
+        return step
 
     def predict(self, call: Call) -> Steps:
         return self.stock_predict(call, *call.args, **call.kwargs) if call.stock else self.overridden_predict(call)
@@ -26,63 +29,92 @@ class Unscented(Filter):
         return self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
 
     def stock_predict(self, call: Call, /, dt: Any = None, UT: Any = None, fx: Any = None, **fx_args: Any) -> Steps:
-        kf = self.kf
-        step, before = self.begin("predict")
-        step.model, step.kwargs = kf.fx if fx is None else fx, fx_args
-        yield None
+        kf, step = self.kf, self.begin("predict")
+        step.kwargs = fx_args
+        step.sigma_points = lambda: (kf.points_fn.sigma_points(step.x, step.P), kf.Wm, kf.Wc)
         # Newer versions draw new points at the end, but into another array.
-        if self.link.fx is None and getattr(kf.points_fn, "sqrt", None) is cholesky:
-            step.evaluated = before["sigmas_f"], kf.Wm
-        self.dynamics(step, (kf._dt if dt is None else dt,))
-        yield from self.end(step, before, call)
+        if self.link.fx is None and self.has_stock_points():
+            step.evaluated = kf.sigmas_f, kf.Wm
+        return self.propagate(call, step, kf.fx if fx is None else fx, dt, ())
 
-    def dynamics(self, step: Step, args: tuple[Any, ...]) -> None:
+    def has_stock_points(self) -> bool:
+        kf, package = self.kf, self.owner.__module__.partition(".")[0]
+        methods = kf.points_fn.sigma_points, kf.compute_process_sigmas
+        stock = all(str(getattr(method, "__module__", "")).startswith(package) for method in methods)
+        return stock and kf.points_fn.sqrt is cholesky and kf.sigmas_f.dtype == float
+
+    def propagate(self, call: Call, step: Step, fx: Any, dt: Any, args: tuple[Any, ...]) -> Steps:
         kf = self.kf
-        step.args, step.noise, step.residual = args, broadcast(kf.Q, len(step.x)), kf.residual_x
         # The user's fx stands in for the filter's own, as a vectorised twin would.
-        step.model = self.link.fx or step.model
+        step.model, step.args = self.link.fx or fx, (kf._dt if dt is None else dt, *args)  # noqa: SLF001 (filterpy's)
+        Q, evaluated, step.evaluated = kf.Q, step.evaluated, None
+        step.noise = broadcast(Q, len(step.x))
+        step.early = self.link.probe_early(step, kf)
+        yield None
+        # The model, or another thread, may have replaced Q, before or after the filter read it.
+        step.noise, step.noise_declared, step.evaluated = broadcast(kf.Q, len(step.x)), kf.Q is Q, evaluated
+        yield from self.end(step, call)
 
     def overridden_predict(self, call: Call) -> Steps:
-        step, before = self.begin("predict")
-        count = self.reported["predict"]
+        step, count = self.begin("predict"), self.reported["predict"]
         yield None
         if count == self.reported["predict"]:
             if self.link.fx is not None:
-                step.model, step.residual = self.link.fx, self.kf.residual_x
+                step.model = self.link.fx
                 step.args, step.kwargs = self.link.fx_arguments(call)
             else:
                 step.unchecked = "predict is overridden and does not call super().predict. Pass watch(kf, fx=...)"
-            yield from self.end(step, before, call)
+            yield from self.end(step, call)
 
     def stock_update(
         self, call: Call, /, z: Any, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any
     ) -> Steps:
-        return self.measure(call, z, R, self.kf.hx if hx is None else hx, (), hx_args)
-
-    def measure(self, call: Call, z: Any, R: Any, hx: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Steps:
         if z is None:
             return
-        kf = self.kf
-        step, before = self.begin("update")
-        step.unchecked = masked(z)
+        step = self.measurement(z, R, self.kf.hx if hx is None else hx, (), hx_args, (self.kf.Wm, self.kf.Wc))
+        transform = UT or sys.modules[self.owner.__module__].unscented_transform
+
+        def noting(outputs: Any, of_mean: Any, of_covariance: Any, noise: Any, *rest: Any) -> Any:
+            """filterpy does not keep the measurement that it expected, so that is noted on its way out."""
+            moments = transform(outputs, of_mean, of_covariance, noise, *rest)
+            step.expected, step.noise = np.copy(moments[0]), noise
+            return moments
+
+        if len(call.args) > 2:
+            call.args = (*call.args[:2], noting, *call.args[3:])
+        else:
+            call.kwargs["UT"] = noting
         yield None
+        yield from self.end_update(step, call)
+
+    def measurement(self, z: Any, R: Any, hx: Any, args: Any, kwargs: Any, weights: tuple[Any, Any]) -> Step:
+        kf, step = self.kf, self.begin_update(z)
+        step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z
+        step.noise = kf.R if R is None else R
+        step.early = self.link.probe_early(step, kf)
+        points, step.noise = (
+            np.copy(kf.sigmas_f),
+            kf.R if R is None else R * np.eye(np.size(z)) if np.isscalar(R) else R,
+        )
+        step.sigma_points = lambda: (points, *weights)
+        return step
+
+    def end_update(self, step: Step, call: Call) -> Any:
         if call.failure is None:
-            step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z
-            step.noise = R if np.isscalar(R) else broadcast(kf.R if R is None else R, np.shape(kf.K)[-1])
-            step.gain = kf.K
-            if np.size(z) == np.size(kf.y):
-                step.expected = np.ravel(z) - np.ravel(kf.y)
-        yield from self.end(step, before, call)
+            step.noise, step.innovation_covariance = broadcast(step.noise, np.shape(self.kf.K)[-1]), self.kf.S
+        return super().end_update(step, call)
 
 
 class Cubature(Unscented):
     def stock_predict(self, call: Call, /, dt: Any = None, fx_args: Any = ()) -> Steps:  # type: ignore[override]
-        kf = self.kf
-        step, before = self.begin("predict")
-        step.model = kf.fx
-        yield None
-        self.dynamics(step, (kf._dt if dt is None else dt, *as_tuple(fx_args)))
-        yield from self.end(step, before, call)
+        return self.propagate(call, self.begin("predict"), self.kf.fx, dt, as_tuple(fx_args))
 
     def stock_update(self, call: Call, /, z: Any, R: Any = None, hx_args: Any = ()) -> Steps:  # type: ignore[override]
-        return self.measure(call, z, R, self.kf.hx, as_tuple(hx_args), {})
+        if z is None:
+            return
+        weights = np.full(len(self.kf.sigmas_f), 1 / len(self.kf.sigmas_f))
+        step = self.measurement(z, R, self.kf.hx, as_tuple(hx_args), {}, (weights, weights))
+        yield None
+        if call.failure is None:
+            step.expected = sys.modules[self.owner.__module__].ckf_transform(self.kf.sigmas_h, 0.0)[0]
+        yield from self.end_update(step, call)

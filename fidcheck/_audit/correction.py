@@ -1,0 +1,128 @@
+"""Check an update's mean: ``ν = z − h(x)``, wrapped, and ``x⁺ = x + K ν``."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array, norm
+from .._math.square_root import SquareRoot
+from .._measures.states import listed
+from .._probing.space import whole_turns
+from .filter_step import Estimate, Finding
+
+# Two vectors this many σ apart are the same, and so are two that are this share of their length apart.
+_SAME = 1e-3
+# An innovation that is cut short of this many σ was not clipped on purpose.
+_LEAST_CLIP = 0.5
+
+
+class Correction(NamedTuple):
+    """An update's move from ``before``, as it should be."""
+
+    before: Estimate
+    K: Array
+    innovation: Array  # the right one
+    plain: Array | None  # z − h(x) without any wrapping, if that differs
+    sigma: Array  # of each component of the innovation
+    root: SquareRoot  # of the new P
+    # What the filter may miss by, in σ, as it has rounding or sigma points.
+    allowance: float
+
+    def target(self, innovation: Array) -> Array:
+        return self.before.plus(self.K.dot(innovation))
+
+
+class Checked(NamedTuple):
+    """The innovation that the filter used, and by how much a slip has misplaced its new ``x``, whitened."""
+
+    innovation: Array
+    finding: Finding | None = None
+    shift: Array | None = None
+
+
+def check_innovation(correction: Correction, used: Array, limit: float) -> Checked:
+    """The filter has shown its innovation."""
+    right, sigma = correction.innovation, correction.sigma
+    gap = used - right
+    if norm(gap / sigma) <= _SAME * (1 + norm(right / sigma)) + correction.allowance or _clipped(correction, used):
+        return Checked(used)
+    k = int(np.abs(gap / sigma).argmax())
+    if np.allclose(gap, whole_turns(gap), 0, _SAME * sigma[k]):
+        if abs(used[k]) < abs(right[k]):
+            return Checked(used)
+        reason = (
+            f"the innovation of z[{k}] is {used[k]:.3g}, as that angle is not wrapped: it should be {right[k]:.3g}. "
+            "Wrap z − h(x) to ±π; filterpy takes a residual function for that"
+        )
+    else:
+        guess = "Its sign is wrong" if norm((used + right) / sigma) < _SAME * norm(right / sigma) else _STALE
+        reason = f"the innovation is not z − h(x): that of z[{k}] is {used[k]:.3g}, not {right[k]:.3g}. {guess}"
+    shift = correction.root.whiten_vector(correction.K.dot(gap))
+    return Checked(used, Finding("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
+
+
+def check_move(correction: Correction, x: Array, names: list[str], limit: float, *, edited: bool = False) -> Checked:
+    """The filter has shown its new ``x``. If the user may have ``edited`` that since, only a known slip counts."""
+    right, root = correction.innovation, correction.root
+    tolerance = _SAME + correction.allowance
+
+    def miss(innovation: Array) -> Array:
+        gap = correction.before.minus(x, correction.target(innovation))
+        # A state may have been wrapped since, without the monitor knowing it for an angle.
+        unwrapped = gap - whole_turns(gap) * (np.abs(gap - whole_turns(gap)) < _SAME * root.sigma)
+        return root.whiten_vector(unwrapped)
+
+    shift = miss(right)
+    if norm(shift) <= tolerance:
+        return Checked(right)
+    tolerance += _SAME * norm(shift)
+    for other in (right - whole_turns(right), correction.plain):
+        if other is not None and norm(miss(other)) <= tolerance:
+            return check_innovation(correction, other, limit)
+    if norm(miss(-right)) <= tolerance:
+        how = "It is what comes out if the sign of K ν, or of ν = z − h(x), is wrong"
+    elif edited:
+        return Checked(right)
+    elif norm(miss(0 * right)) <= tolerance:
+        how = "It is what comes out if x is never corrected"
+    elif (used := _used(correction, shift)) is not None and _clipped(correction, used):
+        return Checked(used)
+    else:
+        how = _STALE
+    gap = root.S.dot(shift)
+    k = int((np.abs(gap) / np.where(root.sigma > 0, root.sigma, np.inf)).argmax())
+    reason = f"the new x is not x + K (z − h(x)): it lies {norm(shift):.2g} σ away, mostly in {names[k]}. {how}"
+    return Checked(right, Finding("innovation", reason, norm(shift) > limit), shift)
+
+
+_STALE = "Check that h is evaluated at the latest x, and not at one from before a predict or an earlier update"
+
+
+def _used(correction: Correction, shift: Array) -> Array | None:
+    """The innovation that would have given the filter's move, if there is one."""
+    right, gain = correction.innovation, correction.root.whiten(correction.K)
+    for columns in (right[:, None], np.diag(correction.sigma)):
+        fit = np.linalg.lstsq(gain.dot(columns), shift, rcond=None)[0]
+        if norm(gain.dot(columns.dot(fit)) - shift) <= _SAME * norm(shift) + correction.allowance:
+            used: Array = right + columns.dot(fit)
+            return used
+    return None
+
+
+def _clipped(correction: Correction, used: Array) -> bool:
+    """Whether ``used`` is the innovation with its large components, or all of it, cut short."""
+    right, used = correction.innovation / correction.sigma, used / correction.sigma
+    cut = np.abs(used - right) > _SAME * (1 + np.abs(right))
+    shorter = (used * right >= 0) & (np.abs(used) <= np.abs(right))
+    return bool(shorter[cut].all()) and norm(used[cut]) >= _LEAST_CLIP
+
+
+def unwrapped_hint(innovation: Array, sigma: Array) -> str:
+    """A sentence for an innovation that is a whole turn off, or none."""
+    turned = np.flatnonzero((np.abs(np.abs(innovation) - math.tau) < 5 * sigma) & (5 * sigma < math.pi))
+    if not len(turned):
+        return ""
+    return f" {listed([f'z[{k}]' for k in turned])} is off by 2π: wrap that angle, and declare it with z_angles={turned.tolist()}."

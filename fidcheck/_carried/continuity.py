@@ -1,0 +1,148 @@
+"""Work out what a filter has done to its ``x`` and ``P`` since its last step. docs/carried.md has the rules."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._audit.correction import Correction, check_move
+from .._audit.covariance import Departure, compare, describe, rounding_of, worth_comparing
+from .._audit.filter_step import ASYMMETRY, Estimate, Finding
+from .._audit.outcome import covariance_gap
+from .._audit.slips import Arithmetic
+from .._math.arrays import Array, norm, trace
+from .._math.lapack import identity, positive_root
+from .._math.square_root import SquareRoot, factor
+from .._measures.states import Labels
+from .._probing.space import whole_turns
+from .._results.report import Kind
+from .resize import match_states, regression
+from .transition import Transition, linear
+
+# A whitened gap below this never restarts the check: from a P that we inferred, and from one that we saw.
+_MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
+# A state has moved if it has by this many σ.
+_MOVED = 1e-3
+# A variance that is made this many times larger is given up, and not inflated.
+_GIVEN_UP = 100.0
+
+
+class Ending(NamedTuple):
+    """How a filter's last step left it."""
+
+    index: int
+    kind: Kind
+    root: SquareRoot
+    # None where they were not shown, and for x where it cannot be inferred either.
+    x: Array | None
+    P: Array | None
+    # Where they were not shown: what they should follow from, and the whitened gap in P that is no fault.
+    arithmetic: Arithmetic | None = None
+    correction: Correction | None = None
+    allowance: float = 0.0
+    noise_declared: bool = True
+
+
+class Change(NamedTuple):
+    """The error goes on through ``transition``, or as it is, unless there is a reason to ``restart``."""
+
+    root: SquareRoot
+    transition: Transition | None = None
+    finding: Finding | None = None
+    restart: str | None = None
+
+
+def root_of(now: Estimate, last: Ending | None) -> SquareRoot:
+    if last is not None and last.P is not None and now.P.tobytes() == last.P.tobytes():
+        return last.root
+    rank = last.root.rank if last is not None and last.root.singular and len(last.root.S) == len(now.P) else None
+    return factor(now.P, "P", now.eps, asymmetry=ASYMMETRY, rank=rank)
+
+
+def change_of_P(
+    last: Ending, now: Estimate, root: SquareRoot, kind: Kind, first_P: Array, labels: Labels, limit: float
+) -> Change:
+    """``kind`` is that of the step that starts from ``now``, and ``first_P`` the one that the track started with."""
+    if root is last.root:
+        return Change(root)
+    minor = _MINOR_IF_SEEN if last.P is not None else _MINOR_IF_INFERRED + last.allowance
+    if len(root.S) != len(last.root.S):
+        return _rearranged(last, now, root, minor, True) or Change(root, restart="the states were replaced")
+    M, leak = root.whiten(last.root.S), root.leaks(last.root.S)
+    gap = covariance_gap(M)
+    if not leak and not worth_comparing(gap, last.allowance):
+        same = gap is None and M.shape[0] == M.shape[1] and trace(M) > len(M) * (1 - 1e-14)
+        return Change(root, None if same else Transition(M, M[:, :0], gap is None))
+
+    gap = np.zeros((0, 0)) if gap is None else gap
+    right, arithmetic = last.root.S.dot(last.root.S.T), last.arithmetic
+    sigma = last.root.sigma if arithmetic is None or arithmetic.K is None else arithmetic.prior.sigma[: len(right)]
+    comparison = compare(
+        now.P, right, gap, rounding_of(sigma, now.eps), arithmetic, last.allowance, last.kind == "update"
+    )
+    departure, slip = comparison.departure, comparison.slip
+    if leak and departure is Departure.SMALLER:
+        comparison = comparison._replace(most=math.inf)
+    if arithmetic is None:
+        subject, limit = f"the P of step {last.index} was edited, and is not what that step left", math.inf
+    else:
+        subject = f"the P after step {last.index} is not {arithmetic.identity}"
+    finding = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
+
+    known = slip is not None and not slip.fitted and departure is Departure.SMALLER
+    scaled = not leak and comparison.most < comparison.least * (1 + minor) and departure is not Departure.RESET
+    if not (known or scaled or departure is Departure.ROUNDING or (norm(gap) < minor and not leak)):
+        moved = _moved(last, now, root)
+        if change := _rearranged(last, now, root, minor, moved):
+            return change
+        unexplained = departure is Departure.SMALLER and slip is None
+        if moved or (unexplained and last.x is None and last.kind == kind == "update"):
+            return Change(
+                root, restart="x and P were changed between steps, as by a predict that the monitor did not see"
+            )
+        forgotten = np.count_nonzero(now.P) <= len(right) < np.count_nonzero(right)
+        if leak or forgotten or comparison.least < 1 / _GIVEN_UP or np.array_equal(now.P, first_P):
+            if slip is None or departure is not Departure.LARGER:
+                return Change(root, restart="P was changed between steps, so much that the filter starts again")
+    if leak and departure is not Departure.ROUNDING:
+        return Change(root, None, finding, "P has lost a direction in which there was error")
+    if departure is Departure.RESET and root.rank == last.root.rank:
+        return Change(root)
+    if departure is Departure.LARGER and not last.noise_declared:
+        return Change(root, linear(M, positive_root(identity(len(M)) - M.dot(M.T))))
+    return Change(root, linear(M), finding)
+
+
+def change_of_x(last: Ending, now: Estimate, labels: Labels, limit: float) -> tuple[Finding | None, Array | None]:
+    """A known slip in an update whose result was not shown, and the whitened shift that it has made."""
+    if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
+        return None, None
+    _, finding, shift = check_move(last.correction, now.x, labels.states(len(now.P)), limit, edited=True)
+    return finding and finding._replace(reason=f"at step {last.index}, {finding.reason}"), shift
+
+
+def _moved(last: Ending, now: Estimate, root: SquareRoot) -> bool:
+    """Wrapping an angle does not count, and neither does setting an error state back to zero."""
+    if last.x is None:
+        return False
+    if len(last.x) != len(now.x):
+        return True
+    gap = now.minus(now.x, last.x)
+    moved = np.minimum(np.abs(gap), np.abs(gap - whole_turns(gap))) > _MOVED * root.sigma
+    return bool((moved & (now.x != 0) if len(gap) == len(now.x) else moved).any())
+
+
+def _rearranged(last: Ending, now: Estimate, root: SquareRoot, minor: float, moved: bool) -> Change | None:
+    """If a block of ``P`` has stayed as it was, in another place or beside other states."""
+    old = last.root.S.dot(last.root.S.T) if last.P is None else last.P
+    before, after = match_states(old, now.P, max(minor / 10, 1e3 * now.eps))
+    if not len(before):
+        return None
+    if len(old) == len(now.P) and np.array_equal(before, after):
+        # The same states in the same places: the others are new only if they have been cut loose and moved.
+        others = np.setdiff1d(np.arange(len(old)), after)
+        if not moved or not len(others) or now.P[np.ix_(others, after)].any():
+            return None
+    return Change(root, regression(last.root, root, before, after))

@@ -1,0 +1,46 @@
+"""All that is known about a filter's true error at one moment."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .attribution import Attribution
+from .members import Members, draw
+from .quadratic import QuadraticError
+from .transition import Transition
+
+
+class CarriedError(NamedTuple):
+    recursion: QuadraticError
+    # None while they sleep, which they do for as long as the recursion misses next to nothing.
+    members: Members | None = None
+    # The members have the last word, and the recursion is only their linear twin.
+    sampled: bool = False
+    # A bound, in σ, on what the recursion has missed while the members slept.
+    unseen: float = 0.0
+    attribution: Attribution = Attribution()
+    # The covariance of what the model's rounding has put into the error.
+    rounding: Array | None = None
+
+    def awake(self, count: int, generator: np.random.Generator) -> CarriedError:
+        return self if self.members is not None else self._replace(members=draw(self.recursion, count, generator))
+
+    def left_to_members(self) -> CarriedError:
+        return self if self.sampled else self._replace(recursion=self.recursion.twin(), sampled=True)
+
+    def advanced(
+        self, transition: Transition, generator: np.random.Generator, turn: tuple[Array, Array] | None = None
+    ) -> CarriedError:
+        """``turn`` is as in `Members.advanced`."""
+        G = transition.G
+        return CarriedError(
+            self.recursion.advanced(Transition(G, transition.N, transition.consistent) if self.sampled else transition),
+            None if self.members is None else self.members.advanced(transition, generator, turn),
+            self.sampled,
+            self.unseen,
+            self.attribution.moved(G),
+            None if self.rounding is None else G.dot(self.rounding).dot(G.T),
+        )

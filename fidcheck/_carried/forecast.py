@@ -1,0 +1,128 @@
+"""Judge the carried error by the filter's own covariance."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._audit.filter_step import FilterStep
+from .._math.arrays import square_norm
+from .._math.chi_square import IDEAL_RISK, share_outside
+from .._math.square_root import SquareRoot
+from .._measures.diagnosis import ordered
+from .._measures.formulas import moment_measures, variance_range
+from .._measures.limits import carried_measures, exceeded
+from .._measures.moments import Moments
+from .._measures.states import leading, suffering_outputs
+from .._measures.values import MOMENT_MEASURES
+from .._results.report import Carried
+from .error import CarriedError
+from .quadratic import QuadraticError
+
+# Members go back to sleep once an error that had grown past the first of these, in σ², has faded to the second.
+_EPISODE, _FADED = 1e-2, 1e-4
+
+
+class Stretch(NamedTuple):
+    """The part of a run that the carried check covers, and how many came before."""
+
+    since: int
+    restarts: int
+
+
+def forecast(
+    step: FilterStep,
+    error: CarriedError,
+    root: SquareRoot,
+    bend: float,
+    index: int,
+    stretch: Stretch,
+    limits: dict[str, float],
+) -> tuple[CarriedError, Carried]:
+    """``bend`` is the step's curvature. Raises ``OverflowError`` if the error is beyond all bounds."""
+    rank, (since, restarts) = root.rank, stretch
+    if error.recursion.ideal and error.members is None:
+        ideal = Carried(
+            smdm=0.0,
+            esmd=float(rank),
+            mcr=1.0,
+            esmdole=0.0,
+            dimension=rank,
+            since=since,
+            risk=IDEAL_RISK,
+            restarts=restarts,
+        )
+        return error, ideal
+    moments, risk = _moments_and_risk(error)
+    values = {**moment_measures(moments), "risk": risk}
+    over = exceeded({name: values[name] for name in carried_measures(step.sigma_point)}, limits, rank)
+    excess = values["smdm"] + min(values["mcr"], 1e300) - 1
+    attribution = error.attribution.after_step(excess, index, step.kind, bend)
+    causes = attribution.causes(moments) if over else {}
+    # A P that is only too large is pessimistic, and that is flagged only where a fault has made it so.
+    if "mcr" in over and variance_range(moments.C)[1] <= limits["mcr"] and not _made_too_large(error, limits["mcr"]):
+        over = tuple(name for name in over if name != "mcr")
+        causes = causes if over else {}
+    carried = Carried(
+        smdm=values["smdm"],
+        esmd=values["esmd"],
+        mcr=values["mcr"],
+        esmdole=values["esmdole"],
+        dimension=rank,
+        since=since,
+        exceeded=over,
+        causes=ordered(causes),
+        steps=attribution.steps() if over else (),
+        states=leading(suffering_outputs(root, moments), step.labels.states(len(root.S))) if over else (),
+        reason=next(filter(None, causes.values()), None),
+        risk=risk,
+        sampled=error.sampled,
+        kind=attribution.kind() if "nonlinearity" in causes else None,
+        restarts=restarts,
+    )
+    return _rested(error._replace(attribution=attribution), values["esmdole"]), carried
+
+
+def unbounded(rank: int, index: int, stretch: Stretch, cause: str, limits: dict[str, float]) -> Carried:
+    """The true error reaches where the filter's ``P`` allows none."""
+    over = exceeded({**dict.fromkeys(MOMENT_MEASURES, math.inf), "risk": 1.0}, limits, rank)
+    return Carried(
+        smdm=math.inf,
+        esmd=math.inf,
+        mcr=math.inf,
+        esmdole=math.inf,
+        dimension=rank,
+        since=stretch.since,
+        exceeded=over,
+        causes=(cause,) if over else (),
+        steps=(index,),
+        risk=1.0,
+        restarts=stretch.restarts,
+    )
+
+
+def _moments_and_risk(error: CarriedError) -> tuple[Moments, float]:
+    moments = error.recursion.moments()
+    if error.members is None or not error.recursion.rank:
+        return moments, _risk(error.recursion, moments)
+    twin = error.recursion.twin()
+    risk = error.members.risk(_risk(twin, twin.moments()))
+    return error.members.moments(moments.C) if error.sampled else moments, risk
+
+
+def _risk(recursion: QuadraticError, moments: Moments) -> float:
+    return IDEAL_RISK if recursion.ideal or not recursion.rank else share_outside(moments.d, moments.C)
+
+
+def _made_too_large(error: CarriedError, limit: float) -> bool:
+    return any(share.harm() > (limit - 1) / 2 for share in error.attribution.faults.values())
+
+
+def _rested(error: CarriedError, esmdole: float) -> CarriedError:
+    """After an episode that has faded away, the members sleep again, and the recursion has the word."""
+    if error.members is None:
+        return error
+    if esmdole > _EPISODE:
+        return error._replace(unseen=math.inf)
+    faded = error.unseen == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < _FADED
+    return error._replace(members=None, sampled=False, unseen=0.0) if faded else error

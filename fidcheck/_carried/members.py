@@ -1,0 +1,91 @@
+"""The ensemble: sample errors, each the sum of a linear twin and of what linearisation leaves out."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._math.arrays import Array, column_squares, square_norm, trace
+from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.cumulants import quadratic_moments
+from .._math.lapack import cholesky, positive_root
+from .._measures.moments import Moments
+from .._probing.stencil import quadratic_term
+from .quadratic import QuadraticError
+from .transition import Transition
+
+# A member that has run away is held at this many σ. It is outside all the same, and the model is spared worse.
+_CAP = 1e4
+
+
+class Members(NamedTuple):
+    """In columns, (r, N), whitened by the filter's ``P``. The errors are ``L + D``."""
+
+    L: Array
+    D: Array
+
+    def advanced(
+        self, transition: Transition, generator: np.random.Generator, turn: tuple[Array, Array] | None
+    ) -> Members:
+        """``turn`` holds the indices of the members that were probed, and what the transition misses for them."""
+        G, N, _, H, shift = transition
+        L, D = G.dot(self.L), G.dot(self.D)
+        if N.size:
+            L += N.dot(generator.standard_normal((N.shape[1], L.shape[1])))
+        if H is not None:
+            D += quadratic_term(H, self.L + self.D)
+        if shift is not None:
+            D -= shift[:, None]
+        if turn is not None:
+            # Each stands for the members that were not probed, which get their share when their turn comes.
+            probed, missed = turn
+            D[:, probed] += L.shape[1] / len(probed) * missed
+        if not square_norm(D) < _CAP**2:
+            errors = np.nan_to_num(L + D, nan=_CAP, posinf=_CAP, neginf=-_CAP).clip(-1e100, 1e100)
+            D = errors * np.minimum(_CAP / np.sqrt(column_squares(errors)), 1.0) - L
+        return Members(L, D)
+
+    def risk(self, twin_risk: float) -> float:
+        """The twin's share outside the 99% ellipsoid is known exactly, so only the difference is sampled."""
+        bound, count = critical_value(len(self.L), IDEAL_RISK), self.L.shape[1]
+        outside, twins = (np.count_nonzero(column_squares(part) > bound) for part in (self.L + self.D, self.L))
+        return min(max(twin_risk + (outside - twins) / count, 0.0), 1.0)
+
+    def moments(self, twin: Array) -> Moments:
+        """From the twin's exact covariance, in the same way."""
+        L, D = self
+        count = L.shape[1]
+        d = np.add.reduce(D, axis=1) / count
+        spread = (D - d[:, None]) / math.sqrt(count - 1)
+        scatter, cross = square_norm(spread), spread.dot(L.T) / math.sqrt(count - 1)
+        if scatter < square_norm(L + D) / count or scatter < 1:
+            # Chance alone would give a large filter a spurious direction. The trace has no such fault, and is kept.
+            signal = max(1 - scatter * trace(twin) / count / (square_norm(cross) or 1.0), 0.0)
+            both = signal * (cross + cross.T)
+            both.flat[:: len(L) + 1] += 2 * (1 - signal) * trace(cross) / len(L)
+            C = twin + spread.dot(spread.T) + both
+            if scatter < 0.01 or cholesky(C) is not None:
+                return Moments(d, C, scatter)
+        # The errors have little to do with their twins any more, as when a wrap keeps them bounded.
+        errors = L + D
+        mean = np.add.reduce(errors, axis=1) / count
+        centred = errors - mean[:, None]
+        return Moments(mean, centred.dot(centred.T) / (count - 1), scatter)
+
+
+def draw(error: QuadraticError, count: int, generator: np.random.Generator) -> Members:
+    """Members with the distribution that the recursion describes."""
+    rank, S, b, T, W = error
+    size = rank if S is None else S.shape[1]
+    # One member in each slice of equal chance along each axis, so that no tail goes without.
+    Y = generator.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1)
+    D = np.zeros((rank, count)) if b is None else np.tile(b[:, None], count)
+    if T is not None and W is not None:
+        mean, covariance = quadratic_moments(T, size)
+        D += (
+            quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(generator.standard_normal(D.shape))
+        )
+    return Members(Y if S is None else S.dot(Y), D)

@@ -1,0 +1,39 @@
+"""Follow states that a filter has appended, cloned, dropped or reordered without saying so."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot, factor
+from .transition import Transition, linear
+
+
+def match_states(old: Array, new: Array, tolerance: float) -> tuple[Array, Array]:
+    """Indices into the ``old`` and the ``new`` covariance at which both have the same block."""
+    sigma = np.sqrt(np.abs(new.diagonal()))
+    close = tolerance * np.outer(sigma, sigma)
+    size = min(len(old), len(new))
+    if (np.abs(old[:size, :size] - new[:size, :size]) <= close[:size, :size]).all():
+        return np.arange(size), np.arange(size)
+    before: list[int] = []
+    after: list[int] = []
+    for i in range(len(new)):
+        same = np.abs(old.diagonal() - new[i, i]) <= close[i, i]
+        same &= (np.abs(old[:, before] - new[i, after]) <= close[i, after]).all(axis=1)
+        same[before] = False
+        if len(candidates := np.flatnonzero(same)):
+            # Of states that look alike, the next in order is the likeliest.
+            later = candidates[candidates > (before[-1] if before else -1)]
+            before.append(int((later if len(later) else candidates)[0]))
+            after.append(i)
+    return np.array(before, int), np.array(after, int)
+
+
+def regression(old: SquareRoot, new: SquareRoot, before: Array, after: Array) -> Transition:
+    """The matched states keep their errors. Each other new state is its regression on them, plus noise."""
+    kept = new.S[after]
+    block = factor(kept.dot(kept.T), "P")
+    now, then = block.whiten(kept), block.whiten(old.S[before])
+    return linear(now.T.dot(then), scipy.linalg.null_space(now) if block.rank else np.eye(new.rank))

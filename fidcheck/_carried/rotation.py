@@ -1,0 +1,48 @@
+"""Decide how many members to probe in a step: in proportion to the danger, and in rotation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._math.arrays import Array
+
+# The most, in σ, that a member should get in one turn. It sets how many are probed.
+KICK = 0.05
+_FEWEST = 2
+# What the expected remainder may fall to in one step, and by what factor a turn must exceed it to be a surprise.
+_FALL, _SURPRISE = 0.7, 10.0
+# The scouts lie so far out that they find about this many times what a member would.
+_SCOUTS_FIND = 30.0
+
+
+@dataclass(slots=True)
+class Rotation:
+    """One model's. Sizes are in σ of the filter's new ``P``."""
+
+    _next: int = 0
+    _expected: float = 0.0
+    _scouted: float = 0.0
+
+    def turn(self, members: int) -> Array:
+        """The indices of the members to probe now."""
+        count = self._count(self._expected, members)
+        start, self._next = self._next, (self._next + count) % members
+        return np.arange(start, start + count) % members
+
+    def surprised(self, found: float, scouted: float, probed: int, members: int) -> bool:
+        """Whether all must be probed, after ``probed`` members found an rms remainder of ``found``."""
+        sudden = scouted > max(KICK, _SURPRISE * self._scouted)
+        return probed < members and (
+            sudden or found > KICK or members * found / KICK > _SURPRISE * max(probed, _FEWEST)
+        )
+
+    def note(self, found: float, scouted: float) -> None:
+        self._scouted = max(scouted, _FALL * self._scouted)
+        self._expected = min(max(found, scouted / _SCOUTS_FIND, _FALL * self._expected), 4 * KICK)
+
+    @staticmethod
+    def _count(remainder: float, members: int) -> int:
+        return min(max(math.ceil(members * remainder / KICK), _FEWEST), members)

@@ -1,0 +1,56 @@
+"""Two far points a step, which show what no derivative at the mean does: a kink, a saturation or a wrap."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array, norm
+from .._math.square_root import SquareRoot
+from .._probing.expansion import Expansion
+
+# Every state is moved by at least this many σ, and by a Gaussian draw on top.
+_CORNER = 2.0
+# Where P is thin, that can be very far in whitened terms. It is held to this many σ for each dimension.
+_FARTHEST = 4.0
+# The near point lies at this share of the way to the first scout.
+NEAR = 1e-3
+# For the scouts' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
+EVEN_GAIN, ODD_GAIN = 8.0, 5.0
+# A remainder within this many times the model's noise is none.
+NOISE_MARGIN = 4.0
+
+
+class Scouted(NamedTuple):
+    """What an expansion misses at the two scouts, in the output's units, (m,)."""
+
+    even: Array
+    odd: Array
+    # A scout lay outside the model's domain.
+    lost: bool
+
+
+def scout_direction(prior: SquareRoot, generator: np.random.Generator) -> Array:
+    """``y``, along the prior's root. The scouts lie at ``± S y``."""
+    y = generator.standard_normal(prior.rank)
+    # With the signs of a draw, states that are correlated move together.
+    corner = prior.whiten_vector(np.copysign(_CORNER * prior.sigma, prior.S.dot(y)))
+    share = min(_FARTHEST * math.sqrt(prior.rank) / norm(corner), 1.0)
+    direction: Array = share * corner + (1 + (1 - share) * _CORNER) * y
+    return direction
+
+
+def scouted(expansion: Expansion, y: Array, misses: Array, lost: bool) -> Scouted:
+    """From the ``misses``, (m, 2), less what the errors of the derivatives explain."""
+    derivatives, reach = expansion.derivatives, norm(y)
+    noise = 0.0 if derivatives.noise is None else NOISE_MARGIN * derivatives.noise
+    even = beyond((misses[:, 0] + misses[:, 1]) / 2, noise + derivatives.H_error * reach**2)
+    odd = beyond((misses[:, 0] - misses[:, 1]) / 2, noise + derivatives.J_error * (NOISE_MARGIN * reach))
+    return Scouted(even, odd, lost)
+
+
+def beyond(values: Array, noise: Array | float) -> Array:
+    kept: Array = values * (np.abs(values) > noise)
+    return kept

@@ -1,0 +1,167 @@
+"""Check one propagation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._math.arrays import Array, as_shape, as_vector, precision, require_finite, side_of
+from .._math.noise import Noise
+from .._math.square_root import SquareRoot, factor
+from .._measures.diagnosis import diagnose
+from .._measures.ensemble import Ensemble
+from .._measures.measure import measure
+from .._measures.methods import Method, Plan, true_moments
+from .._measures.moments import Moments
+from .._measures.settings import Settings, read_settings, read_space
+from .._measures.states import Labels
+from .._probing.curvature import quadratic_remainder
+from .._probing.derivatives import differentiate
+from .._probing.errors import ModelFailure, Uncheckable
+from .._probing.exact import as_jacobian, evaluated, hessian_along
+from .._probing.expansion import Expansion, expand
+from .._probing.isolation import Isolation
+from .._probing.model import Model
+from .._probing.propagation import Claim, Propagation
+from .._probing.space import Plus, Residual, Space
+from .._probing.step_size import StepSize
+from .._results.fields import joined, measure_fields, unchecked
+from .._results.report import Frozen, Report
+from .._results.scene import Scene
+
+# A Jacobian that is given to check is only worth a remark once it is off by this many σ.
+_JACOBIAN_TOLERANCE = 1e-3
+
+Derivative = ArrayLike | Callable[..., Any] | None
+
+
+def check(
+    g: Callable[[Any], Any] | None,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    noise: ArrayLike | None = None,
+    jacobian: Derivative = None,
+    hessian: Derivative = None,
+    *,
+    method: Method | None = None,
+    measures: str | Iterable[str] | None = None,
+    thresholds: Mapping[str, float | None] | None = None,
+    vectorized: bool = False,
+    angles: int | Iterable[int] | None = None,
+    residual: Residual | None = None,
+    state_names: Sequence[str] | None = None,
+    plus: Plus | None = None,
+) -> Report:
+    """Measure how far ``g(x) + noise``, for ``x ~ N(mean, cov)``, is from ``N(g(mean), G cov Gᵀ + noise)``.
+
+    ``g`` maps ``mean``'s shape, (n,), to (m,); ``cov`` is (n, n) and ``noise`` (m, m). ``jacobian``, (m, n),
+    and ``hessian``, (m, n, n), are arrays or functions of ``x``. With both given they are trusted, and ``g``
+    may be ``None``, which leaves out ``wussadl``. A ``jacobian`` alone is compared with the model. With ``plus(x, d)``,
+    the input lies on a manifold, and ``cov`` and the derivatives are in its tangent space.
+
+    The keywords are described in docs/reference.md. Bad input raises ``ValueError``. A model that cannot
+    be probed around the mean gives the status "unchecked".
+    """
+    settings = read_settings(method, measures, thresholds, state_names)
+    space = read_space(angles, residual, plus)
+    x, prior = gaussian(mean, cov, settings, plus is not None)
+    plan = settings.plan(len(prior.S), second_order=True)
+    if g is None and (jacobian is None or hessian is None or plan.order != 2):
+        raise ValueError("g may be None only with SecondOrder, and with both jacobian and hessian")
+    if g is None:
+        plan = plan._replace(measures=tuple(name for name in plan.measures if name != "wussadl"))
+    model = None if g is None else _model(g, x, prior, vectorized, space)
+    x = x if model is None else x.reshape(model.shape)
+    propagation = _propagation(model, x, prior, noise, evaluated(jacobian, x), evaluated(hessian, x))
+    with Isolation():
+        try:
+            expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, StepSize()))
+            large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
+            moments = true_moments(plan, expansion, quadratic_remainder(expansion) if large else None)
+            labels = Labels(settings.state_names, predicts=False)
+            return report_on(expansion, moments, plan, settings, labels, Scene(expansion, labels))
+        except (Uncheckable, OverflowError) as error:
+            if isinstance(error, ModelFailure) and model is not None:
+                require_sound_at_mean(model, propagation.mean)
+            return Report(**unchecked(error), limits=Frozen(settings.limits))
+
+
+def report_on(
+    expansion: Expansion,
+    moments: Moments,
+    plan: Plan,
+    settings: Settings,
+    labels: Labels,
+    scene: Scene,
+    time: float | None = None,
+) -> Report:
+    measured = measure(expansion, moments, plan.measures)
+    diagnosis = diagnose(expansion, measured, settings.limits, labels)
+    return Report(
+        **measure_fields(measured),
+        status="flagged" if diagnosis.causes else "ok",
+        causes=diagnosis.causes,
+        dimension=expansion.root.rank,
+        exceeded=diagnosis.exceeded,
+        limits=Frozen(settings.limits),
+        reason=joined(diagnosis.notes),
+        states=diagnosis.states,
+        outputs=diagnosis.outputs,
+        time=time,
+        scene=scene,
+    )
+
+
+def gaussian(mean: ArrayLike, cov: ArrayLike, settings: Settings, manifold: bool = False) -> tuple[Array, SquareRoot]:
+    x = as_vector(mean, "mean")
+    n = side_of(cov) if manifold else x.size
+    settings.require_names_for(n)
+    return x, factor(require_finite(as_shape(cov, (n, n), "cov"), "cov"), "cov", precision(cov))
+
+
+def _model(g: Callable[[Any], Any], x: Array, prior: SquareRoot, vectorized: bool, space: Space) -> Model:
+    if not callable(g):
+        raise ValueError(f"g must be a function of x, not {g!r}")
+    model = Model(g, "g", x.shape if x.ndim or vectorized or _takes_scalars(g, x) else (1,), vectorized, space, space)
+    if space.plus is not None:
+        require_sound_at_mean(model, x.ravel())
+        # The residual is that of g's output, so it is the inverse of plus only if that is a state too.
+        if model.size == x.size and (space.residual is not None or x.size != len(prior.S)):
+            space.require_round_trip(x.ravel(), prior, model.shape)
+    return model
+
+
+def _takes_scalars(g: Callable[[Any], Any], x: Array) -> bool:
+    """A model of one variable may be written with ``math.sin(x)`` or with ``x[0]``."""
+    try:
+        g(x[()])
+    except (IndexError, TypeError, ValueError):
+        return False
+    return True
+
+
+def _propagation(
+    model: Model | None, x: Array, prior: SquareRoot, noise: Any, jacobian: Any, hessian: Any
+) -> Propagation:
+    claim = None if jacobian is None else Claim("jacobian", as_jacobian(jacobian, len(prior.S), "jacobian"))
+    J = None if claim is None else claim.matrix @ prior.S
+    H = None if hessian is None else hessian_along(hessian, prior.S, "hessian", None if J is None else len(J))
+    given = H if J is None else J
+    if model is not None and model.outputs.residual is None and given is not None:
+        model.size, model.sized_by = len(given), "hessian" if claim is None else "jacobian"
+    exact, claimed = (None, J) if H is None else (J, None)
+    return Propagation(
+        model, x.ravel(), prior, Noise(noise, "noise"), exact, H, claim, claimed, jacobian_tolerance=_JACOBIAN_TOLERANCE
+    )
+
+
+def require_sound_at_mean(model: Model, mean: Array) -> None:
+    """A failure at the mean is the caller's to see, unlike one at a point that we chose."""
+    try:
+        model.value(mean)
+    except ModelFailure as failure:
+        if failure.__cause__ is not None:
+            raise failure.__cause__ from None
+        raise ValueError(f"{model.name} is not finite at mean: it returned NaN or inf") from None

@@ -1,0 +1,115 @@
+"""Turn what a user passes into float arrays, or say what is wrong with it."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+_DOUBLE = np.dtype(np.float64)
+EPS = float(np.finfo(np.float64).eps)
+EPS_SINGLE = float(np.finfo(np.float32).eps)
+
+
+def as_floats(value: Any, name: str) -> Array:
+    """A float64 copy of ``value``. Masked entries become NaN."""
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+        return value.copy()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"it is of type {array.dtype}")
+        if array.dtype.kind == "O":
+            # astype would turn None into NaN.
+            array = np.reshape([float(item) for item in array.flat], array.shape)
+        array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers in a regular array: {error}") from None
+    if hasattr(value, "filled"):
+        array[np.ma.getmaskarray(value)] = np.nan
+    return array
+
+
+def precision(value: Any) -> float:
+    """The relative rounding error of the type that ``value`` is stored in."""
+    dtype = getattr(value, "dtype", _DOUBLE)
+    if dtype is not _DOUBLE and isinstance(dtype, np.dtype) and dtype.char in "ef":
+        return float(np.finfo(dtype).eps)
+    return EPS
+
+
+def all_finite(array: Array) -> bool:
+    # One dot product is the quickest test; it only overflows for entries beyond 1e154.
+    return math.isfinite(square_norm(array)) or bool(np.isfinite(array).all())
+
+
+def require_finite(array: Array, name: str) -> Array:
+    if not all_finite(array):
+        raise ValueError(f"{name} is not finite: it holds NaN or inf")
+    return array
+
+
+def as_vector(value: Any, name: str) -> Array:
+    """A finite scalar, flat, row or column vector, in the shape that it came in."""
+    array = as_floats(value, name)
+    if array.size == 0 or array.size != max(array.shape, default=1):
+        raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
+    return require_finite(array, name)
+
+
+def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    """``value`` in ``shape``. Axes of length one may be missing or added."""
+    array = as_floats(value, name)
+    if array.shape == shape:
+        return array
+    if [k for k in array.shape if k != 1] != [k for k in shape if k != 1]:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}")
+    return array.reshape(shape)
+
+
+def as_square(value: Any, size: int, name: str) -> Array:
+    """A ``(size, size)`` matrix. A scalar stands for that multiple of the identity."""
+    if type(value) is np.ndarray and value.shape == (size, size):
+        return as_floats(value, name)
+    if np.ndim(value) == 0:
+        return np.diag(np.full(size, as_floats(value, name)))
+    return as_shape(value, (size, size), name)
+
+
+def square_norm(array: Array) -> float:
+    return float(np.vdot(array, array))
+
+
+def norm(array: Array) -> float:
+    return math.sqrt(square_norm(array))
+
+
+def row_norms(matrix: Array) -> Array:
+    # At these sizes a product is quicker than a reduction.
+    norms: Array = np.sqrt((matrix * matrix).dot(ones(matrix.shape[1])))
+    return norms
+
+
+@lru_cache(maxsize=64)
+def ones(size: int) -> Array:
+    return np.ones(size)
+
+
+def column_squares(matrix: Array) -> Array:
+    """The squared length of each column."""
+    squares: Array = ones(len(matrix)).dot(matrix * matrix)
+    return squares
+
+
+def trace(matrix: Array) -> float:
+    return float(sum(matrix.diagonal().tolist()))
+
+
+def side_of(square: Any) -> int:
+    """The size of a square matrix, or 1 for a scalar."""
+    return max(np.shape(square), default=1)

@@ -1,0 +1,64 @@
+"""A noise covariance, factored once the size of the model's output is known."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, as_square, precision
+from .square_root import SquareRoot, factor
+
+# The largest noise whose root is remembered. The cache would grow large beyond it.
+_MOST_CACHED = 64
+
+
+class Noise:
+    """``Q`` or ``R`` as the user gave it: a matrix, a multiple of the identity, or ``None`` for no noise."""
+
+    __slots__ = ("_name", "_root", "_value")
+
+    def __init__(self, value: Any, name: str) -> None:
+        self._value = value
+        self._name = name
+        self._root: SquareRoot | None = None
+
+    @property
+    def given(self) -> bool:
+        return self._value is not None
+
+    def root(self, size: int) -> SquareRoot:
+        if self._root is None:
+            if self._value is None:
+                self._root = _silence(size)
+            else:
+                self._root = _noise_root(as_square(self._value, size, self._name), self._name, precision(self._value))
+        return self._root
+
+
+def _noise_root(matrix: Array, name: str, eps: float) -> SquareRoot:
+    size = len(matrix)
+    if size <= _MOST_CACHED:
+        return _factored(matrix.tobytes(), size, name, eps)
+    # In a large filter, such as a map, most states have no noise.
+    noisy = np.flatnonzero(matrix.any(axis=0) | matrix.any(axis=1))
+    if not len(noisy):
+        return _silence(size)
+    block = factor(matrix[np.ix_(noisy, noisy)], name, eps)
+    if len(noisy) == size:
+        return block
+    S = np.zeros((size, block.rank))
+    S[noisy] = block.S
+    return SquareRoot(S, noisy if block.kept is None else noisy[block.kept])
+
+
+@lru_cache(maxsize=32)
+def _silence(size: int) -> SquareRoot:
+    return SquareRoot(np.zeros((size, 0)), np.arange(0))
+
+
+# Most filters use the same Q and R at every step.
+@lru_cache(maxsize=32)
+def _factored(data: bytes, size: int, name: str, eps: float) -> SquareRoot:
+    return factor(np.frombuffer(data).reshape(size, size), name, eps)

@@ -1,0 +1,198 @@
+"""Square roots of covariances: factoring, rank and whitening."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import scipy.linalg
+
+from .arrays import EPS, Array, all_finite, norm, row_norms
+from .lapack import cholesky, eigenvalues, identity, least_eigenvalue, solve_lower, triangularise
+
+# The determinant of a correlation matrix bounds its least eigenvalue from below, so a factor with
+# large enough pivots needs no eigenvalues to prove its rank.
+_CLEARLY_FULL = 4096
+# How far a variance that should be zero may drift, as a share of the others, in a long run.
+_DRIFT = 1e-9
+# A spread whose square underflows cannot be in any P.
+_UNDERFLOW = 1e-150
+# Above this size, it is the number of n³ operations that counts, and no longer the number of calls.
+_LARGE = 32
+# With the least eigenvalue of the correlation matrix above this, forming B Bᵀ keeps seven digits in every direction.
+_SAFE_TO_SQUARE = 1e-9
+
+
+class CovarianceError(ValueError):
+    """A matrix that should be a covariance is not one."""
+
+
+class SquareRoot:
+    """``S``, of shape (n, rank), with ``S Sᵀ = P``. The rows ``kept`` form a lower triangle."""
+
+    __slots__ = ("S", "_triangle", "kept", "rank", "sigma", "singular")
+
+    def __init__(self, S: Array, kept: Array | None = None) -> None:
+        self.S = S
+        self.rank: int = S.shape[1]
+        self.sigma = row_norms(S)
+        self.singular = kept is not None
+        self.kept = kept
+        self._triangle = S if kept is None else S[kept]
+
+    def whiten(self, B: Array) -> Array:
+        """``S⁻¹ B``, (rank, k), for ``B`` of shape (n, k). What `leaks` is left out."""
+        return solve_lower(self._triangle, B if self.kept is None else B[self.kept])
+
+    def whiten_vector(self, b: Array) -> Array:
+        return self.whiten(b[:, None])[:, 0]
+
+    def in_sigmas(self, errors: Array) -> float:
+        """The whitened size of independent ``errors``, (n,), one in each row."""
+        return norm(self.whiten(_error_patterns(len(errors)) * errors[:, None]))
+
+    def weights(self, V: Array) -> Array:
+        """``S⁻ᵀ V``, (n, k): the weights on the states that read off whitened directions ``V``."""
+        solved = solve_lower(self._triangle, V, transposed=True)
+        if self.kept is None:
+            return solved
+        full = np.zeros((len(self.S), V.shape[1]))
+        full[self.kept] = solved
+        return full
+
+    def leaks(self, B: Array, error: Array | float = 0.0) -> bool:
+        """Whether ``B``, (n, k), reaches where ``P`` has no variance, beyond its ``error`` per row."""
+        if self.kept is None or B.size == 0:
+            return False
+        inside = self.whiten(B)
+        outside = np.abs(B - self.S @ inside).max(axis=1)
+        error = np.broadcast_to(error, len(B))
+        passed_on = np.abs(self.S @ self.whiten(np.diag(error))).sum(axis=1)
+        size = np.abs(inside).max(initial=1.0)
+        return bool((outside > 8 * (error + passed_on) + 1e-6 * size * self.sigma + _UNDERFLOW).any())
+
+
+def joint(first: SquareRoot, second: SquareRoot) -> SquareRoot:
+    """The root of two independent Gaussians, stacked."""
+    S = scipy.linalg.block_diag(first.S, second.S)
+    if not (first.singular or second.singular):
+        return SquareRoot(S)
+    rows = [np.arange(root.rank) if root.kept is None else root.kept for root in (first, second)]
+    return SquareRoot(S, np.concatenate([rows[0], rows[1] + len(first.S)]))
+
+
+def factor(
+    P: Array,
+    name: str,
+    eps: float = EPS,
+    *,
+    asymmetry: float = 0.0,
+    rank: int | None = None,
+    sigma: Array | None = None,
+) -> SquareRoot:
+    """Factor a covariance stored with relative precision ``eps``; lower Cholesky if of full rank.
+
+    All is judged after scaling to unit diagonal, or by ``sigma`` if given. ``rank`` is the rank
+    that ``P`` should have: what has drifted into the other directions is dropped.
+    """
+    n = len(P)
+    skew = P.T.copy()
+    skew -= P
+    symmetric = P + 0.5 * skew
+    variance = P.diagonal()
+    tolerance = max(asymmetry, math.sqrt(eps))
+    lower = cholesky(symmetric)
+    if lower is not None and sigma is None and (rank is None or rank == n):
+        weights, pivots = 1 / variance, lower.diagonal()
+        least = _CLEARLY_FULL * n * eps
+        if weights.dot(skew * skew).dot(weights) < tolerance**2 and (
+            math.prod((pivots * pivots * weights).tolist()) > least or least_eigenvalue(lower, weights) > least
+        ):
+            return SquareRoot(lower)
+
+    if not all_finite(P):
+        raise CovarianceError(f"{name} is not finite: it holds NaN or inf")
+    if sigma is None:
+        sigma = np.sqrt(np.abs(variance))
+    _require_symmetric(P, name, sigma, tolerance)
+    scale = np.where(sigma > 0, sigma, 1.0)
+    correlation = symmetric / scale / scale[:, None]
+    spectrum = eigenvalues(correlation)
+    if rank is not None:
+        spare = spectrum[: n - rank]
+        spare[np.abs(spare) < max(_DRIFT, 64 * eps)] = 0.0
+    if spectrum.min() < -min(4096 * eps, 1e-5) * n or symmetric[sigma == 0].any():
+        raise CovarianceError(f"{name} is not positive semidefinite: {_why_indefinite(P, spectrum)}")
+    found = int((spectrum > 4 * n * eps).sum())
+    if found == n and lower is not None:
+        return SquareRoot(lower)
+    values, vectors = np.linalg.eigh(correlation)
+    columns = vectors[:, n - found :] * np.sqrt(np.abs(values[n - found :]))
+    return _pivoted(columns, found, np.where(variance > 0, sigma, 0.0))
+
+
+def _require_symmetric(P: Array, name: str, sigma: Array, tolerance: float) -> None:
+    excess = np.abs(P - P.T) - tolerance * sigma * sigma[:, None]
+    if excess.max() > 0:
+        i, j = np.unravel_index(excess.argmax(), P.shape)
+        raise CovarianceError(
+            f"{name} is not symmetric: {name}[{i}, {j}] is {P[i, j]:.9g} but {name}[{j}, {i}] is {P[j, i]:.9g}"
+        )
+
+
+def _why_indefinite(P: Array, spectrum: Array) -> str:
+    variance = P.diagonal()
+    if variance.min() < 0:
+        return f"variance {variance.argmin()} is negative, {variance.min():.3g}"
+    if spectrum.min() < 0 and variance.all():
+        return f"it is indefinite, with eigenvalue {spectrum.min():.3g} at unit diagonal"
+    return "it is indefinite, with a covariance for a state that has no variance"
+
+
+def from_columns(columns: Array, error: Array | None = None) -> SquareRoot:
+    """The root of ``B Bᵀ`` without forming it. Spread within ``error``, per row, counts as none."""
+    m, k = columns.shape
+    sigma = row_norms(columns)
+    floor = (8 * max(m, k) * EPS) * sigma
+    if error is not None:
+        floor += (4 * math.sqrt(k)) * error
+    lower = _lower_factor(columns, sigma)
+    if k >= m and min((lower.diagonal() - 1e4 * floor).tolist()) > 0:
+        return SquareRoot(lower)
+    alive = sigma > floor
+    if not alive.any():
+        return SquareRoot(np.zeros((m, 0)), np.arange(0))
+    # In units of each row's own error, a direction is real if its singular value exceeds one.
+    rank = int((np.linalg.svd(columns[alive] / floor[alive, None], compute_uv=False) > 1).sum())
+    if rank == m:
+        return SquareRoot(lower)
+    return _pivoted(columns / np.where(alive, floor, np.inf)[:, None], rank, floor)
+
+
+def _lower_factor(columns: Array, sigma: Array) -> Array:
+    """Triangular, with no negative pivot, so that it is the Cholesky factor where there is one."""
+    if len(columns) > _LARGE:
+        lower = cholesky(columns.dot(columns.T))
+        if lower is not None and least_eigenvalue(lower, sigma**-2.0) > _SAFE_TO_SQUARE:
+            return lower
+    lower = triangularise(columns)
+    signed: Array = lower * np.copysign(1.0, lower.diagonal())
+    return signed
+
+
+@lru_cache(maxsize=8)
+def _error_patterns(size: int) -> Array:
+    """Columns whose outer products add up to the identity: exactly if it is small, and on average if not."""
+    if size <= _LARGE:
+        return identity(size)
+    return np.random.default_rng(0).choice([-0.5, 0.5], (size, 4))
+
+
+def _pivoted(scaled: Array, rank: int, scale: Array) -> SquareRoot:
+    if rank == 0:
+        return SquareRoot(np.zeros((len(scaled), 0)), np.arange(0))
+    upper, order = scipy.linalg.qr(scaled.T, mode="r", pivoting=True)
+    S = np.empty((len(scaled), rank))
+    S[order] = upper[:rank].T
+    return SquareRoot(S * scale[:, None], order[:rank])

@@ -1,0 +1,122 @@
+"""Judge a propagation: its measures against the limits, and the causes of what fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from .._math.arrays import Array, row_norms, square_norm, trace
+from .._probing.expansion import Expansion, worst_entry
+from .limits import exceeded
+from .measure import Measured
+from .states import Labels, along_states, bending_states, leading, leaking_outputs, listed, suffering_outputs
+
+CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
+# A fault smaller than this, in σ, is not worth a sentence.
+_NOTABLE = 1e-3
+# Stands for a size without bound, where infinities would not compare.
+_HUGE = 1e300
+
+
+class Diagnosis(NamedTuple):
+    """The propagation is flagged if there are ``causes``."""
+
+    causes: tuple[str, ...] = ()
+    exceeded: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+
+
+def diagnose(
+    expansion: Expansion, measured: Measured, limits: Mapping[str, float], labels: Labels, offset: Array | None = None
+) -> Diagnosis:
+    """``offset`` is as in `measure`."""
+    over = exceeded(measured.values.computed(), limits, expansion.root.rank)
+    missed = None if over else _missed_by_second_order(expansion, measured, limits)
+    if not over and missed is None and expansion.mismatch is None and offset is None:
+        return Diagnosis()
+    if wraps := expansion.wrapping_outputs() or expansion.wrapping_outputs(offset):
+        return Diagnosis(("model",), over, (describe_wrap(wraps, len(expansion.J), labels),))
+
+    sizes = _sizes(expansion, measured, offset)
+    named = {"jacobian": "jacobian", "model": "offset"}
+    causes = {cause for cause, limit in named.items() if sizes[cause] > limits.get(limit, math.inf)}
+    if over:
+        causes |= {cause for cause, size in sizes.items() if size > max(sizes.values()) / 2} or {"nonlinearity"}
+    prior, notes = expansion.propagation.prior, []
+    states: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    if "nonlinearity" in causes:
+        harm = leaking_outputs(expansion) if measured.leak else suffering_outputs(expansion.root, measured.moments)
+        states = leading(bending_states(expansion, measured.moments), labels.states(len(prior.S)))
+        outputs = leading(harm, labels.outputs(len(expansion.J)))
+    if missed is not None:
+        causes.add("nonlinearity")
+        states = leading(along_states(prior, missed), labels.states(len(prior.S)))
+        notes.append(
+            f"the model bends along {listed(states)} at a higher order than the measures see: its sigma points lie "
+            f"up to {row_norms(missed.T).max() * expansion.derivatives.spread:.2g} σ off. MonteCarlo can measure it"
+        )
+    if sizes["jacobian"] > _NOTABLE or "jacobian" in causes:
+        notes.append(describe_jacobian(expansion, labels))
+    if sizes["model"] > 10 * _NOTABLE or "model" in causes:
+        notes.append(describe_offset(sizes["model"]))
+    return Diagnosis(ordered(causes), over, tuple(notes), states, outputs)
+
+
+def ordered(causes: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(set(causes), key=CAUSES.index))
+
+
+def describe_jacobian(expansion: Expansion, labels: Labels) -> str:
+    claim = expansion.propagation.claim
+    if claim is None or expansion.mismatch is None:
+        return "the new P is smaller than the model's Jacobian alone would make it, so the Jacobian in its formula is wrong"
+    i, j, claimed, true = worst_entry(expansion, claim.matrix)
+    output, state = labels.outputs(i + 1)[i], labels.states(j + 1)[j]
+    flipped = abs(claimed + true) < 0.01 * abs(true)
+    advice = "Its sign is wrong" if flipped else "Check that entry, and that it is evaluated before x moves"
+    return (
+        f"the Jacobian does not match the model: {claim.name}[{i}, {j}] is {claimed:.6g}, but the derivative of "
+        f"{output} by {state} is {true:.6g}. {advice}"
+    )
+
+
+def describe_offset(size: float) -> str:
+    return (
+        f"the filter's new mean is not fx(x): it lies {size:.2g} σ away. "
+        "Either fx is not the filter's model, or x is moved twice"
+    )
+
+
+def describe_wrap(wraps: list[int], count: int, labels: Labels) -> str:
+    names = labels.outputs(count)
+    return (
+        f"{listed([names[k] for k in wraps])} jumps by 2π, which is a wrap and no bend. Declare it with "
+        f"{labels.angles}={wraps}, and make sure that the filter wraps its differences too"
+    )
+
+
+def _missed_by_second_order(expansion: Expansion, measured: Measured, limits: Mapping[str, float]) -> Array | None:
+    """``x + x⁴`` at 0 moves no measure. Its sigma points show it, and are held to the limit of ``wussadl``."""
+    limit = limits.get("wussadl")
+    if limit is None or measured.values.wussadl is None or expansion.derivatives.H is None:
+        return None
+    gap = expansion.bend_gap()
+    return gap if square_norm(gap) > limit**2 and row_norms(gap.T).max() > limit else None
+
+
+def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> dict[str, float]:
+    """By how many σ each cause misplaces the output."""
+    wrong = 0.0 if expansion.mismatch is None else square_norm(expansion.mismatch)
+    if expansion.propagation.reported_root is not None:
+        wrong = expansion.shortfall**2
+    d, C = measured.moments[:2]
+    bent = square_norm(expansion.slope_gap()) + square_norm(d) + abs(trace(C - expansion.linear_covariance))
+    if measured.leak:
+        linear = expansion.root.leaks(expansion.J, expansion.derivatives.J_error)
+        wrong, bent = (_HUGE, 0.0) if linear else (wrong, _HUGE)
+    misplaced = 0.0 if offset is None else square_norm(offset)
+    return {"nonlinearity": math.sqrt(bent), "jacobian": math.sqrt(min(wrong, _HUGE)), "model": math.sqrt(misplaced)}

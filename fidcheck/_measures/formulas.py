@@ -1,0 +1,89 @@
+"""Each measure of Kulik, Hastings and LeGrand, in a function of its name.
+
+All is whitened by LinCov's covariance. ``d`` and ``C`` are the true output's mean and covariance, and ``H``, (m, r, r),
+is the model's second derivative along the columns of the input covariance's root.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._math.arrays import Array, square_norm, trace
+from .._math.lapack import eigenvalues
+from .._math.sphere_maximum import Eigenpair, largest_eigenpair, largest_stretch
+from .moments import Moments
+
+# Above this size, a C that is this near the identity is not worth an eigenvalue: its norm bounds them all.
+_LARGE, _NEAR_IDENTITY = 40, 0.01
+
+
+def smdm(d: Array) -> float:
+    """The squared Mahalanobis distance of the means: ``dᵀd``."""
+    return square_norm(d)
+
+
+def esmd(d: Array, C: Array) -> float:
+    """The expected squared Mahalanobis distance, which is the mean NEES: ``tr C + dᵀd``."""
+    return trace(C) + smdm(d)
+
+
+def mcr(C: Array) -> float:
+    """The maximal covariance ratio: ``max(λmax(C), 1 / λmin(C))``."""
+    least, largest = variance_range(C)
+    # Beside a huge eigenvalue, a small one is only rounding.
+    if abs(least) < 1e-14 * largest and largest > 1e13:
+        return largest
+    return max(largest, 1 / least) if least > 0 else math.inf
+
+
+def esmdole(d: Array, scatter: float) -> float:
+    """The expected squared Mahalanobis distance of the linearisation error: ``dᵀd`` plus its ``scatter`` about ``d``."""
+    return smdm(d) + max(scatter, 0.0)
+
+
+def wussadl(slope_error: Array) -> float:
+    """The whitened, uncertainty-scaled difference of statistical and deterministic linearisation: ``‖G_SL − G‖₂``."""
+    return _spectral_norm(slope_error)
+
+
+def wussolc(H: Array) -> float:
+    """The whitened, uncertainty-scaled second-order linearisation change: ``max ‖H[y, ·]‖_F`` over unit ``y``."""
+    return _spectral_norm(H.reshape(len(H) * H.shape[1], H.shape[2]))
+
+
+def wussos(H: Array) -> Eigenpair:
+    """The whitened, uncertainty-scaled second-order stretch: ``max ‖H[y, y]‖`` over unit ``y``."""
+    return largest_stretch(H)
+
+
+def skewness(third_cumulant: Array) -> Eigenpair:
+    """The maximal directional skewness: ``max κ₃[v, v, v]`` over unit ``v``, after whitening by ``C``."""
+    return largest_eigenpair(third_cumulant)
+
+
+def kurtosis(fourth_cumulant: Array) -> Eigenpair:
+    """The maximal directional excess kurtosis: ``max κ₄[v, v, v, v]`` over unit ``v``, after whitening by ``C``."""
+    return largest_eigenpair(fourth_cumulant)
+
+
+def moment_measures(moments: Moments) -> dict[str, float]:
+    d, C, scatter = moments[:3]
+    values = {"smdm": smdm(d), "esmd": esmd(d, C)}
+    if not math.isfinite(values["esmd"]):
+        raise OverflowError("the moments overflow")
+    values["mcr"] = mcr(C)
+    if scatter is not None:
+        values["esmdole"] = esmdole(d, scatter)
+    return values
+
+
+def variance_range(C: Array) -> tuple[float, float]:
+    """The least and the largest eigenvalue."""
+    if len(C) > _LARGE and (gap := square_norm(C) - 2 * trace(C) + len(C)) < _NEAR_IDENTITY**2:
+        return 1.0, 1 + math.sqrt(max(gap, 0.0))
+    spectrum = eigenvalues(C).tolist() if len(C) else [1.0]
+    return spectrum[0], spectrum[-1]
+
+
+def _spectral_norm(matrix: Array) -> float:
+    return math.sqrt(max(eigenvalues(matrix.T.dot(matrix))[-1], 0.0)) if matrix.size else 0.0

@@ -1,0 +1,72 @@
+"""Thresholds, and how far a value has gone towards one."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+
+from .._math.chi_square import IDEAL_RISK
+from .values import MEASURES, MOMENT_MEASURES
+
+# These are no measures of the paper's, but have limits too. The first two are the σ by which a wrong Jacobian,
+# or any other slip, misplaces the state in one step. Then the carried risk, and a sensor's mean NIS per dimension.
+OTHER_LIMITS = ("jacobian", "offset", "risk", "nis")
+DEFAULT_LIMITS = {
+    "smdm": 0.5,
+    "esmd": 1.0,
+    "mcr": 2.0,
+    "esmdole": 1.0,
+    "wussadl": 0.3,
+    "jacobian": 0.1,
+    "offset": 0.1,
+    "risk": 0.05,
+    "nis": 3.0,
+}
+
+
+def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, float]:
+    limits = dict(DEFAULT_LIMITS)
+    if thresholds is None:
+        return limits
+    if not isinstance(thresholds, Mapping):
+        raise ValueError(f"thresholds must map measures to limits, not {thresholds!r}")
+    for name, limit in thresholds.items():
+        if name not in MEASURES + OTHER_LIMITS:
+            raise ValueError(
+                f"thresholds names an unknown measure {name!r}; choose from {', '.join(MEASURES + OTHER_LIMITS)}"
+            )
+        if limit is None or limit == math.inf:
+            limits.pop(name, None)
+        elif isinstance(limit, numbers.Real) and limit >= 0:
+            limits[name] = float(limit)
+        else:
+            raise ValueError(f"thresholds[{name!r}] must be a number from 0 up, or None, not {limit!r}")
+    return limits
+
+
+def carried_measures(sigma_point: bool) -> tuple[str, ...]:
+    """Those of the carried check that are held to their limits."""
+    # A sigma-point filter adds the linearisation error to its P. The other three say whether it adds enough.
+    return ("smdm", "esmd", "mcr", "risk") if sigma_point else (*MOMENT_MEASURES, "risk")
+
+
+def ceiling(name: str, limit: float, dimension: int) -> float:
+    """The value above which a measure is flagged."""
+    return dimension + limit if name == "esmd" else limit
+
+
+def exceeded(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
+    over = []
+    for name, value in values.items():
+        # The first comparison spares most calls.
+        if value > limits.get(name, math.inf) and value > ceiling(name, limits[name], dimension):
+            over.append(name)
+    return tuple(over)
+
+
+def nearness(name: str, value: float, limit: float, dimension: int) -> float:
+    """0 for a linear map, and 1 at the limit."""
+    ideal = dimension if name == "esmd" else {"mcr": 1.0, "risk": IDEAL_RISK}.get(name, 0.0)
+    room = ceiling(name, limit, dimension) - ideal
+    return (value - ideal) / room if room > 0 else math.inf if value > ideal + room else 0.0

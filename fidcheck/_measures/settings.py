@@ -1,0 +1,86 @@
+"""The keywords that `check`, `sweep` and the monitors share, validated once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .._probing.space import Space
+from .ensemble import Ensemble
+from .limits import OTHER_LIMITS, merge_limits
+from .methods import Method, Plan, plan_for, provided
+from .second_order import SecondOrder
+from .values import DEFAULT_MEASURES, MEASURES, TENSOR_MEASURES
+
+# Up to here a Hessian at every step is cheap enough for a monitor's default.
+_MOST_STATES_FOR_HESSIANS = 8
+
+
+class Settings(NamedTuple):
+    method: Method | None  # None leaves the choice to `plan`
+    measures: tuple[str, ...]
+    limits: dict[str, float]
+    state_names: tuple[str, ...] | None
+
+    def plan(self, n: int, second_order: bool = False) -> Plan:
+        """``second_order`` makes that the default whatever the size."""
+        if self.method is not None:
+            return plan_for(self.method, self.measures, n)
+        tensors = not set(self.measures).isdisjoint(TENSOR_MEASURES)
+        method = SecondOrder() if second_order or tensors or n <= _MOST_STATES_FOR_HESSIANS else Ensemble()
+        return plan_for(method, self.measures, n)
+
+    def require_names_for(self, n: int) -> None:
+        if self.state_names is not None and len(self.state_names) != n:
+            raise ValueError(f"state_names has {len(self.state_names)} names, but there are {n} states")
+
+
+def read_settings(
+    method: Method | None,
+    measures: str | Iterable[str] | None,
+    thresholds: Mapping[str, float | None] | None,
+    state_names: Sequence[str] | None,
+) -> Settings:
+    if not isinstance(method, Method | None):
+        raise ValueError(f"method must be SecondOrder(), Ensemble(), Unscented() or MonteCarlo(), not {method!r}")
+    limits = merge_limits(thresholds)
+    names = _names(measures)
+    # A limit that the user sets is a wish to have that measure.
+    names += [name for name in thresholds or () if name in limits and name not in OTHER_LIMITS]
+    offered = provided(method or SecondOrder())
+    chosen = tuple(name for name in offered if name in names)
+    if not chosen:
+        kind = type(method or SecondOrder()).__name__
+        raise ValueError(f"measures names nothing that {kind} computes; it has {', '.join(offered)}")
+    if isinstance(state_names, str) or not isinstance(state_names, Iterable | None):
+        raise ValueError(f"state_names must be a list of names, not {state_names!r}")
+    return Settings(method, chosen, limits, None if state_names is None else tuple(map(str, state_names)))
+
+
+def _names(measures: str | Iterable[str] | None) -> list[str]:
+    if measures is None:
+        return list(DEFAULT_MEASURES)
+    if isinstance(measures, str):
+        names = list(MEASURES) if measures == "all" else [measures]
+    else:
+        names = list(measures) if isinstance(measures, Iterable) else [measures]
+    for name in names:
+        if name not in MEASURES:
+            raise ValueError(f"measures names an unknown measure {name!r}; choose from {', '.join(MEASURES)} or 'all'")
+    return names
+
+
+def read_space(angles: Any, residual: Any, plus: Any = None, prefix: str = "") -> Space:
+    """``prefix`` is that of the keywords' names."""
+    indices = [] if angles is None else list(angles) if isinstance(angles, Iterable) else [angles]
+    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in indices):
+        raise ValueError(f"{prefix}angles must hold the indices of the outputs that are angles, not {angles!r}")
+    require_function(residual, f"{prefix}residual")
+    require_function(plus, "plus")
+    return Space(tuple(map(int, indices)), residual, plus)
+
+
+def require_function(function: Any, name: str) -> None:
+    if function is not None and not callable(function):
+        raise ValueError(f"{name} must be a function, not {function!r}")

@@ -1,0 +1,52 @@
+"""The moments of the scaled unscented transform."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._pickles import Portable
+from .._probing.expansion import Expansion
+from .moments import Moments
+
+
+@dataclass(frozen=True)
+class Unscented(Portable):
+    """2n + 1 sigma points at ``α √(n + κ)`` σ, along the columns of the lower Cholesky factor.
+
+    ``kappa=None`` means ``3 − n``, so the default points lie at √3 σ. ``beta ≥ alpha²`` keeps the
+    covariance positive. It gives ``smdm``, ``esmd``, ``mcr`` and ``wussadl``.
+    """
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in [("alpha", self.alpha), ("beta", self.beta), ("kappa", self.kappa or 0)]:
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number, not {value!r}")
+        if self.alpha <= 0:
+            raise ValueError(f"alpha must be positive, not {self.alpha!r}")
+
+
+def unscented_spread(method: Unscented, n: int) -> float:
+    """How many σ out the sigma points lie."""
+    if method.kappa is not None and n + method.kappa <= 0:
+        raise ValueError(f"kappa must exceed −n = {-n}, but is {method.kappa}")
+    return method.alpha * math.sqrt(3.0 if method.kappa is None else n + method.kappa)
+
+
+def unscented_moments(method: Unscented, expansion: Expansion) -> Moments:
+    slope, bend, A = expansion.slope, expansion.bend, expansion.A
+    if slope is None or bend is None:
+        return Moments(np.zeros(len(A)), expansion.linear_covariance)
+    # Written about the centre point, the transform has no large weights that cancel.
+    d = 0.5 * np.add.reduce(bend, axis=1)
+    # The slopes' covariance takes the place of LinCov's, and the bends and the mean's shift add to it.
+    C = expansion.linear_covariance - A.dot(A.T) + slope.dot(slope.T)
+    C += expansion.derivatives.spread**2 / 4 * bend.dot(bend.T) + (method.beta - method.alpha**2) * d * d[:, None]
+    return Moments(d, C)

@@ -1,1 +1,0 @@
-"""Ways to find the true moments of a propagation, one to a file."""

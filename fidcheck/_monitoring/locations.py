@@ -1,0 +1,74 @@
+"""Find the user's own lines among the callers."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from types import FrameType
+from typing import Any
+
+from .._probing.threads import is_installed
+
+# The packages that lie between the user's line and ours. Adapters add their frameworks.
+INTERNAL = {"fidcheck", "fidcheck_adapters", "contextlib", "copy"}
+
+
+def depth_of_user() -> int:
+    """The ``stacklevel`` at which the caller's warning points at the user's line."""
+    return next((depth for depth, frame in enumerate(_callers()) if not _is_internal(frame)), 1)
+
+
+def calling_line() -> str | None:
+    """Where the user's code called the filter or the monitor."""
+    return next(map(_place, _user_frames()), None)
+
+
+def origin_of(made: Any = None) -> str | None:
+    """Where an object is being made or watched. One function may make many, so its caller is given too."""
+    frames = (frame for frame in _user_frames() if made is None or frame.f_locals.get("self") is not made)
+    first = next(frames, None)
+    if first is None:
+        return None
+    caller = None if first.f_code.co_name == "<module>" else next(frames, None)
+    if caller is None or is_installed(caller.f_code.co_filename) or _place(caller) == _place(first):
+        return _place(first)
+    return f"{_place(first)}, from {_place(caller)}"
+
+
+def in_notebook_cell() -> bool:
+    frame = next(_user_frames(), None)
+    return frame is not None and _cell(frame.f_code.co_filename) is not None
+
+
+def _callers() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame is not None and (frame := frame.f_back) is not None:
+        if frame.f_code.co_name != "<genexpr>" or frame.f_globals is not globals():
+            yield frame
+
+
+def _is_internal(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__", "")).partition(".")[0] in INTERNAL
+
+
+def _user_frames() -> Iterator[FrameType]:
+    return iter([frame for frame in _callers() if not _is_internal(frame)])
+
+
+def _place(frame: FrameType) -> str:
+    path = frame.f_code.co_filename
+    if cell := _cell(path):
+        return f"{cell}, line {frame.f_lineno}"
+    with suppress(OSError):
+        path = path.removeprefix(os.getcwd() + os.sep)
+    return f"{path}:{frame.f_lineno}"
+
+
+def _cell(path: str) -> str | None:
+    """IPython compiles each cell under a made-up file name."""
+    with suppress(Exception):
+        return " ".join(sys.modules["IPython"].get_ipython().compile.format_code_name(path))
+    return None

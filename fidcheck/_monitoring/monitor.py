@@ -1,0 +1,247 @@
+"""Follow a filter step by step."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
+
+from numpy.typing import ArrayLike
+
+from .._lincov.check import Derivative
+from .._measures.methods import Method
+from .._measures.settings import Settings, read_settings, read_space, require_function
+from .._pickles import Portable
+from .._probing.space import FLAT, Plus, Residual
+from .._results.episodes import Alert
+from .._results.history import History
+from .._results.report import Record
+from .._results.tally import Verdict
+from . import generic
+from .alerts import OnAlert, require_valid
+from .locations import origin_of
+from .options import ModelOptions, vectorized_models
+from .pipeline import Pipeline
+from .recorder import Hooks, Recorder
+from .step import Step
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Every monitor that is made is passed to these. The command sums them up.
+listeners: list[Callable[[Monitor], None]] = []
+
+
+class ModelFunction(Protocol):
+    """``fx`` or ``hx``: maps a state, (n,), to a vector, (m,)."""
+
+    def __call__(self, x: Any, /) -> Any: ...
+
+
+class PredictFunction(Protocol):
+    """A filter's time update: maps ``x``, (n,), ``P``, (n, n), and any more arguments to the new ``(x, P)``."""
+
+    def __call__(self, x: Any, P: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Any]: ...
+
+
+Predict = TypeVar("Predict", bound=PredictFunction)
+
+
+class Monitor(Portable):
+    """Checks each step of a filter, and carries the error from step to step.
+
+    `fidcheck.watch` makes one for a framework's filter. For any other, call `predict` and `update`, or
+    `wrap`. A step that cannot be checked, bad input included, gives an "unchecked" record and no
+    exception. docs/reference.md describes the keywords.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: Method | None = None,
+        measures: str | Iterable[str] | None = None,
+        thresholds: Mapping[str, float | None] | None = None,
+        vectorized: bool | str | Iterable[str] = False,
+        angles: int | Iterable[int] | None = None,
+        residual: Residual | None = None,
+        z_angles: int | Iterable[int] | None = None,
+        z_residual: Residual | None = None,
+        jacobian: Derivative = None,
+        hessian: Derivative = None,
+        z_jacobian: Derivative = None,
+        z_hessian: Derivative = None,
+        on_alert: OnAlert = "log",
+        on_step: Callable[[Record], Any] | None = None,
+        clock: Callable[[], float] | None = None,
+        log: str | os.PathLike[str] | None = None,
+        keep: int | None = 10_000,
+        name: str | None = None,
+        state_names: Sequence[str] | None = None,
+        plus: Plus | None = None,
+    ) -> None:
+        settings, batched = read_settings(method, measures, thresholds, state_names), vectorized_models(vectorized)
+        state, z = read_space(angles, residual, plus), read_space(z_angles, z_residual, prefix="z_")
+        if plus is not None and state.flat:
+            raise ValueError("plus needs residual, which undoes it: residual(plus(x, d), x) is d")
+        require_valid(on_alert)
+        require_function(on_step, "on_step")
+        require_function(clock, "clock")
+        pipeline = Pipeline(
+            settings,
+            ModelOptions("fx", "Q", "F", "fx" in batched, state, jacobian, hessian),
+            ModelOptions("hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian),
+        )
+        history: History[Record] = History(None if name is None else str(name), keep)
+        self._recorder = Recorder(pipeline, Hooks(on_alert, on_step, clock), history, origin_of(self))
+        # Last, so that a bad keyword leaves no file behind.
+        self._recorder.open_log(log)
+        for listener in listeners:
+            listener(self)
+
+    def predict(
+        self,
+        fx: ModelFunction | None,
+        x: ArrayLike,
+        P: ArrayLike,
+        Q: ArrayLike | None = None,
+        F: Derivative = None,
+        *,
+        hessian: Derivative = None,
+        after: tuple[ArrayLike, ArrayLike] | None = None,
+        sigma_point: bool = False,
+        time: float | None = None,
+    ) -> Record:
+        """Check ``x⁺ = fx(x) + w``, ``w ~ N(0, Q)``, from the ``x``, (n,), and ``P``, (n, n), before the step.
+
+        ``F``, (n, n), is the Jacobian that the filter uses; it is compared with the model. ``hessian``,
+        (n, n, n), is trusted. ``after`` is the filter's new ``(x, P)``: without it, that is taken to be
+        ``fx(x)`` and ``F P Fᵀ + Q``. A UKF passes ``after`` and ``sigma_point=True``.
+
+        ``fx`` may return more or fewer states than it is given; ``F`` has a row, and ``Q`` a row and a column, for each.
+        """
+        step = Step(
+            kind="predict", model=fx, x=x, P=P, noise=Q, jacobian=F, hessian=hessian, sigma_point=sigma_point, time=time
+        )
+        return generic.report(self._recorder, step, after)
+
+    def update(
+        self,
+        hx: ModelFunction | None,
+        x: ArrayLike,
+        P: ArrayLike,
+        R: ArrayLike | None,
+        H: Derivative = None,
+        K: ArrayLike | None = None,
+        *,
+        hessian: Derivative = None,
+        after: tuple[ArrayLike, ArrayLike] | None = None,
+        expected: ArrayLike | None = None,
+        sigma_point: bool = False,
+        time: float | None = None,
+        z: ArrayLike | None = None,
+        sensor: str | None = None,
+        at: ArrayLike | None = None,
+    ) -> Record:
+        """Check ``z = hx(x) + v``, ``v ~ N(0, R)``, from the ``x`` and ``P`` before the step.
+
+        ``R`` is (m, m), ``H`` (m, n) and ``K`` (n, m), by default ``P Hᵀ (H P Hᵀ + R)⁻¹``. Without ``after``,
+        the new ``P`` is taken to be Joseph's form. ``expected``, (m,), is the measurement that the filter
+        predicted, if that is not ``hx(x)``. The rest is as in `predict`.
+
+        With the measurement ``z``, (m,), the innovations of each ``sensor`` are tested too. ``at``, (n,), is the last
+        iterate of an iterated update, where ``H`` was evaluated; without it, that is found from ``after``.
+        """
+        step = Step(
+            kind="update", model=hx, x=x, P=P, noise=R, jacobian=H, hessian=hessian, sigma_point=sigma_point, time=time,
+            gain=K, expected=expected, z=z, sensor=sensor, at=at,
+        )  # fmt: skip
+        return generic.report(self._recorder, step, after)
+
+    def wrap(
+        self,
+        predict: Predict,
+        fx: Callable[..., Any],
+        *,
+        Q: ArrayLike | None = None,
+        sigma_point: bool = False,
+    ) -> Predict:
+        """``predict(x, P, ...) -> (x, P)``, checked at every call. ``fx(x, ...)`` gets the further arguments.
+
+        Without ``Q``, the noise is what the new ``P`` holds beyond the model's ``G P Gᵀ``.
+        """
+        require_function(predict, "predict")
+        if not callable(fx):
+            raise ValueError(f"fx must be a function, not {fx!r}")
+        template = Step(kind="predict", model=fx, noise=Q, sigma_point=sigma_point)
+        return cast(Predict, generic.wrapped(self._recorder, predict, template))
+
+    def reset(self) -> None:
+        """Start the carried check afresh at the next step. The history stays."""
+        self._recorder.reset()
+
+    @property
+    def history(self) -> History[Record]:
+        """The records of the last ``keep`` steps."""
+        return self._recorder.history
+
+    @property
+    def last(self) -> Record | None:
+        """The latest step's record."""
+        return self._recorder.last
+
+    @property
+    def verdict(self) -> Verdict:
+        """As `History.verdict`: "ok", "flagged" or "incomplete"."""
+        return self.history.verdict
+
+    @property
+    def alerts(self) -> list[Alert]:
+        """The episodes in which a limit was passed."""
+        return self.history.alerts
+
+    def summary(self) -> str:
+        """The verdict, each filter and the worst alerts, over every step so far."""
+        return self.history.summary()
+
+    def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
+        """As `History.plot`."""
+        return self.history.plot(measures, ax)
+
+    def detach(self) -> None:
+        """Leave the watched filters as they were, and close the log. The history stays."""
+        self._recorder.detach()
+
+    def __enter__(self) -> Monitor:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.detach()
+
+    def __repr__(self) -> str:
+        return f"<Monitor {self.history.counts()}>"
+
+    def _repr_html_(self) -> str:
+        return self.history.html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"history": self.history, "last": self.last, "settings": self._recorder.pipeline.settings._asdict()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy watches nothing, writes no log and calls no hook."""
+        fx, hx = (ModelOptions(*names, False, FLAT, None, None) for names in [("fx", "Q", "F"), ("hx", "R", "H")])
+        pipeline = Pipeline(Settings(**state["settings"]), fx, hx)
+        self._recorder = Recorder(pipeline, Hooks("log", None, None), state["history"], None)
+        self._recorder.last = state["last"]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
+        # filterpy's Saver deep-copies a filter's attributes at every step, so the history stays behind.
+        twin, own = object.__new__(type(self)), self._recorder
+        vars(twin).update(vars(self), _recorder=Recorder(own.pipeline, own.hooks, own.history.emptied(), own.origin))
+        return twin
+
+
+def recorder_of(monitor: Monitor) -> Recorder:
+    """For the adapters' link. It is a function so that a monitor shows the user no more than is promised."""
+    recorder: Recorder = vars(monitor)["_recorder"]
+    return recorder

@@ -1,0 +1,32 @@
+"""The form that every pickle has: a public class's name, a version, and plain values.
+
+Pickles name this module and `blank`, so neither may move.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+VERSION = 1
+
+
+class Portable:
+    """Pickles by its public name. Its state holds only built-in values and other portable objects."""
+
+    __slots__ = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        cls = self.__class__
+        return blank, (cls.__name__ if cls.__module__.startswith("fidcheck.") else cls, VERSION), self.__getstate__()
+
+
+def blank(name: str | type, version: int) -> Any:
+    """An object for ``pickle`` to fill with its state. A user's subclass is given as itself."""
+    if version > VERSION:
+        raise ValueError(f"the pickle's format version is {version}, but this fidcheck reads {VERSION}. Upgrade it")
+    cls: Any = getattr(import_module("fidcheck"), name) if isinstance(name, str) else name
+    return cls.__new__(cls)

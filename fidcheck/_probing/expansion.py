@@ -1,0 +1,176 @@
+"""One propagation in whitened coordinates: what every method and measure starts from."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array, norm, row_norms, square_norm
+from .._math.lapack import identity, positive_root
+from .._math.square_root import SquareRoot
+from .derivatives import Derivatives
+from .errors import Uncheckable
+from .propagation import Propagation
+from .space import wrapping_outputs
+from .stencil import quadratic_term
+from .step_size import amplification
+
+# A derivative is of no use if its error is over this many σ, and over this share of its own size.
+_USELESS = 0.15
+# Whitened errors below this are not worth comparing with anything.
+_NEGLIGIBLE = 0.01
+
+
+class Expansion(NamedTuple):
+    """``J``, ``H`` and ``N`` are in the output's units. The rest is whitened by ``root``, which is LinCov's."""
+
+    propagation: Propagation
+    derivatives: Derivatives
+    root: SquareRoot
+    J: Array
+    H: Array | None  # (m, r²); None if zero, or if the method does not use it
+    N: Array  # the noise's root
+    A: Array  # J
+    white_H: Array | None
+    slope: Array | None  # through the sigma points, as is `bend`
+    bend: Array | None
+    mismatch: Array | None  # the true A less the claimed one
+    linear_covariance: Array  # A Aᵀ plus the noise: the identity, unless LinCov's own claim is off
+    leak: bool  # the output spreads where LinCov allows none
+    white_noise: float  # of one evaluation
+    jacobian_error: float  # of A
+
+    @property
+    def shortfall(self) -> float:
+        """With inferred noise: by how many σ the filter's covariance is less than the model alone makes it."""
+        return norm(self.linear_covariance.diagonal() - 1) / 2
+
+    def slope_gap(self) -> Array:
+        """The sigma points' slope less the true Jacobian."""
+        gap: Array = np.zeros(self.A.shape) if self.slope is None else self.slope - self.A
+        return gap
+
+    def bend_gap(self) -> Array:
+        """The even twin of `slope_gap`: what ``H`` misses at the sigma points, for each σ of their spread."""
+        if self.bend is None:
+            return np.zeros(self.A.shape)
+        gap = self.bend if self.white_H is None else self.bend - self.white_H[:, :: self.A.shape[1] + 1]
+        return self.derivatives.spread / 2 * gap
+
+    def misses(self, Y: Array, deviations: Array) -> Array:
+        """What the expansion leaves of ``g(mean + S y) − g(mean)``, (m, N), for each column ``y`` of ``Y``."""
+        left: Array = deviations - self.J.dot(Y)
+        return left if self.H is None else left - quadratic_term(self.H, Y)
+
+    def wrapping_outputs(self, offset: Array | None = None) -> list[int]:
+        """The outputs that jump by 2π between the mean and a sigma point, or the whitened ``offset`` if given."""
+        _, _, value, slope, bend, spread, *_ = self.derivatives
+        if value is not None and offset is not None:
+            return wrapping_outputs(value, self.root.S.dot(offset)[:, None])
+        if value is None or slope is None or bend is None:
+            return []
+        odd, even = spread * (slope - self.J), spread**2 / 2 * bend
+        return wrapping_outputs(value, np.concatenate([even + odd, even - odd], axis=1))
+
+
+def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
+    J, H, _, slope, bend, _, noise, J_error, _, gains, truncation, root, white_noise = derivatives
+    rank, H = J.shape[1], H if H is not None and H.size else None
+    if root is None:
+        root, white_noise = (
+            propagation.lincov_root(J, np.broadcast_to(J_error, len(J)) if noise is not None else None),
+            None,
+        )
+    if white_noise is None:
+        white_noise = 0.0 if noise is None else root.in_sigmas(noise)
+    A, white_H = root.whiten(J), None if H is None else root.whiten(H)
+    if slope is not None and bend is not None:
+        slope, bend = root.whiten(slope), root.whiten(bend)
+    leak = root.singular and _leaks(root, derivatives)
+
+    error_J, error_H = white_noise * gains[0] * math.sqrt(rank), white_noise * gains[1] * rank
+    curvature = 0.0 if white_H is None else norm(white_H)
+    if not leak and error_J + error_H + white_noise * rank > _NEGLIGIBLE:
+        _require_usable(derivatives, error_J, error_H, white_noise, A, curvature, slope, bend)
+    # Curvature that is all noise would otherwise pile up in the carried check.
+    if gains[1] and curvature <= 1.5 * error_H:
+        H = white_H = None
+
+    mismatch, jacobian_error, claimed = None, error_J + truncation, propagation.claimed_J
+    if claimed is not None and claimed is not J:
+        claimed_A = root.whiten(claimed)
+        if square_norm(A - claimed_A) > (propagation.jacobian_tolerance + 5 * jacobian_error) ** 2:
+            mismatch = A - claimed_A
+        else:
+            # A claimed Jacobian that is right is more exact than differences.
+            J, A, jacobian_error = claimed, claimed_A, 0.0
+
+    N, linear = propagation.noise.root(len(J)).S, identity(root.rank)
+    if propagation.reported_root is not None:
+        N = root.S.dot(positive_root(linear - A.dot(A.T)))
+    if propagation.reported_root is not None or mismatch is not None:
+        white_N = root.whiten(N)
+        linear = A.dot(A.T) + white_N.dot(white_N.T)
+    return Expansion(
+        propagation,
+        derivatives,
+        root,
+        J,
+        H,
+        N,
+        A,
+        white_H,
+        slope,
+        bend,
+        mismatch,
+        linear,
+        leak,
+        white_noise,
+        jacobian_error,
+    )
+
+
+def _leaks(root: SquareRoot, derivatives: Derivatives) -> bool:
+    J, H, _, slope, bend, spread, noise, J_error, H_error, *_ = derivatives
+    error = 0.0 if noise is None else noise
+    parts = [(J, J_error), (H, H_error), (slope, error / min(spread, 1.0)), (bend, error / min(spread, 1.0) ** 2)]
+    return any(part is not None and root.leaks(part, error) for part, error in parts)
+
+
+def _require_usable(
+    derivatives: Derivatives,
+    error_J: float,
+    error_H: float,
+    white_noise: float,
+    A: Array,
+    curvature: float,
+    slope: Array | None,
+    bend: Array | None,
+) -> None:
+    if slope is None or bend is None:
+        return
+    require_precision(3 * error_J, norm(slope - A))
+    require_precision(error_H, curvature)
+    if derivatives.white_noise is None:
+        require_precision(white_noise * A.shape[1] * amplification(2, derivatives.spread), norm(bend))
+
+
+def require_precision(error: float, size: float) -> None:
+    """Both are whitened."""
+    if error > _USELESS * max(1.0, size):
+        raise Uncheckable(
+            f"the model's rounding, solver tolerance or jumps leave an error of {error:.2g} σ in its derivatives. "
+            "Compute in float64, tighten the solver or shift the origin; if an output wraps at ±π, pass angles="
+        )
+
+
+def worst_entry(expansion: Expansion, F: Array) -> tuple[int, int, float, float]:
+    """Row, column, claimed and true value of the entry of ``F`` that misplaces most, in σ."""
+    prior = expansion.propagation.prior
+    gap = prior.weights((expansion.J - F.dot(prior.S)).T).T
+    scale = np.maximum(expansion.root.sigma, row_norms(expansion.J))
+    effect = np.abs(gap) * prior.sigma / np.where(scale > 0, scale, np.inf)[:, None]
+    i, j = np.unravel_index(effect.argmax(), effect.shape)
+    return int(i), int(j), float(F[i, j]), float(F[i, j] + gap[i, j])

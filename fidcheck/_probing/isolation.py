@@ -1,0 +1,136 @@
+"""Keep the monitor's calls of a model from leaving any trace."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import threads
+from .errors import RandomModel
+from .generators import drawn_from, global_generators, set_state, state_of
+from .reach import reach
+
+# A model that had no generator is searched again after this many uses, in case it has been given one.
+_SEARCH_EVERY = 256
+# Models that are remembered at a time. A program may make new ones without end.
+_MOST_MODELS = 1024
+
+
+class _Local(threading.local):
+    isolation: Isolation | None = None
+
+
+_local = _Local()
+
+
+def probing() -> bool:
+    """Whether this thread is inside a check, where no filter's step counts as one."""
+    return _local.isolation is not None
+
+
+def identify(function: Any) -> Hashable:
+    """The same key for every closure, partial or bound method made from one piece of code."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    code = getattr(function, "__code__", None)
+    # Hashing a code object is slow, and its place in its file tells it from others as well.
+    return type(function) if code is None else (code.co_filename, code.co_firstlineno, code.co_code)
+
+
+@dataclass(slots=True)
+class _Draws:
+    reachable: list[Any]
+    # Those that a trial has shown the model to draw from. None until there has been one.
+    drawn: list[Any] | None = None
+    uses: int = 0
+
+
+class KnownGenerators:
+    """The random generators that each model can reach, and those that it draws from."""
+
+    def __init__(self) -> None:
+        self._models: dict[Hashable, _Draws] = {}
+
+    def at_stake(self, key: Hashable, roots: tuple[Any, ...], trial: Callable[[], object] | None) -> list[Any]:
+        """The generators to put back after probing. Raises `RandomModel` if that would disturb another thread."""
+        draws = self._search(key, roots)
+        if draws.drawn == [] and not draws.reachable:
+            return []
+        alone, everyones = threads.alone(), global_generators()
+        candidates = [*draws.reachable, *(each for each in everyones if each not in draws.reachable)]
+        if trial is None:
+            # Without a trial, a global generator that moves may have been moved by anyone.
+            busy = not alone and threads.others_run_user_code()
+            return [each for each in candidates if not (busy and each in everyones)]
+        if draws.drawn is None:
+            draws.drawn = drawn_from(functools.partial(_quietly, trial), candidates, alone)
+        if alone:
+            return [each for each in candidates if each in draws.reachable or each in draws.drawn]
+        if draws.drawn and threads.others_run_user_code():
+            raise RandomModel(
+                "the model draws random numbers, which cannot be put back while other threads run, so it is not probed. "
+                "Take the draw out of the model, even one of size zero"
+            )
+        return draws.drawn
+
+    def _search(self, key: Hashable, roots: tuple[Any, ...]) -> _Draws:
+        draws = self._models.get(key)
+        # A model that has a generator may be given a new one at any time, as for each run of a Monte Carlo.
+        if draws is None or draws.reachable or draws.uses >= _SEARCH_EVERY:
+            if len(self._models) >= _MOST_MODELS:
+                self._models.clear()
+            reachable = reach(roots).generators
+            if draws is None or draws.uses >= _SEARCH_EVERY or reachable != draws.reachable:
+                draws = self._models[key] = _Draws(reachable)
+        draws.uses += 1
+        return draws
+
+
+def _quietly(trial: Callable[[], object]) -> None:
+    # A model that fails is reported by the probing that follows.
+    with suppress(Exception):
+        trial()
+
+
+class Isolation:
+    """A context in which calls are probes: floating-point errors are silent, and random draws are put back."""
+
+    __slots__ = ("_errors", "_known", "_outer", "_saved")
+
+    def __init__(self, known: KnownGenerators | None = None) -> None:
+        self._known = known or KnownGenerators()
+        self._saved: dict[Any, Any] = {}
+
+    def __enter__(self) -> Isolation:
+        self._outer, _local.isolation = _local.isolation, self
+        self._errors = np.errstate(all="ignore")
+        self._errors.__enter__()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _local.isolation = self._outer
+        self._errors.__exit__(None, None, None)
+        for generator, state in reversed(self._saved.items()):
+            set_state(generator, state)
+
+    def guard(self, key: Hashable, roots: tuple[Any, ...], trial: Callable[[], object] | None) -> None:
+        for generator in self._known.at_stake(key, roots, trial):
+            if generator not in self._saved:
+                self._saved[generator] = state_of(generator)
+
+
+def protect(function: Any, *arguments: Any, trial: Callable[[], object] | None = None, key: Hashable = None) -> None:
+    """Have any random numbers that ``function`` draws from now on put back when the check ends.
+
+    The monitor does this for a step's model. An adapter calls it before it runs a user's function itself.
+    ``arguments`` are searched for generators too. ``trial`` calls the function once, which tells its draws from
+    those of other threads. ``key`` tells apart the filters that share one function.
+    """
+    if _local.isolation is not None:
+        _local.isolation.guard((key, identify(function)), (function, *arguments), trial)

@@ -1,0 +1,51 @@
+"""A Gaussian, a model, and what LinCov claims about their result."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.noise import Noise
+from .._math.square_root import SquareRoot, from_columns
+from .filter_points import FilterPoints
+from .model import Model
+
+
+class Claim(NamedTuple):
+    """The Jacobian that LinCov was given, and what the user calls it."""
+
+    name: str
+    matrix: Array
+
+
+class Propagation(NamedTuple):
+    """``z = g(x) + noise`` for ``x ~ N(mean, S Sᵀ)``. All derivatives are along the columns of ``S``."""
+
+    model: Model | None
+    mean: Array
+    prior: SquareRoot
+    noise: Noise
+    J: Array | None = None  # exact, (m, r)
+    H: Array | None = None  # exact, (m, r²)
+    claim: Claim | None = None
+    claimed_J: Array | None = None  # what LinCov uses, which may be wrong
+    # Where the noise is not declared: the root of the filter's new P. What that holds beyond J Jᵀ is the noise.
+    reported_root: SquareRoot | None = None
+    # A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
+    jacobian_tolerance: float = 1e-7
+    filter_points: FilterPoints | None = None
+
+    def lincov_root(self, J: Array, error: Array | None = None) -> SquareRoot:
+        """The root of LinCov's ``G P Gᵀ + Q``. ``J``, with its ``error`` per row, serves if no other is known."""
+        known = self.J if self.claimed_J is None else self.claimed_J
+        if known is not None and known.shape != J.shape:
+            name = "the model" if self.model is None else self.model.name
+            raise ValueError(f"the jacobian has {len(known)} rows, but {name} has {len(J)} outputs")
+        if self.reported_root is not None:
+            return self.reported_root
+        N = self.noise.root(len(J)).S
+        if known is not None:
+            return from_columns(np.concatenate([known, N], axis=1))
+        return from_columns(np.concatenate([J, N], axis=1), error)

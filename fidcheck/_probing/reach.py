@@ -1,0 +1,124 @@
+"""Find the objects that a model's code can get at, without running any of it."""
+
+from __future__ import annotations
+
+import functools
+import random
+import sys
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .generators import GENERATOR_TYPES, global_generators
+
+_PLAIN = {type(None), bool, int, float, str, np.float64, np.ndarray, np.ufunc}
+# Bounds on the search: the items of one container, and the objects in all.
+_BREADTH, _VISITS = 100, 2000
+# Their code draws from the global generators, or from one that it is handed.
+_LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "jax", "fidcheck"}
+# Code that holds one of these names may draw from a global generator.
+_GLOBAL_DRAWS = {"random", "rvs"}
+# Python runs these without their names being in the code.
+_IMPLICIT = {"__call__", "__getattr__", "__getitem__", "__next__", "__init__", "__wrapped__"}
+
+
+class Reach(NamedTuple):
+    generators: list[Any]
+    # The identity of every object that was met.
+    objects: set[int]
+
+
+def reach(roots: Iterable[Any]) -> Reach:
+    """Follow closures, defaults and containers, and those globals and attributes that the code names."""
+    generators: list[Any] = []
+    seen: dict[int, Any] = {}
+    names, owners, queue = set(_IMPLICIT), [], deque(roots)
+    while queue and len(seen) < _VISITS:
+        item = queue.popleft()
+        if type(item) not in _PLAIN and id(item) not in seen and not isinstance(item, random.SystemRandom):
+            seen[id(item)] = item
+            if isinstance(item, GENERATOR_TYPES):
+                generators.append(item)
+            elif isinstance(item, FunctionType):
+                named = set() if _from_library(item) else set(_names(item.__code__))
+                queue.extend(_held_by_function(item, named))
+                names |= named
+            else:
+                queue.extend(_contents(item))
+                owners.append(item)
+        if not queue:
+            # Code that was met later may name more attributes of what was met earlier.
+            held = (attribute for owner in owners for attribute in _attributes(owner, names))
+            queue.extend(item for item in held if type(item) not in _PLAIN and id(item) not in seen)
+            queue = deque(item for item in queue if not isinstance(item, random.SystemRandom))
+    if queue or names & _GLOBAL_DRAWS:
+        generators += [generator for generator in global_generators() if id(generator) not in seen]
+    return Reach(generators, set(seen))
+
+
+def _held_by_function(function: FunctionType, names: set[str]) -> Iterator[Any]:
+    yield from function.__defaults__ or ()
+    yield from (function.__kwdefaults__ or {}).values()
+    yield from vars(function).values()
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):
+            yield cell.cell_contents
+    yield from (function.__globals__[name] for name in sorted(names) if name in function.__globals__)
+
+
+def _contents(item: Any) -> Iterable[Any]:
+    if isinstance(item, functools.partial):
+        return item.func, *item.args, *item.keywords.values()
+    if isinstance(item, MethodType):
+        return item.__func__, item.__self__
+    if isinstance(item, property):
+        return (item.fget,)
+    if isinstance(item, staticmethod | classmethod):
+        return (item.__func__,)
+    if isinstance(item, dict):
+        return list(item.values())[:_BREADTH]
+    if isinstance(item, list | tuple | deque):
+        return list(islice(item, _BREADTH))
+    # A compiled method, such as rng.normal.
+    return (getattr(item, "__self__", None),) if callable(item) and _from_library(type(item)) else ()
+
+
+def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
+    if isinstance(owner, ModuleType):
+        yield from () if _from_library(owner) else _named(vars(owner), names)
+        return
+    cls = owner if isinstance(owner, type) else type(owner)
+    own = {} if isinstance(owner, type) else getattr(owner, "__dict__", {})
+    inherited = [item for base in cls.__mro__ if not _from_library(base) for item in _named(vars(base), names)]
+    # What a library's code or an unknown descriptor reads has no name in the code that we see.
+    opaque = _from_library(cls) or any(hasattr(type(item), "__set__") for item in inherited)
+    yield from list(own.values())[:_BREADTH] if opaque else _named(own, names)
+    for item in inherited:
+        if isinstance(item, MemberDescriptorType) and owner is not cls:
+            with suppress(AttributeError):
+                yield item.__get__(owner)
+        else:
+            yield item
+
+
+def _named(namespace: Any, names: set[str]) -> list[Any]:
+    return [namespace[name] for name in sorted(names & namespace.keys())]
+
+
+def _from_library(item: Any) -> bool:
+    name = item.__name__ if isinstance(item, ModuleType) else item.__module__
+    return str(name).partition(".")[0] in _LIBRARIES
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+        elif isinstance(constant, str):
+            yield constant

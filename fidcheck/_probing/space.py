@@ -1,0 +1,113 @@
+"""Add to and subtract states or measurements the user's way: with angles, or on a manifold."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array, all_finite, norm
+from .._math.square_root import SquareRoot
+from .errors import ModelFailure, OutputError, describe
+
+Residual = Callable[[Any, Any], Any]
+Plus = Callable[[Any, Any], Any]
+
+# The round trip through plus and residual is this long, in σ, and may miss by this share of its length.
+# That lets a small-angle formula pass, and no wrong sign, frame or factor of two.
+_TRIP, _MISS = 0.01, 0.02
+# A difference within this many radians of a whole turn is taken for one.
+_NEAR_A_TURN = 0.5
+
+
+class Space(NamedTuple):
+    """``plus(x, d)`` stands for ``x + d``, and ``residual(a, b)`` for ``a − b``."""
+
+    angles: tuple[int, ...] = ()
+    residual: Residual | None = None
+    plus: Plus | None = None
+
+    @property
+    def flat(self) -> bool:
+        return self.residual is None and not self.angles
+
+    def add(self, x: Array, offsets: Array, shape: tuple[int, ...]) -> Array:
+        """``x``, (n,), plus each row of ``offsets``, (N, k). The user's function gets ``x`` in ``shape``."""
+        if self.plus is None:
+            points: Array = x + offsets
+            return points
+        point, steps = x.reshape(shape), offsets[:, :, None] if shape[1:] == (1,) else offsets
+        try:
+            points = np.array([np.array(self.plus(point.copy(), d.copy()) if d.any() else point, float) for d in steps])
+        except Exception as error:
+            sizes = f"an x of {len(x)} numbers and a step of {offsets.shape[1]}, the size of P"
+            raise OutputError(f"plus raised {describe(error)} for {sizes}") from error
+        if points[0].size != len(x):
+            raise OutputError(f"plus returns {points[0].size} numbers, but x has {len(x)}")
+        return points.reshape(len(offsets), len(x))
+
+    def subtract(self, values: Array, centre: Array, shape: tuple[int, ...]) -> Array:
+        """Each row of ``values``, (N, m), less ``centre``, (m,)."""
+        if self.residual is None:
+            difference: Array = values - centre
+        else:
+            difference = _by_residual(self.residual, values, centre, (-1, *(shape or (1,))))
+        if self.angles:
+            size = difference.shape[1]
+            if not all(-size <= k < size for k in self.angles):
+                raise ValueError(f"angles holds {self.angles}, but there are {size} outputs")
+            difference[:, self.angles] -= whole_turns(difference[:, self.angles])
+        return difference
+
+    def require_round_trip(self, x: Array, prior: SquareRoot, shape: tuple[int, ...]) -> None:
+        """Raise ``ValueError`` unless ``residual(plus(x, d), x)`` is ``d``."""
+        d = _TRIP * prior.S.dot(irregular(prior.rank))
+        back = self.subtract(self.add(x, d[None], shape), x, shape)[0]
+        if len(back) != len(d):
+            raise ValueError(f"the sizes disagree: residual returns {len(back)} numbers, but P is {len(d)} × {len(d)}")
+        scale = np.where(prior.sigma > 0, prior.sigma, np.inf)
+        missed = np.abs(back - d) / scale
+        if norm(missed) > _MISS * norm(d / scale):
+            k = int(missed.argmax())
+            raise ValueError(
+                f"plus and residual do not undo each other: residual(plus(x, d), x)[{k}] is {back[k]:.3g}, where d[{k}] "
+                f"is {d[k]:.3g}. Check the order of their arguments, and that both turn in the same frame"
+            )
+
+
+FLAT = Space()
+
+
+def _by_residual(residual: Residual, values: Array, centre: Array, shape: tuple[int, ...]) -> Array:
+    pairs = zip(values.copy().reshape(shape), np.tile(centre, len(values)).reshape(shape), strict=True)
+    try:
+        rows = np.array([np.array(residual(a, b), dtype=float).ravel() for a, b in pairs])
+    except Exception as error:
+        raise OutputError(f"residual raised {describe(error)}") from error
+    if not all_finite(rows):
+        raise ModelFailure("residual returned NaN or inf at a probe point")
+    return rows
+
+
+def irregular(size: int) -> Array:
+    """Fixed numbers of order one, with no pattern for a model's symmetry to cancel."""
+    numbers: Array = np.cos(2.4 * np.arange(size) + 0.3) + 0.25
+    return numbers
+
+
+def whole_turns(angles: Array) -> Array:
+    """The nearest multiples of 2π. Unlike a modulo, taking them off leaves a small angle exactly as it is."""
+    turns: Array = math.tau * np.round(angles / math.tau)
+    return turns
+
+
+def wrapping_outputs(value: Array, misses: Array) -> list[int]:
+    """The outputs that are of an angle's size, and whose ``misses``, (m, N), are all near 0 or ±2π, but not all 0."""
+    size = np.abs(misses)
+    if len(value) != len(misses) or size.max(initial=0.0) < math.pi:
+        return []
+    turned = np.abs(size - math.tau) < _NEAR_A_TURN
+    wraps = turned.any(axis=1) & (turned | (size < _NEAR_A_TURN)).all(axis=1) & (np.abs(value) < 2 * math.tau)
+    return [int(k) for k in np.flatnonzero(wraps)]

@@ -1,0 +1,172 @@
+"""Put a report into plain sentences."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from .._measures.limits import ceiling, nearness
+from .._measures.states import listed
+from . import advice
+from .text import moment, number, runs, sentence, wrapped
+
+if TYPE_CHECKING:
+    from .report import Carried, Record, Report
+
+# Each measure in plain words, the most telling first.
+_MEANING = {
+    "esmd": "the true mean NEES",
+    "mcr": "the worst ratio of true and reported variance",
+    "smdm": "the squared shift of the mean, in σ",
+    "esmdole": "the squared linearisation error, in σ",
+    "wussadl": "the change of slope across the covariance, in σ",
+    "wussos": "the largest second-order stretch",
+    "wussolc": "the largest change of the Jacobian",
+    "skewness": "the skewness in the worst direction",
+    "kurtosis": "the excess kurtosis in the worst direction",
+}
+_CULPRITS = {
+    "nonlinearity": "curvature",
+    "jacobian": "a wrong Jacobian",
+    "covariance": "a P that does not follow from the model and its noise",
+    "model": "a mean that is not the model's",
+    "innovation": "a correction that does not follow from the measurement",
+}
+# An excess is mild under this many times the way from the ideal to the limit, and under this risk.
+_MILD, _MILD_RISK = 2.0, 0.1
+# Under this share of its ideal NEES, a covariance is called pessimistic. Past this risk, a mean NEES says little.
+_PESSIMISTIC, _LOST = 0.8, 0.5
+
+
+def explain_report(report: Report) -> str:
+    when = "" if report.time is None else f"At t = {moment(report.time)}:"
+    remedy = advice.FOR_A_STUDY if "nonlinearity" in report.causes else ""
+    return wrapped([when, *_one_step(report, "This propagation", True), remedy])
+
+
+def heading(record: Record) -> str:
+    when = None if record.time is None else f"t = {moment(record.time)}"
+    return f"Step {record.index} ({', '.join(filter(None, [record.kind, when, record.track]))})"
+
+
+def explain_record(record: Record) -> str:
+    return wrapped(record_sentences(record))
+
+
+def record_sentences(record: Record) -> list[str]:
+    carried = record.carried
+    where = "" if record.location is None else f" at {record.location}"
+    lines = [f"{heading(record)}: {record.status}{where}."]
+    lines += _one_step(record, "This step", carried is None or not carried.flagged)
+    if record.restart:
+        lines.append(f"The carried check restarted here, because {record.restart}.")
+    if carried is not None:
+        lines += _untrusted(record, carried) if carried.flagged else [_not_flagged(record, carried)]
+    if "nonlinearity" in record.causes and not _coping(record):
+        lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])
+    return lines
+
+
+def _damaged_in(record: Record) -> str:
+    return record.kind if record.states or record.carried is None else record.carried.kind or record.kind
+
+
+def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
+    """What was found in this propagation alone."""
+    reason = report.reason and sentence(report.reason)
+    if report.status == "unchecked":
+        return [f"Not checked: {reason}"]
+    if report.exceeded and report.states:
+        degree = "a little too" if _mild(report) else "too"
+        bend = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
+        unbounded = any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr")
+        size = "The output spreads where LinCov gives it no variance at all." if unbounded else _breach(report)
+        text = f"{subject} is {degree} nonlinear for a linearised covariance. {bend}"
+        return [text, size if with_numbers else "", f"Also, {reason}" if reason else ""]
+    if reason:
+        return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}"]
+    if report.exceeded:
+        return [f"{subject} is not what a linearised covariance says. {_breach(report)}"]
+    return [] if report.flagged else [f"{subject} is within its limits."]
+
+
+def _has_own_fault(report: Report) -> bool:
+    carried = getattr(report, "carried", None)
+    only_carried = carried and carried.causes == report.causes == ("nonlinearity",) and not report.states
+    return report.flagged and not only_carried
+
+
+def _leading_excess(report: Report) -> str:
+    return next(name for name in _MEANING if name in report.exceeded)
+
+
+def _breach(report: Report) -> str:
+    name = _leading_excess(report)
+    value, limit = getattr(report, name), ceiling(name, report.limits[name], report.dimension or 0)
+    return f"Its {name} is {number(value)}, over its limit of {number(limit)}: that is {_MEANING[name]}."
+
+
+def _mild(report: Report) -> bool:
+    size = report.dimension or 0
+    return all(nearness(name, getattr(report, name), report.limits[name], size) < _MILD for name in report.exceeded)
+
+
+def _vouches(record: Record) -> bool:
+    """Whether there is evidence enough to say that the covariance holds."""
+    carried = record.carried
+    if carried is None or carried.flagged or carried.sampled or carried.restarts or record.disagreeing:
+        return False
+    # A step over its limit of wussadl, or flagged without a limit, is beyond what the expansion sees.
+    within_sight = bool(record.exceeded) and "wussadl" not in record.exceeded and record.causes == ("nonlinearity",)
+    return record.noise != "missing" and (within_sight or not record.flagged)
+
+
+def _coping(record: Record) -> bool:
+    return record.sigma_point and record.flagged and _vouches(record)
+
+
+def _outside(carried: Carried) -> str:
+    nees = f"forecast mean NEES is {number(carried.esmd)}, where {carried.dimension} is ideal"
+    if carried.risk is None:
+        return f"the {nees}"
+    outside = f"the truth is outside its 99% ellipsoid in {runs(carried.risk)}"
+    return outside if carried.risk > _LOST else f"{outside}, and the {nees}"
+
+
+def _not_flagged(record: Record, carried: Carried) -> str:
+    if record.disagreeing:
+        return (
+            ""
+            if record.flagged
+            else f"The recent innovations of {listed(record.disagreeing)} disagree with the filter."
+        )
+    if carried.restarts:
+        return f"What built up before step {carried.since} is unknown. From there on, {_outside(carried)}."
+    if record.flagged and record.causes != ("nonlinearity",):
+        return ""
+    if carried.esmd < _PESSIMISTIC * carried.dimension:
+        coping = "The sigma-point filter is coping with it. " * _coping(record)
+        return f"{coping}The filter's covariance is pessimistic: {_outside(carried)}."
+    if not _vouches(record):
+        return f"As far as can be seen, the filter's covariance is within its limits: {_outside(carried)}."
+    coping = "The sigma-point filter is coping with it. " * _coping(record)
+    return f"{coping}The filter's covariance holds: {_outside(carried)}."
+
+
+def _untrusted(record: Record, carried: Carried) -> list[str]:
+    if carried.esmd < carried.dimension and carried.exceeded == ("mcr",) and (carried.risk or 0) < 0.01:
+        verdict = f"is pessimistic: a variance is {number(carried.mcr)} times too large"
+    elif carried.risk is not None and carried.risk < _MILD_RISK and carried.esmd < _MILD * carried.dimension:
+        verdict = f"is somewhat optimistic: {_outside(carried)}"
+    else:
+        verdict = f"can no longer be trusted: {_outside(carried)}"
+    steps = f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
+    damage = f"The damage was done {steps}by {listed([_CULPRITS[cause] for cause in carried.causes])}."
+    lines = [f"The filter's covariance {verdict}.", damage]
+    if carried.states:
+        lines[-1] += f" It shows most in {listed(carried.states)}."
+    if carried.reason and carried.reason[:30] not in (record.reason or ""):
+        lines.append(sentence(f"At its worst, {carried.reason}"))
+    elif "covariance" in carried.causes and not carried.reason:
+        lines.append(advice.FOR_COVARIANCE)
+    return lines

@@ -1,0 +1,219 @@
+"""A history over time: the risk, each sensor's innovations, and the measures."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.chi_square import IDEAL_RISK
+from .._measures.diagnosis import CAUSES
+from .._measures.limits import ceiling
+from .._measures.values import MEASURES, MOMENT_MEASURES
+from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .history import History
+
+_COLOURS = {"predict": TRUTH, "update": "#2ca02c", None: TRUTH}
+_CAUSE_COLOURS = dict(zip(CAUSES, ("#e07b00", "#9467bd", "#8c564b", "#17becf", ALARM), strict=True))
+# Values this far under the limit are drawn on the linear part of the axis, next to zero.
+_DEPTH = 1e-3
+# The most sensors that get a panel, and tracks that get a colour. The other tracks are one grey cloud.
+_SENSORS, _TRACKS = 3, 4
+# Updates in the running mean of the NIS.
+_SMOOTHING = 40
+
+
+class _Run(NamedTuple):
+    history: History[Any]
+    where: Array  # along the horizontal axis
+    # Which steps belong to each of the worst tracks, and to none of them.
+    tracks: dict[str | None, Array]
+    others: Array
+
+    def limit(self, name: str) -> float | None:
+        return self.history[-1].limits.get(name) if len(self.history) else None
+
+
+def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax: Any) -> Figure:
+    given = None if ax is None else list(np.ravel(ax))
+    panels = _panels(history, measures, None if given is None else len(given))
+    axes = given or new_axes(len(panels), (8, 1.2 + 1.25 * len(panels)))
+    if len(axes) not in (1, len(panels)):
+        raise ValueError(f"ax must be one axes, or one for each of the {len(panels)} panels, not {len(axes)}")
+    times = history["time"]
+    timed = len(times) > 0 and bool(np.isfinite(times).all())
+    run = _split_by_track(history, times if timed else history["index"])
+    for k, (name, sensor) in enumerate(panels):
+        each, shared = (axes[0], f"C{k}") if len(axes) < len(panels) else (axes[k], None)
+        if name == "risk":
+            _draw_risk(each, run)
+        elif name == "nis":
+            _draw_nis(each, run, sensor)
+        else:
+            _draw_measure(each, run, name, shared)
+    for each in axes:
+        _shade(each, run)
+        each.grid(alpha=0.25)
+    _mark_causes(axes[0], run)
+    axes[-1].set_xlabel("time" if timed else "step")
+    if history.name is not None:
+        literal(axes[0].set_title(history.name))
+    return _with_legend(axes, ax is None)
+
+
+def _panels(history: History[Any], measures: str | Iterable[str] | None, room: int | None) -> list[tuple[str, Any]]:
+    """Each panel's quantity, and its sensor if it has one."""
+    if measures is None or measures == "all":
+        names = [name for name in MEASURES if not np.isnan(history[name]).all()] or ["esmd"]
+        # Axes that are counted out for the measures get just those.
+        if room not in (1, len(names)):
+            names = [name for name in ("risk", "nis") if not np.isnan(history[_column(name)]).all()] + names
+    else:
+        names = [measures] if isinstance(measures, str) else list(measures)
+        known = (*MEASURES, "risk", "nis")
+        if not names or not all(str(name).removeprefix("carried.") in known for name in names):
+            raise ValueError(f"measures must name some of {', '.join(known)}, not {measures!r}")
+    weights: Counter[str | None] = Counter()
+    for report in history:
+        if getattr(report, "innovation", ()):
+            weights[report.sensor] += 1 + len(history) * ("innovation" in report.causes)
+    sensors = [sensor for sensor, _ in weights.most_common(_SENSORS)] or [None]
+    names = ["risk" if name == "carried.risk" else name for name in names]
+    return [(name, sensor) for name in names for sensor in (sensors if name == "nis" else [None])]
+
+
+def _column(name: str) -> str:
+    return "carried.risk" if name == "risk" else name
+
+
+def _split_by_track(history: History[Any], where: Array) -> _Run:
+    labels, flagged = history["track"], history["flagged"]
+    counts = Counter(labels[flagged])
+    worst = sorted(dict.fromkeys(labels), key=lambda label: -counts[label])[:_TRACKS]
+    tracks = {label: labels == label for label in worst}
+    return _Run(history, where, tracks, ~np.any([np.zeros(len(where), bool), *tracks.values()], axis=0))
+
+
+def _draw_others(ax: Any, run: _Run, values: Array) -> None:
+    if run.others.any():
+        ax.plot(run.where[run.others], values[run.others], ".", color="#c8c8c8", ms=2, zorder=1, label="other tracks")
+
+
+def _track_style(run: _Run, k: int, label: str | None, colour: str) -> dict[str, Any]:
+    return {"color": colour} if len(run.tracks) == 1 else {"color": f"C{(3, 0, 2, 4)[k]}", "label": f" {label}"}
+
+
+def _draw_risk(ax: Any, run: _Run) -> None:
+    risk = 100 * np.maximum(run.history["carried.risk"], IDEAL_RISK / 3)
+    _draw_others(ax, run, risk)
+    for k, (label, chosen) in enumerate(run.tracks.items()):
+        marker = "." if chosen.sum() < 50 else ""
+        ax.plot(
+            run.where[chosen], risk[chosen], lw=2, marker=marker, zorder=9 - k, **_track_style(run, k, label, CARRIED)
+        )
+    if (limit := run.limit("risk")) is not None:
+        ax.axhline(100 * limit, color=LINCOV, ls="--", lw=1, label="limit")
+    ax.set(yscale="log", ylim=(0.25, 500), ylabel="risk, %")
+    ax.set_yticks([1, 10, 100], ["1", "10", "100"])
+
+
+def _draw_nis(ax: Any, run: _Run, sensor: str | None) -> None:
+    sizes = np.array([len(getattr(report, "innovation", ())) or np.nan for report in run.history])
+    ratio = np.where(run.history["sensor"] == sensor, run.history["nis"] / sizes, np.nan)
+    _draw_others(ax, run, ratio)
+    for k, (label, chosen) in enumerate(run.tracks.items()):
+        known = chosen & np.isfinite(ratio)
+        style = _track_style(run, k, label, _COLOURS["update"])
+        ax.plot(run.where[known], ratio[known], ".", ms=2, alpha=0.3, color=style["color"])
+        if known.any():
+            sums, counts = (np.convolve(part, np.ones(_SMOOTHING)) for part in (ratio[known], np.ones(known.sum())))
+            ax.plot(run.where[known], (sums / counts)[: known.sum()], lw=1.5, zorder=9 - k, **style)
+    if (limit := run.limit("nis")) is not None:
+        ax.axhline(limit, color=LINCOV, ls="--", lw=1, label="limit")
+    ax.set(yscale="log", ylim=(0.03, 3 * ratio[np.isfinite(ratio)].max(initial=10)), ylabel="NIS / dim")
+    literal(ax.text(0.01, 0.95, sensor or "", transform=ax.transAxes, va="top", fontsize="small"))
+
+
+def _draw_measure(ax: Any, run: _Run, label: str, shared: str | None) -> None:
+    """``shared`` is the colour of this measure, where several share the axes."""
+    name, history, where = label.removeprefix("carried."), run.history, run.where
+    kinds, limit = history["kind"], run.limit(name)
+    # Predicts and updates differ in dimension, so esmd is drawn as its excess, which has one limit.
+    excess = name == "esmd"
+    series = [] if label != name else [(kind or name, "", kinds == kind, _COLOURS[kind]) for kind in _COLOURS]
+    if name in MOMENT_MEASURES:
+        series.append(("carried", "carried.", np.ones(len(where), bool), CARRIED))
+    lowest = highest = 0.0
+    for legend, prefix, chosen, own in series:
+        values = history[prefix + name] - (history[prefix + "dimension"] if excess else 0)
+        if not (chosen & ~np.isnan(values)).any():
+            continue
+        text = f"{name}, {legend}".removesuffix(f", {name}") if shared else None if legend == name else legend
+        style = {"color": shared or own, "lw": 2 if prefix else 1, "ms": 3, "marker": "." if len(where) < 200 else ""}
+        _draw_others(ax, run, np.where(chosen, values, np.nan))
+        for track in run.tracks.values():
+            ax.plot(where[chosen & track], values[chosen & track], label=text, **style)
+        unbounded = chosen & np.isinf(values)
+        if unbounded.any():
+            top = np.full(unbounded.sum(), 0.96)
+            ax.plot(where[unbounded], top, "^", color=ALARM, transform=ax.get_xaxis_transform(), label="infinite")
+        finite = values[chosen & np.isfinite(values)]
+        lowest, highest = finite.min(initial=lowest), finite.max(initial=highest)
+    if limit is not None:
+        ax.axhline(ceiling(name, limit, 0), color=shared or LINCOV, ls="--", lw=1, label=None if shared else "limit")
+    if name == "mcr" and shared is None:
+        ax.set_yscale("log" if highest > 10 else "linear")
+    else:
+        linear = _DEPTH * 100 if excess else _DEPTH
+        ax.set_yscale("symlog", linthresh=linear)
+        ax.yaxis.get_major_locator().set_params(numticks=5)
+        ax.set_ylim(min(3 * lowest, -linear / 4), 3 * max(highest, limit or _DEPTH))
+    ax.set_ylabel("" if shared else f"{label} − dim" if excess else label)
+
+
+def _shade(ax: Any, run: _Run) -> None:
+    history, where = run.history, run.where
+    if not len(history):
+        return
+    first, worst = history["index"][0], next(iter(run.tracks))
+    # The alerts of many tracks would add up to one red field.
+    for alert in history.alerts:
+        end = (getattr(alert.last, "index", len(where) - 1 + first) if alert.end is None else alert.end) - first
+        if end >= 0 and getattr(alert.first, "track", None) == worst:
+            ax.axvspan(where[max(alert.start - first, 0)], where[end], color=ALARM, alpha=0.1, lw=2, label="alert")
+    missing = where[history["status"] == "unchecked"]
+    if len(missing):
+        bottom = np.full(len(missing), 0.04)
+        ax.plot(missing, bottom, "x", color=UNKNOWN, ms=4, transform=ax.get_xaxis_transform(), label="unchecked")
+
+
+def _mark_causes(ax: Any, run: _Run) -> None:
+    """A row of ticks along the top for each cause."""
+    reports, row = list(run.history), 0
+    for cause, colour in _CAUSE_COLOURS.items():
+        where = run.where[[k for k, report in enumerate(reports) if report.flagged and cause in report.causes]]
+        if len(where):
+            height = np.full(len(where), 0.95 - 0.07 * row)
+            ax.plot(where, height, "s", ms=3, color=colour, transform=ax.get_xaxis_transform(), label=cause)
+            row += 1
+
+
+def _with_legend(axes: list[Any], own_figure: bool) -> Figure:
+    entries = {label: line for ax in axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    figure: Figure = axes[0].figure
+    if entries:
+        lines, labels = list(entries.values()), list(entries)
+        if own_figure:
+            legend = figure.legend(lines, labels, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+        else:
+            legend = axes[0].legend(lines, labels, fontsize="small")
+        for text in legend.get_texts():
+            literal(text)
+    return figure

@@ -1,0 +1,213 @@
+"""What a check returns: immutable values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import InitVar, dataclass
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._pickles import Portable
+from .explain import explain_record, explain_report, heading
+from .html import report_table
+from .plot_step import plot_step
+from .scene import Scene
+from .text import number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Status = Literal["ok", "flagged", "unchecked"]
+Kind = Literal["predict", "update"]
+NoiseSource = Literal["declared", "inferred", "missing"]
+V = TypeVar("V")
+
+
+class Frozen(Mapping[str, V]):
+    """A read-only mapping, which may put off computing its items until they are read."""
+
+    __slots__ = ("_source",)
+
+    def __init__(self, source: Mapping[str, V] | Callable[[], Mapping[str, V]]) -> None:
+        self._source = source
+
+    def _items(self) -> Mapping[str, V]:
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
+
+    def __getitem__(self, key: str) -> V:
+        return self._items()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items())
+
+    def __len__(self) -> int:
+        return len(self._items())
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.items()))
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
+NOTHING: Frozen[Any] = Frozen({})
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Report(Portable):
+    """How well linear covariance propagation holds for one propagation.
+
+    Each measure is a float, or ``None`` where it was not computed; docs/measures.md has the formulas.
+    """
+
+    status: Status
+    causes: tuple[str, ...] = ()
+    smdm: float | None = None
+    esmd: float | None = None
+    mcr: float | None = None
+    esmdole: float | None = None
+    wussadl: float | None = None
+    wussos: float | None = None
+    wussolc: float | None = None
+    skewness: float | None = None
+    kurtosis: float | None = None
+    min_kurtosis: float | None = None
+    #: The rank of the output's covariance: the ideal ``esmd``.
+    dimension: int | None = None
+    #: The measures that are over their limits.
+    exceeded: tuple[str, ...] = ()
+    limits: Mapping[str, float] = NOTHING
+    #: Why the status is "unchecked", or what is wrong besides nonlinearity.
+    reason: str | None = None
+    #: For ``wussadl``, ``wussos`` and ``wussolc``, a 1 σ displacement of the input, (n,). For the other
+    #: maxima, weights ``w``, (m,), such that ``w @ output`` shows that maximum.
+    directions: Mapping[str, tuple[float, ...]] = NOTHING
+    standard_errors: Mapping[str, float] = NOTHING
+    #: When flagged for nonlinearity: the states that the model bends along, and the outputs that suffer.
+    states: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    time: float | None = None
+    # It holds the user's model. As no field, it stays out of comparisons and of asdict.
+    scene: InitVar[Scene | None] = None
+
+    def __post_init__(self, scene: Scene | None) -> None:
+        if scene is not None:
+            vars(self)["_scene"] = scene
+
+    @property
+    def flagged(self) -> bool:
+        return self.status == "flagged"
+
+    def explain(self) -> str:
+        """A few plain sentences: which limit was passed, by how much, along which states, what helps."""
+        return explain_report(self)
+
+    def plot(self, ax: Axes | None = None) -> Figure:
+        """Draw LinCov's ellipses over the true cloud, in the plane where they differ most."""
+        title = heading(self) if isinstance(self, Record) else "One propagation"
+        return plot_step(scene_of(self), f"{title}: {self.status}", ax)
+
+    def _parts(self) -> list[str]:
+        shown = [f"{name}={number(value)}" for name in MEASURES if (value := getattr(self, name)) is not None]
+        return [self.status + (f" ({', '.join(self.causes)})" if self.causes else ""), *shown]
+
+    def __repr__(self) -> str:
+        return f"<Report {' '.join(self._parts())}>"
+
+    def _repr_html_(self) -> str:
+        return report_table(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_scene"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: Frozen(item) if isinstance(item, dict) else item for name, item in state.items()})
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Carried(Portable):
+    """The error carried through the run so far, whitened by the filter's own ``P``.
+
+    ``esmd`` forecasts the mean NEES of a Monte Carlo of the filter; ``dimension`` is its ideal value.
+    """
+
+    smdm: float
+    esmd: float
+    mcr: float
+    esmdole: float
+    dimension: int
+    #: The step at which the carried check last started.
+    since: int
+    exceeded: tuple[str, ...] = ()
+    causes: tuple[str, ...] = ()
+    #: When flagged: the steps that did most damage, the states that suffer, and any fault that was seen.
+    steps: tuple[int, ...] = ()
+    states: tuple[str, ...] = ()
+    reason: str | None = None
+    #: The chance that the truth is outside the filter's 99% ellipsoid: 0.01 is ideal. ``None`` in a version 1 log.
+    risk: float | None = None
+    #: Whether the values come from the ensemble's members, and not from the exact recursion.
+    sampled: bool = False
+    #: When flagged: whether predicts or updates did most of the damage.
+    kind: Kind | None = None
+    #: How often this track's carried check has started afresh.
+    restarts: int = 0
+
+    @property
+    def flagged(self) -> bool:
+        return bool(self.exceeded)
+
+    def __repr__(self) -> str:
+        values = ((name, getattr(self, name)) for name in ("risk", *MOMENT_MEASURES))
+        shown = " ".join(f"{name}={number(value)}" for name, value in values if value is not None)
+        return f"<Carried {'flagged' if self.flagged else 'ok'} {shown} since={self.since}>"
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Record(Report):
+    """A `Report` on one step of a filter. It is flagged if the step, its innovation or the carried check is."""
+
+    index: int
+    kind: Kind
+    carried: Carried | None = None
+    #: Why the carried check started afresh at this step, if it did.
+    restart: str | None = None
+    #: Which filter or track this is, where a monitor follows several.
+    track: str | None = None
+    #: Whether the filter uses sigma points.
+    sigma_point: bool = False
+    #: An update's sensor, and its ``νᵀ S⁻¹ ν`` where ``z`` is known.
+    sensor: str | None = None
+    nis: float | None = None
+    #: Each component of the innovation ``ν`` over its own σ, (m,), if the measurement counts as the target's.
+    innovation: tuple[float, ...] = ()
+    #: The sensors whose recent innovations disagree with this filter.
+    disagreeing: tuple[str, ...] = ()
+    #: Whether the step's noise was declared, was inferred from the new ``P``, or is missing from that ``P``.
+    noise: NoiseSource = "declared"
+    #: The file and line where the filter was made or watched, and of the call for a step that is not "ok".
+    origin: str | None = None
+    location: str | None = None
+
+    @property
+    def restarted(self) -> bool:
+        return self.restart is not None
+
+    def explain(self) -> str:
+        """A few lines: what is wrong, how bad it is, where, and what to change."""
+        return explain_record(self)
+
+    def __repr__(self) -> str:
+        carried = [f"carried.esmd={number(self.carried.esmd)}"] if self.carried else []
+        return f"<Record {self.index} {self.kind} {' '.join(self._parts() + carried)}>"
+
+
+def scene_of(report: Report) -> Scene | None:
+    scene: Scene | None = vars(report).get("_scene")
+    return scene

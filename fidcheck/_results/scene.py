@@ -1,0 +1,78 @@
+"""What the picture of one step needs: LinCov's Gaussian, and a way to sample the truth."""
+
+from __future__ import annotations
+
+import weakref
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot
+from .._measures.states import Labels
+from .._probing.expansion import Expansion
+from .._probing.stencil import quadratic_map
+
+# The numbers that the scenes of flagged steps may hold between them: 80 MB.
+_MOST_NUMBERS = 10_000_000
+# What a scene holds besides its roots, in such numbers.
+_OVERHEAD = 1000
+
+
+class Subject(NamedTuple):
+    # Maps standard Gaussian points, (N, inputs), to the output less g(mean), (N, m).
+    sample: Callable[[Array], Array]
+    inputs: int
+    root: SquareRoot
+    N: Array
+    labels: Labels
+    # Where the random generators of `sample` are to be looked for.
+    source: object
+
+
+class Scene:
+    """It keeps the model and its arguments alive until it is released."""
+
+    __slots__ = ("__weakref__", "subject")
+
+    def __init__(self, expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> None:
+        model, mean, prior = expansion.propagation[:3]
+        # Neither may be a view of the expansion's tensors, or the scene would keep those alive.
+        J, H = (expansion.J, expansion.H) if model is None else (prior.S, None)
+
+        def by_model(inputs: Array) -> Array:
+            if model is not None:
+                return model.deviations(mean, inputs @ prior.S.T)
+            return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
+
+        source = sample if model is None else (model.function, model.args, model.kwargs)
+        self.subject: Subject | None = Subject(
+            sample or by_model, prior.rank, expansion.root, expansion.N, labels, source
+        )
+
+    def release(self) -> None:
+        self.subject = None
+
+
+class ScenesKept:
+    """Keeps the last step's scene, and those of as many flagged steps as fit."""
+
+    def __init__(self) -> None:
+        self._last: Scene | None = None
+        self._flagged: deque[tuple[weakref.ref[Scene], int]] = deque()
+        self._numbers = 0
+
+    def add(self, scene: Scene | None, flagged: bool) -> None:
+        if self._last is not None:
+            self._last.release()
+        self._last = None if flagged else scene
+        if flagged and scene is not None and scene.subject is not None:
+            size = _OVERHEAD + scene.subject.root.S.size + 2 * scene.subject.inputs**2
+            self._flagged.append((weakref.ref(scene), size))
+            self._numbers += size
+        # Those whose records are no longer kept have gone by themselves.
+        while len(self._flagged) > 1 and (self._numbers > _MOST_NUMBERS or self._flagged[1][0]() is None):
+            oldest, size = self._flagged.popleft()
+            self._numbers -= size
+            if (held := oldest()) is not None:
+                held.release()

@@ -1,0 +1,43 @@
+"""How near a report is to its limits, and how bad it is once past them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from .._measures.limits import carried_measures, nearness
+from .._measures.values import MEASURES
+from .report import Carried, Record, Report
+
+# A fault that was seen outright ranks with a forecast of this risk, at the least.
+_FAULT_RISK = 0.5
+
+
+def own_nearness(report: Report) -> float:
+    """Of the step alone. The limits are at 1."""
+    own, carried = _highest(report, MEASURES, report.limits), getattr(report, "carried", None)
+    if report.flagged and not (carried and set(report.causes) <= set(carried.causes)):
+        return max(own, 1.0)
+    return own
+
+
+def carried_nearness(report: Report) -> float:
+    if not isinstance(report, Record) or report.carried is None:
+        return 0.0
+    # A covariance that is only too large is no reason to keep an alert open.
+    generous = not report.carried.flagged and report.carried.esmd < report.carried.dimension
+    names = [name for name in carried_measures(report.sigma_point) if not (generous and name == "mcr")]
+    return _highest(report.carried, names, report.limits)
+
+
+def severity(report: Report) -> tuple[float, float]:
+    """Sorts flagged reports, the worst last."""
+    carried = getattr(report, "carried", None)
+    risk = carried.risk or 0.0 if carried else 0.0
+    fault = _FAULT_RISK if set(report.causes) - {"nonlinearity"} else 0.0
+    nis = (getattr(report, "nis", None) or 0.0) * ("innovation" in report.causes)
+    return round(fault + risk, 2), max(own_nearness(report), carried_nearness(report), nis)
+
+
+def _highest(values: Report | Carried, names: tuple[str, ...] | list[str], limits: Mapping[str, float]) -> float:
+    found = ((name, getattr(values, name)) for name in names if name in limits)
+    return max((nearness(k, v, limits[k], values.dimension or 0) for k, v in found if v is not None), default=0.0)

@@ -1,0 +1,170 @@
+"""What an adapter is given: a safe way to see a framework's calls and to report them as steps."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .._carried.track import Track
+from .._monitoring.arguments import forward, signature
+from .._monitoring.locations import in_notebook_cell, origin_of
+from .._monitoring.recorder import Recorder
+from .._monitoring.step import Step
+from .._probing.errors import Uncheckable, describe
+from .._probing.isolation import probing
+from .intercept import Interception, interception_of
+
+# How a link came about: for one filter, for several, or for all that are made, in a block or under the command.
+Scope = Literal["one", "several", "block", "command"]
+
+
+@dataclass(slots=True)
+class Call:
+    """One call of a watched method. ``result`` or ``failure`` is set once the method has run."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    #: False if ``function`` is a user's override of the framework's method.
+    stock: bool
+    result: Any = None
+    failure: Exception | None = None
+
+
+Steps = Generator[Step | None, None, None]
+# A generator function: it looks at the call, yields None to let the method run, then yields its steps.
+Hook = Callable[[Call], Steps]
+
+
+class Link:
+    """Joins one `watch` call's adapters to its monitor."""
+
+    def __init__(self, recorder: Recorder, fx: Callable[..., Any] | None, replay: bool, scope: Scope) -> None:
+        #: The user's arguments to `watch`.
+        self.fx, self.replay = fx, replay
+        #: For what an adapter's objects have in common, such as a predictor's and an updater's tracks.
+        self.shared: dict[str, Any] = {}
+        self.scope = scope
+        #: Whether any watched object has been copied.
+        self.copied = False
+        self._recorder = recorder
+        self._wanted = None if fx is None else signature(fx, 1)
+        self._numbers = itertools.count(1)
+
+    @property
+    def ambient(self) -> bool:
+        """Whether this link watches whatever is made. It then gives way to a script's own."""
+        return self.scope in ("block", "command")
+
+    def track(self, noun: str, *, several: bool = False, made: Any = None) -> Track:
+        """A new track. It is labelled ``noun`` and a number if it is one of ``several``, or may be.
+
+        ``made`` is the filter, whose own ``__init__`` is then not taken for the place where it was made.
+        """
+        number = next(self._numbers)
+        return Track(f"{noun} {number}" if several or self.scope != "one" else None, origin_of(made))
+
+    def admit(self, n: int) -> None:
+        """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
+        pipeline = self._recorder.pipeline
+        # On a manifold, x has more numbers than there are states.
+        if pipeline.options["predict"].space.plus is None:
+            pipeline.plan(n)
+            pipeline.settings.require_names_for(n)
+
+    def fx_arguments(self, call: Call) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
+        """Those of a ``predict`` call's arguments that ``fx`` takes."""
+        return forward(self._wanted, signature(call.function), call.args, call.kwargs)
+
+    def probe_early(self, step: Step, target: Any) -> Any:
+        """Call this before the method runs, and keep the result in ``step.early``.
+
+        If the step's model can get at the filter ``target``, it is probed now, and so meets the attributes from
+        before the step. The step needs only ``x``, ``P``, the model with its arguments, and the noise.
+        """
+        return self._recorder.probe_early(step, target)
+
+    def intercept(self, target: Any, hooks: Mapping[str, Hook | None], owner: type | None = None) -> None:
+        """Run each hook around the method of its name, until the monitor is detached.
+
+        A hook's failure becomes an "unchecked" record. Alerts wait until the outermost intercepted method
+        returns; a hook of ``None`` does only that. With ``owner``, a hook runs around that class's method and
+        again around any override of it.
+        """
+        other = interception_of(target)
+        if other is not None and self.ambient:
+            return
+        # A notebook cell that is run again takes over from its first run.
+        if other is not None and (other.watcher.ambient or (other.watcher is not self and in_notebook_cell())):
+            other.undo()
+        elif other is not None:
+            raise ValueError(
+                f"this {type(target).__name__} is already watched. Detach its monitor first, or tell a second "
+                "fidcheck.Monitor about each step through its predict and update"
+            )
+
+        def around(name: str, function: Any, stock: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if probing():
+                return function(*args, **kwargs)
+            return self._run(hooks[name], name, Call(function, args, kwargs, stock))
+
+        interception = Interception(target, hooks, owner, around, self)
+        interception.on_copy = lambda: setattr(self, "copied", True)
+        self._recorder.attach(interception)
+
+    def _run(self, hook: Hook | None, name: str, call: Call) -> Any:
+        recorder = self._recorder
+        steps = _begin(hook, name, call)
+        try:
+            with recorder.holding_hooks():
+                call.result = call.function(*call.args, **call.kwargs)
+        except Exception as error:
+            call.failure = error
+            self._finish(steps, name)
+            # The filter's exception comes before any from a hook.
+            with suppress(Exception):
+                recorder.deliver()
+            raise
+        except BaseException:
+            _close(steps)
+            raise
+        self._finish(steps, name)
+        recorder.deliver()
+        return call.result
+
+    def _finish(self, steps: Iterator[Step | None], name: str) -> None:
+        with self._recorder.isolation():
+            try:
+                for step in steps:
+                    if step is not None:
+                        self._recorder.observe(step)
+            except Exception as error:
+                with suppress(Exception):
+                    self._recorder.observe(_unreadable(name, error))
+            finally:
+                _close(steps)
+
+
+def _begin(hook: Hook | None, name: str, call: Call) -> Iterator[Step | None]:
+    if hook is None:
+        return iter(())
+    try:
+        steps = hook(call)
+        next(steps, None)
+    except Exception as error:
+        return iter([_unreadable(name, error)])
+    return steps
+
+
+def _close(steps: Iterator[Step | None]) -> None:
+    """An interrupted hook must still run its ``finally``."""
+    if isinstance(steps, Generator):
+        steps.close()
+
+
+def _unreadable(name: str, error: Exception) -> Step:
+    why = str(error) if isinstance(error, Uncheckable) else f"the call of {name} could not be read: {describe(error)}"
+    return Step(kind="predict" if name == "predict" else "update", unchecked=why)
