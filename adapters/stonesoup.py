@@ -142,7 +142,8 @@ class _Predictor(_Component):
         def dynamics(state: Any) -> Any:
             return transition.function(state, **passed) + control.function(control_input, prior=state, **passed)
 
-        step.angles, step.noise = _angles(call.result.state_vector), transition.covar(**extra)
+        # A product with a matrix loses the type of an angle.
+        step.angles, step.noise = _angles(call.result.state_vector) or step.state_angles, transition.covar(**extra)
         if "_control_matrix" in used:
             B = used["_control_matrix"].result
             step.noise = step.noise + B @ control.covar(**extra) @ B.T

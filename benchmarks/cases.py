@@ -23,6 +23,7 @@ class Case:
     z_angles: tuple = ()
     # Spoils the filter's F in place.
     spoil: Callable | None = None
+    angles: tuple = ()
 
 
 def jacobian(function, x, *args):
@@ -118,6 +119,36 @@ def beacon_range(x, step):
     return np.sqrt((x[..., :1] - 20) ** 2 + (x[..., 1:2] + 60) ** 2)
 
 
+CHARGES = np.linspace(0, 1, 9)
+VOLTS = np.array([3.0, 3.22, 3.27, 3.29, 3.3, 3.305, 3.33, 3.35, 3.48])
+
+
+def discharge(x):
+    charge, current = x.T
+    return vector(charge - 0.01 * current, current)
+
+
+def voltage(x, step):
+    """Interpolated in a table, and extrapolated beyond it."""
+    charge, current = x.T
+    k = np.clip(np.searchsorted(CHARGES, charge.real) - 1, 0, len(CHARGES) - 2)
+    return vector(VOLTS[k] + (np.diff(VOLTS) / np.diff(CHARGES))[k] * (charge - CHARGES[k]) - 0.01 * current)
+
+
+def servo(x):
+    """The rate is limited to ±1."""
+    position, command = x.T
+    return vector(position + 0.1 * np.where(np.abs(command.real) < 1, command, np.sign(command.real)), command)
+
+
+def encoder(x, step):
+    return x[..., :1]
+
+
+def position_fix(x, step):
+    return x[..., :2]
+
+
 def white_acceleration(q, dt=1.0):
     return q * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(2))
 
@@ -149,6 +180,19 @@ ROBOT = Case(
     (0.0, 0.0, 0.0), (0.05, 0.05, 0.1), np.diag([1e-5, 1e-5, 1e-7]), np.array([[0.05**2]]), 60, every=20,
 )  # fmt: skip
 
+BATTERY = Case(
+    "lookup table", "EKF, σ charge 0.1", False, discharge, voltage,
+    (0.6, 1.0), (0.1, 0.1), np.diag([1e-7, 1e-6]), np.array([[0.005**2]]), 20,
+)  # fmt: skip
+SERVO = Case(
+    "saturation", "EKF, 1 σ from the limit", False, servo, encoder,
+    (0.0, 0.7), (0.05, 0.3), np.diag([1e-6, 1e-6]), np.array([[0.5**2]]), 20, every=10,
+)  # fmt: skip
+LOST = Case(
+    "unknown heading", "EKF, σ heading 1.8", False, drive, position_fix,
+    (0.0, 0.0, 0.0), (1.0, 1.0, 1.8), np.diag([1e-3, 1e-3, 1e-5]), 4 * np.eye(2), 12, every=4, angles=(2,),
+)  # fmt: skip
+
 # The first five are the ones that the forecast has to get within a factor of 1.5.
 CASES = [
     FALLING,
@@ -165,4 +209,9 @@ CASES = [
     replace(TURN, setting="EKF, σ rate 5e-4", calm=True, sigma=(30, 30, 5, 5, 5e-4)),
     ROBOT,
     replace(ROBOT, setting="EKF, σ heading 0.01", calm=True, sigma=(0.05, 0.05, 0.01)),
+    BATTERY,
+    replace(BATTERY, setting="EKF, σ charge 0.002", calm=True, x=(0.62, 0.5), sigma=(0.002, 0.01)),
+    SERVO,
+    replace(SERVO, setting="EKF, 5 σ from the limit", calm=True, sigma=(0.05, 0.06)),
+    LOST,
 ]

@@ -1,6 +1,6 @@
-"""The carried check's forecast beside the true mean NEES of seeded runs of filterpy filters.
+"""The carried check's risk and forecast, beside the truth from seeded runs of the same filters.
 
-python benchmarks/forecast.py [--runs 200]
+python benchmarks/forecast.py [--runs 2000] [--watched 100] [--ensemble]
 """
 
 import argparse
@@ -9,22 +9,25 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from cases import CASES, jacobian
+from cases import CASES, Case, jacobian
 from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from navigation import NAVIGATION
+from scipy.stats import chi2
 
 import fidcheck
 
 
 class Outcome(NamedTuple):
-    """At the last step. ``esmd`` is that of the last predict."""
+    """At the last step. ``esmd`` is that of the last predict, and ``alerted`` is about any step's carried check."""
 
     nees: float
-    forecast: float
-    esmd: float
+    outside: float
     nis: float
-    flagged: bool
-    # The standard error of a mean NEES.
-    error: float = 0.0
+    forecast: float = np.nan
+    risk: float = np.nan
+    esmd: float = np.nan
+    flagged: float = np.nan
+    alerted: float = np.nan
 
 
 class Extended(ExtendedKalmanFilter):
@@ -50,18 +53,14 @@ def make_filter(case):
     return kf
 
 
-def run(case, seed):
-    """One run, with the truth drawn from the filter's own prior and noise."""
+def simulate(case, kf, seed):
+    """One run, with the truth drawn from the case's own prior and noise. Returns the last error and the mean NIS."""
     rng = np.random.default_rng(seed)
-    kf = make_filter(case)
-    fx = None if case.unscented else case.fx
-    monitor = fidcheck.watch(kf, fx=fx, vectorized=True, z_angles=case.z_angles, on_alert=None)
     truth, nis = rng.normal(case.x, case.sigma), []
     process, sensor = np.linalg.cholesky(case.Q), np.linalg.cholesky(case.R)
     for step in range(1, case.steps + 1):
         truth = case.fx(truth) + process @ rng.standard_normal(len(truth))
         kf.predict()
-        esmd = monitor.last.esmd
         if step % case.every == 0:
             z = case.hx(truth, step) + sensor @ rng.standard_normal(len(sensor))
             if case.unscented:
@@ -69,40 +68,63 @@ def run(case, seed):
             else:
                 kf.update(z, lambda x, step: jacobian(case.hx, x, step), case.hx, args=step, hx_args=step)
             nis.append(kf.y @ np.linalg.solve(kf.S, kf.y))
-    error, last = truth - kf.x, monitor.last
-    forecast = last.carried.esmd if last.carried else np.nan
-    return Outcome(error @ np.linalg.solve(kf.P, error), forecast, esmd or np.nan, np.mean(nis), last.flagged)
+    error = truth - kf.x
+    error[list(case.angles)] = np.angle(np.exp(1j * error[list(case.angles)]))
+    return error, np.mean(nis)
 
 
-def study(case, runs, mapper=map):
-    """The mean NEES and NIS, the median forecast and one-step ESMD, and the share of runs that end flagged."""
-    nees, forecast, esmd, nis, flagged, _ = np.array(list(mapper(partial(run, case), range(runs)))).T
-    error = nees.std(ddof=1) / np.sqrt(runs)
-    return Outcome(nees.mean(), np.nanmedian(forecast), np.nanmedian(esmd), nis.mean(), flagged.mean(), error)
+def judged(error, P):
+    """The NEES, and whether the truth is outside the 99% ellipsoid."""
+    nees = error @ np.linalg.solve(P, error)
+    return nees, not 0 <= nees <= chi2.ppf(0.99, len(P))
+
+
+def run(case, seed, watched=True, method=None):
+    if isinstance(case, Case):
+        kf = make_filter(case)
+        options = {"vectorized": True, "angles": case.angles, "z_angles": case.z_angles, "on_alert": None}
+        monitor = watched and fidcheck.watch(kf, fx=None if case.unscented else case.fx, method=method, **options)
+        (error, nis), P = simulate(case, kf, seed), kf.P
+    else:
+        monitor = case.monitor(method=method) if watched else None
+        (error, P), nis = case.run(monitor, seed=seed), np.nan
+    if not watched:
+        return Outcome(*judged(error, P), nis)
+    history = monitor.history
+    last = (history[name][-1] for name in ("carried.esmd", "carried.risk"))
+    esmd = history["esmd"][history["kind"] == "predict"][-1]
+    return Outcome(*judged(error, P), nis, *last, esmd, monitor.last.flagged, history["carried.flagged"].any())
+
+
+def study(case, runs, watched=None, method=None, mapper=map):
+    """Means over all runs, but medians of the forecast, the risk and the ESMD. Only the first are ``watched``."""
+    watched = watched or runs
+    seen = np.array(list(mapper(partial(run, case, method=method), range(watched))), float)
+    unseen = np.array(list(mapper(partial(run, case, watched=False), range(watched, runs))), float)
+    truth = np.concatenate([seen, unseen.reshape(-1, seen.shape[1])])[:, :3].mean(axis=0)
+    return Outcome(*truth, *np.nanmedian(seen[:, 3:6], axis=0), *seen[:, 6:].mean(axis=0))
 
 
 def figure(value):
-    return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.1f}"
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e7 else f"{value:.1f}" if value < 100 else f"{value:.1e}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=200)
-    runs = parser.parse_args().runs
-    print("| case | setting | n | true NEES | forecast | ratio | one-step ESMD | NIS (ideal) | runs flagged |")
-    print("|---|---|--:|--:|--:|--:|--:|--:|--:|")
+    parser.add_argument("--runs", type=int, default=2000, help="for the truth; the navigation filters get half")
+    parser.add_argument("--watched", type=int, default=100, help="how many of them are watched; likewise")
+    parser.add_argument("--ensemble", action="store_true", help="use Ensemble() at every size")
+    options = parser.parse_args()
+    method = fidcheck.Ensemble() if options.ensemble else None
+    print("| case | setting | truly outside | risk | true NEES | forecast | carried alert | end flagged |")
+    print("|---|---|--:|--:|--:|--:|--:|--:|")
     with ProcessPoolExecutor() as pool:
-        for case in CASES:
-            found = study(case, runs, partial(pool.map, chunksize=10))
-            cells = [
-                case.name,
-                case.setting + " (calm)" * case.calm,
-                len(case.x),
-                f"{figure(found.nees)} ± {figure(found.error)}",
-            ]
-            cells += [figure(found.forecast), f"{found.forecast / found.nees:.2f}", figure(found.esmd)]
-            cells += [f"{figure(found.nis)} ({len(case.R)})", f"{found.flagged:.0%}"]
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
+        for case in [*CASES, *NAVIGATION]:
+            counts = (count // (1 if isinstance(case, Case) else 2) for count in (options.runs, options.watched))
+            found = study(case, *counts, method, partial(pool.map, chunksize=5))
+            cells = [case.name, case.setting + " (calm)" * case.calm, f"{found.outside:.1%}", f"{found.risk:.1%}"]
+            cells += [figure(found.nees), figure(found.forecast), f"{found.alerted:.0%}", f"{found.flagged:.0%}"]
+            print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """What fidcheck costs, as ratios measured in one run.
 
-    python benchmarks/speed.py
+    python benchmarks/speed.py [--baseline PYTHON] [word ...]
 
+Words choose the rows whose names hold them. PYTHON is an interpreter with release 0.1 installed, to compare with.
 The two rows that compare with PyEst need the ``benchmark`` extra.
 """
 
+import argparse
 import compileall
 import json
 import os
@@ -13,7 +15,6 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from functools import partial
 from pathlib import Path
 
 # Threads only add noise at these sizes. This has to come before numpy.
@@ -21,7 +22,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 from cases import jacobian, rk4
-from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
+from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from scipy.integrate import solve_ivp
 
 import fidcheck
@@ -53,7 +54,7 @@ def station(x):
     return np.sqrt(((x[..., :3] - 1000.0) ** 2).sum(axis=-1, keepdims=True))
 
 
-def best_times(*works, rounds=15, repeat=1):
+def median_times(*works, rounds=15, repeat=1):
     """Seconds for each, taking turns so that all meet the same machine."""
     times = np.zeros((rounds, len(works)))
     for row in times:
@@ -62,7 +63,24 @@ def best_times(*works, rounds=15, repeat=1):
             for _ in range(repeat):
                 work()
             row[k] = (time.perf_counter() - start) / repeat
-    return times.min(axis=0)
+    return np.median(times, axis=0)
+
+
+def added_cost(make, step, steps=300, rounds=9, **options):
+    """What watching adds, in steps of the unwatched filter: the median over whole runs."""
+
+    def whole_run(watched):
+        kf = make()
+        monitor = watched and fidcheck.watch(kf, on_alert=None, **options)
+        start = time.perf_counter()
+        for _ in range(steps):
+            step(kf)
+        assert not watched or set(monitor.history["status"]) == {"ok"}
+        return (time.perf_counter() - start) / steps
+
+    alone, together = np.array([(whole_run(False), whole_run(True)) for _ in range(rounds)]).T
+    detail = f"{np.median(together - alone) * 1e6:.0f} µs on {np.median(alone) * 1e6:.0f} µs"
+    return np.median(together / alone - 1), detail
 
 
 def ukf(model):
@@ -71,13 +89,47 @@ def ukf(model):
     return kf
 
 
-def monitor_cost(model, repeat=8, **options):
-    """What watching adds, in predicts of the unwatched UKF."""
-    plain, watched = ukf(model), ukf(model)
-    monitor = fidcheck.watch(watched, on_alert=None, **options)
-    alone, together = best_times(plain.predict, watched.predict, rounds=640 // repeat, repeat=repeat)
-    assert all(record.status == "ok" or record.carried for record in monitor.history)
-    return (together - alone) / alone, f"{(together - alone) * 1e6:.0f} µs on {alone * 1e6:.0f} µs"
+def ukf_cost(model, **options):
+    return added_cost(lambda: ukf(model), lambda kf: kf.predict(), **options)
+
+
+def against_baseline(python):
+    if python is None:
+        return np.nan, "no --baseline was given"
+    code = "import speed; print(speed.ukf_cost(speed.scalar_model, rounds=5)[0])"
+
+    def cost(python):
+        return float(subprocess.check_output([python, "-c", code], cwd=Path(__file__).parent))
+
+    ours, theirs = np.array([(cost(sys.executable), cost(python)) for _ in range(5)]).T
+    return np.median(ours / theirs), f"{np.median(ours):.2f} predicts against {np.median(theirs):.2f}"
+
+
+def linear_cost():
+    def make():
+        kf = KalmanFilter(6, 3)
+        kf.F, kf.H = np.eye(6) + np.eye(6, k=3), np.eye(3, 6)
+        return kf
+
+    return added_cost(make, lambda kf: (kf.predict(), kf.update(np.zeros(3))))
+
+
+def inertial_cost(heading, rounds=3):
+    """2,000 steps at 100 Hz. Both times include the simulation of the truth."""
+    from navigation import inertial
+
+    model, calls = inertial.strapdown, []
+
+    def whole_run(monitor):
+        start = time.perf_counter()
+        inertial.navigate(monitor, heading, dt=0.01, steps=2000)
+        return time.perf_counter() - start
+
+    alone, together = np.array([(whole_run(None), whole_run(inertial.watched())) for _ in range(rounds)]).T
+    inertial.strapdown = lambda *arguments: calls.append(1) or model(*arguments)
+    whole_run(inertial.watched())
+    inertial.strapdown = model
+    return np.median(together / alone), f"{len(calls) / 2000 - 2:.1f} calls a step, {np.median(together) / 2:.2f} ms"
 
 
 class Extended(ExtendedKalmanFilter):
@@ -94,10 +146,7 @@ class Extended(ExtendedKalmanFilter):
 
 
 def ekf_cost(**options):
-    plain, watched = Extended(), Extended()
-    fidcheck.watch(watched, fx=batch_model, on_alert=None, **options)
-    alone, together = best_times(plain.cycle, watched.cycle, rounds=60, repeat=5)
-    return (together - alone) / alone, f"{(together - alone) * 1e6:.0f} µs on {alone * 1e6:.0f} µs"
+    return added_cost(Extended, Extended.cycle, fx=batch_model, **options)
 
 
 def tensor_check(*measures):
@@ -119,14 +168,14 @@ def against_pyest(name):
         getattr(split, f"id_{name}")(mixture, lambda *x: G2, lambda *x: G, 0.0)
 
     if name == "wussos":
-        (theirs,), (ours,) = best_times(peer, rounds=3), best_times(tensor_check(name), repeat=20)
+        (theirs,), (ours,) = median_times(peer, rounds=3), median_times(tensor_check(name), repeat=20)
     else:
-        theirs, ours = best_times(peer, tensor_check(name), repeat=50)
+        theirs, ours = median_times(peer, tensor_check(name), repeat=50)
     return theirs / ours, f"{ours * 1e3:.2f} ms against {theirs * 1e3:,.2f} ms"
 
 
 def shape_cost():
-    shape, stretch = best_times(tensor_check("skewness", "kurtosis"), tensor_check("wussos"), repeat=5)
+    shape, stretch = median_times(tensor_check("skewness", "kurtosis"), tensor_check("wussos"), repeat=5)
     return shape / stretch, f"{shape * 1e3:.1f} ms against {stretch * 1e3:.2f} ms"
 
 
@@ -146,10 +195,10 @@ def against_sampling():
         calls.append(x)
         return solve_ivp(three_body, (0, HALO["t=1.511111"]["time"]), x, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
 
-    (ours,) = best_times(lambda: fidcheck.check(flow, HALO["mean"], HALO["cov"]), rounds=3)
+    (ours,) = median_times(lambda: fidcheck.check(flow, HALO["mean"], HALO["cov"]), rounds=3)
     count = len(calls) // 3
     samples = np.random.default_rng(0).multivariate_normal(HALO["mean"], HALO["cov"], 10_000)
-    (theirs,) = best_times(lambda: np.cov([flow(x) for x in samples], rowvar=False), rounds=1)
+    (theirs,) = median_times(lambda: np.cov([flow(x) for x in samples], rowvar=False), rounds=1)
     return theirs / ours, f"{ours:.2f} s ({count} calls) against {theirs:.0f} s"
 
 
@@ -165,19 +214,23 @@ def import_cost(statement):
     return ours / base, f"{ours * 1e3:.0f} ms against {base * 1e3:.0f} ms"
 
 
-def scaling(n):
-    """Seconds and peak bytes for one monitored predict, with a carried tensor in place."""
+def scaling(n, method, variance):
+    """Seconds and peak bytes for one monitored predict, once the carried check is under way."""
     mixing = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0]
-    monitor, x, P = fidcheck.Monitor(vectorized=True, on_alert=None), np.full(n, 0.5), 1e-4 * np.eye(n)
+    monitor = fidcheck.Monitor(method=method, vectorized=True, on_alert=None, keep=1)
+    x, P = np.full(n, 0.5), variance * np.eye(n)
+    F = (1 + 0.1 * np.cos(x)) * mixing
 
     def step():
-        nonlocal P
+        nonlocal x, P, F
+        start = time.perf_counter()
+        assert monitor.predict(lambda x: (x + 0.1 * np.sin(x)) @ mixing.T, x, P, F=F).carried.since == 0
+        seconds = time.perf_counter() - start
+        x, P = (x + 0.1 * np.sin(x)) @ mixing.T, F @ P @ F.T
         F = (1 + 0.1 * np.cos(x)) * mixing
-        assert monitor.predict(lambda x: (x + 0.1 * np.sin(x)) @ mixing.T, x, P).carried.since == 0
-        P = F @ P @ F.T
+        return seconds
 
-    step()
-    (seconds,) = best_times(step, rounds=7)
+    seconds = np.median([step() for _ in range(9)][2:])
     tracemalloc.start()
     step()
     peak = tracemalloc.get_traced_memory()[1]
@@ -185,50 +238,53 @@ def scaling(n):
     return seconds, peak
 
 
-# Each timing spans two measured steps and those between.
-LAZY = {"method": fidcheck.SecondOrder(refresh=16), "repeat": 32}
-UNSCENTED = {"method": fidcheck.Unscented()}
-ROWS = [
-    (
-        "Default monitor, vectorised model, in UKF predicts",
-        "≤ 0.75",
-        lambda: monitor_cost(batch_model, vectorized=True),
-    ),
-    ("Default monitor, scalar model", "≤ 4", lambda: monitor_cost(scalar_model)),
-    ("`Unscented()`, scalar model", "≤ 1.25", lambda: monitor_cost(scalar_model, **UNSCENTED)),
-    (
-        "With 4 RK4 substeps: default, vectorised",
-        "",
-        lambda: monitor_cost(partial(batch_model, substeps=4), vectorized=True),
-    ),
-    ("With 4 RK4 substeps: `Unscented()`", "", lambda: monitor_cost(partial(scalar_model, substeps=4), **UNSCENTED)),
-    ("Default monitor, vectorised, in EKF predicts plus updates", "", lambda: ekf_cost(vectorized=True)),
-    ("The same, scalar", "", ekf_cost),
-    ("`SecondOrder(refresh=16)`, vectorised", "goal 0.1", lambda: monitor_cost(batch_model, **LAZY, vectorized=True)),
-    ("`SecondOrder(refresh=16)`, scalar", "goal 1", lambda: monitor_cost(scalar_model, **LAZY)),
-    ("W-US-SOS, times faster than PyEst", "≥ 1,000", lambda: against_pyest("wussos")),
-    ("W-US-SOLC, times faster than PyEst", "≥ 1.5", lambda: against_pyest("wussolc")),
-    ("Skewness and kurtosis, in our W-US-SOS", "≤ 20", shape_cost),
-    ("`check` of the halo orbit, times faster than 10,000 samples", "≥ 100", against_sampling),
-    ("`import fidcheck`, in `import numpy, scipy.linalg`", "≤ 1.3", lambda: import_cost("import fidcheck")),
-    ("The same with every part loaded", "", lambda: import_cost("from fidcheck import *")),
-]
+def print_growth():
+    print("\n| method | n | time | grows as | peak memory | grows as |\n|---|--:|--:|--:|--:|--:|")
+    for name, method, variance, sizes in [
+        ("`SecondOrder()`", fidcheck.SecondOrder(), 1e-4, (6, 30, 100)),
+        ("`Ensemble()`, calm", fidcheck.Ensemble(), 1e-4, (30, 100, 300, 1000)),
+        ("`Ensemble()`, harsh", fidcheck.Ensemble(), 1.0, (30, 100, 300)),
+    ]:
+        before = None
+        for n in sizes:
+            now = np.array([n, *scaling(n, method, variance)])
+            powers = ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
+            print(f"| {name} | {n} | {now[1] * 1e3:,.1f} ms | {powers[0]} | {now[2] / 1e6:.1f} MB | {powers[1]} |")
+            before = now
+
+
+def rows(baseline):
+    return [
+        ("UKF predicts added: the default, scalar model", "", lambda: ukf_cost(scalar_model)),
+        ("The same, over what release 0.1 adds", "≤ 1.25", lambda: against_baseline(baseline)),
+        ("UKF predicts added: the default, vectorised", "", lambda: ukf_cost(batch_model, vectorized=True)),
+        ("UKF predicts added: `Ensemble()`, scalar", "≤ 1", lambda: ukf_cost(scalar_model, method=fidcheck.Ensemble())),
+        ("UKF predicts added: `Unscented()`, scalar", "", lambda: ukf_cost(scalar_model, method=fidcheck.Unscented())),
+        ("EKF cycles added: the default, vectorised", "", lambda: ekf_cost(vectorized=True)),
+        ("EKF cycles added: the default, scalar", "", ekf_cost),
+        ("Linear `KalmanFilter` cycles added", "", linear_cost),
+        ("Inertial filter, calm, times slower", "≤ 12", lambda: inertial_cost(0.02)),
+        ("Inertial filter, σ heading 0.5, times slower", "", lambda: inertial_cost(0.5)),
+        ("W-US-SOS, times faster than PyEst", "≥ 1,000", lambda: against_pyest("wussos")),
+        ("W-US-SOLC, times faster than PyEst", "≥ 1.5", lambda: against_pyest("wussolc")),
+        ("Skewness and kurtosis, in our W-US-SOS", "≤ 20", shape_cost),
+        ("`check` of the halo orbit, times faster than 10,000 samples", "≥ 100", against_sampling),
+        ("`import fidcheck`, in `import numpy, scipy.linalg`", "", lambda: import_cost("import fidcheck")),
+    ]
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--baseline", metavar="PYTHON")
+    parser.add_argument("words", nargs="*")
+    options = parser.parse_args()
     print("| work | aim | ratio | times |\n|---|--:|--:|---|")
-    for label, aim, measure in ROWS:
-        ratio, detail = measure()
-        print(f"| {label} | {aim} | {ratio:,.{0 if ratio > 50 else 2}f} | {detail} |", flush=True)
-    print("\n| n | time | grows as | peak memory | grows as |\n|--:|--:|--:|--:|--:|")
-    before = None
-    for n in (6, 15, 30, 60, 100):
-        now = np.array([n, *scaling(n)])
-        powers = (
-            ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
-        )
-        print(f"| {n} | {now[1] * 1e3:,.2f} ms | {powers[0]} | {now[2] / 1e6:.2f} MB | {powers[1]} |")
-        before = now
+    for label, aim, measure in rows(options.baseline):
+        if not options.words or any(word in label for word in options.words):
+            ratio, detail = measure()
+            print(f"| {label} | {aim} | {ratio:,.{0 if ratio > 50 else 2}f} | {detail} |", flush=True)
+    if not options.words or "growth" in options.words:
+        print_growth()
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def attach(target: Any, owner: type, link: Link) -> None:
         if hasattr(target, "filters") and not modes:
             raise TypeError(f"this IMMEstimator holds no filter that an adapter can watch. {_REFUSAL}")
         Interacting(target, link, len(modes) < len(getattr(target, "filters", ())))
-        for kf, base in modes:
+        for kf, base in dict(modes).items():
             _read(kf, base, link, "mode", several=True)
     elif _reader(owner) is None:
         raise TypeError(f"no adapter can watch a {owner.__name__}. {_REFUSAL}")

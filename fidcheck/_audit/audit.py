@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import EPS, as_square, norm, square_norm, trace
-from .._math.square_root import SquareRoot, factor
+from .._math.lapack import cholesky
+from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
 from .correction import Checked, Correction, check_innovation, check_move, unwrapped_hint
 from .covariance import Departure, compare, describe, rounding_of, worth_comparing
-from .filter_step import ASYMMETRY, FilterStep, Finding
+from .filter_step import FilterStep, Finding
 from .innovations import Innovation
 from .outcome import Outcome, find_outcome, is_rejected
 from .sigma_points import audit_points, misplaced_mean
@@ -185,11 +186,18 @@ def _innovation(step: FilterStep, expansion: Expansion, moments: Moments, checke
     if checked is None or len(checked.innovation) != len(root.S) or not root.rank:
         return None
     if step.sigma_point and not root.singular:
-        # Sigma points add the model's curvature to S.
-        own = step.reported.S
-        S = root.S.dot(moments.C).dot(root.S.T) if own is None else as_square(own, len(root.S), "S")
-        root = factor(S, "S", asymmetry=ASYMMETRY)
+        root = _sigma_point_root(step, root, moments)
     used, sigma = checked.innovation, np.where(root.sigma > 0, root.sigma, np.inf)
     nis = square_norm(root.whiten_vector(used))
     hint = unwrapped_hint(used, sigma) if nis > 25 else ""
     return Innovation(nis, tuple((used / sigma).tolist()), root.rank, not is_rejected(step), hint)
+
+
+def _sigma_point_root(step: FilterStep, root: SquareRoot, moments: Moments) -> SquareRoot:
+    """Of ``S``, to which sigma points add the model's curvature: the filter's own, if that is a covariance."""
+    own = [] if step.reported.S is None else [as_square(step.reported.S, len(root.S), "S")]
+    for S in [*own, None]:
+        lower = cholesky(root.S.dot(moments.C).dot(root.S.T) if S is None else S)
+        if lower is not None:
+            return SquareRoot(lower)
+    return root

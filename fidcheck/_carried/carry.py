@@ -36,6 +36,8 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
     shift = None if wrapped else outcome.shift
     consistent = outcome.gap is None and outcome.mismatch is None
     error = error.advanced(Transition(outcome.G, outcome.N, consistent, outcome.H, shift), generator, turn)
+    if error.members is not None and (members := error.members.capped(outcome.root)) is not error.members:
+        error = error._replace(members=members)
 
     attribution = error.attribution
     if not consistent or shift is not None:

@@ -17,8 +17,10 @@ class CarriedError(NamedTuple):
     recursion: QuadraticError
     # None while they sleep, which they do for as long as the recursion misses next to nothing.
     members: Members | None = None
-    # The members have the last word, and the recursion is only their linear twin.
+    # The method has no Hessian, so the recursion is only the members' linear twin.
     sampled: bool = False
+    # The Hessian has missed much of some step, so the members have the last word wherever they disagree.
+    expansion_failed: bool = False
     # A bound, in σ, on what the recursion has missed while the members slept.
     unseen: float = 0.0
     attribution: Attribution = Attribution()
@@ -40,6 +42,7 @@ class CarriedError(NamedTuple):
             self.recursion.advanced(Transition(G, transition.N, transition.consistent) if self.sampled else transition),
             None if self.members is None else self.members.advanced(transition, generator, turn),
             self.sampled,
+            self.expansion_failed,
             self.unseen,
             self.attribution.moved(G),
             None if self.rounding is None else G.dot(self.rounding).dot(G.T),

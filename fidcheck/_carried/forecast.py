@@ -21,6 +21,8 @@ from .quadratic import QuadraticError
 
 # Members go back to sleep once an error that had grown past the first of these, in σ², has faded to the second.
 _EPISODE, _FADED = 1e-2, 1e-4
+# Past this risk, a mean NEES is made by members that have run away.
+_LOST = 0.5
 
 
 class Stretch(NamedTuple):
@@ -76,7 +78,7 @@ def forecast(
         states=leading(suffering_outputs(root, moments), step.labels.states(len(root.S))) if over else (),
         reason=next(filter(None, causes.values()), None),
         risk=risk,
-        sampled=error.sampled,
+        sampled=error.sampled or error.expansion_failed,
         kind=attribution.kind() if "nonlinearity" in causes else None,
         restarts=restarts,
     )
@@ -106,8 +108,14 @@ def _moments_and_risk(error: CarriedError) -> tuple[Moments, float]:
     if error.members is None or not error.recursion.rank:
         return moments, _risk(error.recursion, moments)
     twin = error.recursion.twin()
-    risk = error.members.risk(_risk(twin, twin.moments()))
-    return error.members.moments(moments.C) if error.sampled else moments, risk
+    linear = twin.moments()
+    risk = error.members.risk(_risk(twin, linear))
+    if not (error.sampled or (error.expansion_failed and error.members.contradict(moments))):
+        return moments, risk
+    sampled = error.members.moments(linear.C)
+    # Members that have run away, with gains that were made for another run, say nothing of the mean.
+    runaway = not error.sampled and risk > _LOST and (sampled.scatter or 0.0) > (moments.scatter or 0.0) > len(moments.d)
+    return moments if runaway else sampled, risk
 
 
 def _risk(recursion: QuadraticError, moments: Moments) -> float:
@@ -125,4 +133,4 @@ def _rested(error: CarriedError, esmdole: float) -> CarriedError:
     if esmdole > _EPISODE:
         return error._replace(unseen=math.inf)
     faded = error.unseen == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < _FADED
-    return error._replace(members=None, sampled=False, unseen=0.0) if faded else error
+    return error._replace(members=None, sampled=False, expansion_failed=False, unseen=0.0) if faded else error

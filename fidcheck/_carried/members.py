@@ -12,13 +12,16 @@ from .._math.arrays import Array, column_squares, square_norm, trace
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .._math.cumulants import quadratic_moments
 from .._math.lapack import cholesky, positive_root
+from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.stencil import quadratic_term
 from .quadratic import QuadraticError
 from .transition import Transition
 
-# A member that has run away is held at this many σ. It is outside all the same, and the model is spared worse.
-_CAP = 1e4
+# A member that has run away is held at this many σ of a state. It is outside all the same, and the model is spared worse.
+_CAP = 3e3
+# Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
+_CHANCE, _KURTOSIS, _TRIFLE = 2.5, 11.0, 0.05
 
 
 class Members(NamedTuple):
@@ -43,10 +46,21 @@ class Members(NamedTuple):
             # Each stands for the members that were not probed, which get their share when their turn comes.
             probed, missed = turn
             D[:, probed] += L.shape[1] / len(probed) * missed
-        if not square_norm(D) < _CAP**2:
-            errors = np.nan_to_num(L + D, nan=_CAP, posinf=_CAP, neginf=-_CAP).clip(-1e100, 1e100)
-            D = errors * np.minimum(_CAP / np.sqrt(column_squares(errors)), 1.0) - L
         return Members(L, D)
+
+    def capped(self, root: SquareRoot) -> Members:
+        """``root`` is that of the filter's ``P``. In a thin direction of it, an error can be huge and yet come back."""
+        if square_norm(self.D) < _CAP**2:
+            return self
+        errors = np.nan_to_num(self.L + self.D, nan=_CAP).clip(-1e100, 1e100)
+        reach = np.abs(root.S.dot(errors) / np.where(root.sigma > 0, root.sigma, np.inf)[:, None]).max(axis=0)
+        return Members(self.L, np.where(reach < _CAP, self.D, errors * (_CAP / reach) - self.L))
+
+    def contradict(self, moments: Moments) -> bool:
+        """Whether the members' linearisation error is not that of these ``moments``, beyond what chance explains."""
+        squares, claimed = column_squares(self.D), square_norm(moments.d) + (moments.scatter or 0.0)
+        # The square of a quadratic has a long tail, which a sample may not show.
+        return abs(float(squares.mean()) - claimed) > _CHANCE * claimed * math.sqrt(_KURTOSIS / len(squares)) + _TRIFLE
 
     def risk(self, twin_risk: float) -> float:
         """The twin's share outside the 99% ellipsoid is known exactly, so only the difference is sampled."""

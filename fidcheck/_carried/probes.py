@@ -19,7 +19,7 @@ from .._probing.curvature import Remainder
 from .._probing.derivatives import differentiate
 from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
-from .._probing.space import whole_turns, wrapping_outputs
+from .._probing.space import whole_turns
 from .._probing.step_size import StepSize
 from . import estimate
 from .error import CarriedError
@@ -107,10 +107,10 @@ def probe(
         left, wraps = misses(step, expansion, turn.errors, turn.deviations)
         found = _size(step, expansion, left)
     memory.rotation.note(found, far)
-    if error.members is not None and (
-        not isinstance(method, SecondOrder) or found > max(_FAILED, _FAILED_SHARE * bend)
-    ):
+    if error.members is not None and not isinstance(method, SecondOrder):
         error = error.left_to_members()
+    elif error.members is not None and found > max(_FAILED, _FAILED_SHARE * bend):
+        error = error._replace(expansion_failed=True)
 
     remainder = None
     if frugal:
@@ -124,7 +124,7 @@ def misses(step: FilterStep, expansion: Expansion, Y: Array, deviations: Array) 
     left, (value, noise) = expansion.misses(Y, deviations), (expansion.derivatives.value, expansion.derivatives.noise)
     # Where the model is not defined, the expansion is all that there is to go by.
     left = np.where(np.abs(left) > (0.0 if noise is None else NOISE_MARGIN * noise[:, None]), left, 0.0)
-    wraps = [] if value is None else wrapping_outputs(value, left)
+    wraps = [] if value is None else step.outputs.wrapping(value, left)
     # A whole turn only does harm in a filter that is known to subtract without wrapping.
     if wraps and not step.sigma_point and step.reported.innovation is None:
         left[wraps] -= whole_turns(left[wraps])

@@ -26,13 +26,13 @@ def calling_line() -> str | None:
     return next(map(_place, _user_frames()), None)
 
 
-def origin_of(made: Any = None) -> str | None:
-    """Where an object is being made or watched. One function may make many, so its caller is given too."""
+def origin_of(made: Any = None, *, with_caller: bool = False) -> str | None:
+    """Where an object is being made or watched. One function may make many, which its caller tells apart."""
     frames = (frame for frame in _user_frames() if made is None or frame.f_locals.get("self") is not made)
     first = next(frames, None)
     if first is None:
         return None
-    caller = None if first.f_code.co_name == "<module>" else next(frames, None)
+    caller = next(frames, None) if with_caller and first.f_code.co_name != "<module>" else None
     if caller is None or is_installed(caller.f_code.co_filename) or _place(caller) == _place(first):
         return _place(first)
     return f"{_place(first)}, from {_place(caller)}"

@@ -13,7 +13,6 @@ from .._math.square_root import SquareRoot
 from .derivatives import Derivatives
 from .errors import Uncheckable
 from .propagation import Propagation
-from .space import wrapping_outputs
 from .stencil import quadratic_term
 from .step_size import amplification
 
@@ -67,12 +66,15 @@ class Expansion(NamedTuple):
     def wrapping_outputs(self, offset: Array | None = None) -> list[int]:
         """The outputs that jump by 2π between the mean and a sigma point, or the whitened ``offset`` if given."""
         _, _, value, slope, bend, spread, *_ = self.derivatives
-        if value is not None and offset is not None:
-            return wrapping_outputs(value, self.root.S.dot(offset)[:, None])
-        if value is None or slope is None or bend is None:
+        if self.propagation.model is None or value is None:
+            return []
+        space = self.propagation.model.outputs
+        if offset is not None:
+            return space.wrapping(value, self.root.S.dot(offset)[:, None])
+        if slope is None or bend is None:
             return []
         odd, even = spread * (slope - self.J), spread**2 / 2 * bend
-        return wrapping_outputs(value, np.concatenate([even + odd, even - odd], axis=1))
+        return space.wrapping(value, np.concatenate([even + odd, even - odd], axis=1))
 
 
 def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:

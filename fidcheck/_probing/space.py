@@ -18,8 +18,8 @@ Plus = Callable[[Any, Any], Any]
 # The round trip through plus and residual is this long, in σ, and may miss by this share of its length.
 # That lets a small-angle formula pass, and no wrong sign, frame or factor of two.
 _TRIP, _MISS = 0.01, 0.02
-# A difference within this many radians of a whole turn is taken for one.
-_NEAR_A_TURN = 0.5
+# A miss is a wrap if it is this near a whole turn, in radians. A model that bends earns up to the second value.
+_NEAR_A_TURN, _NEAR_IF_BENT = 0.05, 0.5
 
 
 class Space(NamedTuple):
@@ -60,6 +60,20 @@ class Space(NamedTuple):
                 raise ValueError(f"angles holds {self.angles}, but there are {size} outputs")
             difference[:, self.angles] -= whole_turns(difference[:, self.angles])
         return difference
+
+    def wrapping(self, value: Array, misses: Array) -> list[int]:
+        """The outputs that look like angles, but are not declared: their ``misses``, (m, N), are all near 0 or ±2π."""
+        size = np.abs(misses)
+        if self.residual is not None or not size.max(initial=0.0) > math.pi:
+            return []
+        turned = size > math.pi
+        rest = np.where(turned, 0.0, size).max(axis=1)
+        near = np.minimum(_NEAR_A_TURN + 5 * rest, _NEAR_IF_BENT)[:, None]
+        exact = (~turned | (np.abs(size - math.tau) < near)).all(axis=1) & (rest < _NEAR_IF_BENT)
+        # A wrap lies on one side of the mean, where a bend that happens to be 2π deep lies on both.
+        one_side = turned.any(axis=1) & (~turned.all(axis=1) | (size.shape[1] == 1))
+        declared = {k % len(value) for k in self.angles}
+        return [k for k in np.flatnonzero(exact & one_side & (np.abs(value) < 2 * math.tau)).tolist() if k not in declared]
 
     def require_round_trip(self, x: Array, prior: SquareRoot, shape: tuple[int, ...]) -> None:
         """Raise ``ValueError`` unless ``residual(plus(x, d), x)`` is ``d``."""
@@ -103,11 +117,3 @@ def whole_turns(angles: Array) -> Array:
     return turns
 
 
-def wrapping_outputs(value: Array, misses: Array) -> list[int]:
-    """The outputs that are of an angle's size, and whose ``misses``, (m, N), are all near 0 or ±2π, but not all 0."""
-    size = np.abs(misses)
-    if len(value) != len(misses) or size.max(initial=0.0) < math.pi:
-        return []
-    turned = np.abs(size - math.tau) < _NEAR_A_TURN
-    wraps = turned.any(axis=1) & (turned | (size < _NEAR_A_TURN)).all(axis=1) & (np.abs(value) < 2 * math.tau)
-    return [int(k) for k in np.flatnonzero(wraps)]

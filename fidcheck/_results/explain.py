@@ -81,7 +81,7 @@ def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
         bend = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
         unbounded = any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr")
         size = "The output spreads where LinCov gives it no variance at all." if unbounded else _breach(report)
-        text = f"{subject} is {degree} nonlinear for a linearised covariance. {bend}"
+        text = f"{subject} is {degree} nonlinear for LinCov, the linearised covariance. {bend}"
         return [text, size if with_numbers else "", f"Also, {reason}" if reason else ""]
     if reason:
         return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}"]
@@ -129,8 +129,8 @@ def _outside(carried: Carried) -> str:
     nees = f"forecast mean NEES is {number(carried.esmd)}, where {carried.dimension} is ideal"
     if carried.risk is None:
         return f"the {nees}"
-    outside = f"the truth is outside its 99% ellipsoid in {runs(carried.risk)}"
-    return outside if carried.risk > _LOST else f"{outside}, and the {nees}"
+    outside = f"the truth is outside the 99% ellipsoid in {runs(carried.risk)}"
+    return outside if carried.risk > _LOST else f"{outside}. The {nees}"
 
 
 def _not_flagged(record: Record, carried: Carried) -> str:
@@ -148,7 +148,7 @@ def _not_flagged(record: Record, carried: Carried) -> str:
         coping = "The sigma-point filter is coping with it. " * _coping(record)
         return f"{coping}The filter's covariance is pessimistic: {_outside(carried)}."
     if not _vouches(record):
-        return f"As far as can be seen, the filter's covariance is within its limits: {_outside(carried)}."
+        return f"No limit of the carried check is passed: {_outside(carried)}."
     coping = "The sigma-point filter is coping with it. " * _coping(record)
     return f"{coping}The filter's covariance holds: {_outside(carried)}."
 
@@ -156,7 +156,7 @@ def _not_flagged(record: Record, carried: Carried) -> str:
 def _untrusted(record: Record, carried: Carried) -> list[str]:
     if carried.esmd < carried.dimension and carried.exceeded == ("mcr",) and (carried.risk or 0) < 0.01:
         verdict = f"is pessimistic: a variance is {number(carried.mcr)} times too large"
-    elif carried.risk is not None and carried.risk < _MILD_RISK and carried.esmd < _MILD * carried.dimension:
+    elif carried.risk is not None and carried.risk < _MILD_RISK and carried.esmd < _MILD * (carried.dimension + 1):
         verdict = f"is somewhat optimistic: {_outside(carried)}"
     else:
         verdict = f"can no longer be trusted: {_outside(carried)}"

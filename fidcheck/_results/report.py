@@ -152,7 +152,7 @@ class Carried(Portable):
     reason: str | None = None
     #: The chance that the truth is outside the filter's 99% ellipsoid: 0.01 is ideal. ``None`` in a version 1 log.
     risk: float | None = None
-    #: Whether the values come from the ensemble's members, and not from the exact recursion.
+    #: Whether the ensemble's members have the last word: the method has no Hessian, or that has failed on a step.
     sampled: bool = False
     #: When flagged: whether predicts or updates did most of the damage.
     kind: Kind | None = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import weakref
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -59,20 +58,24 @@ class ScenesKept:
 
     def __init__(self) -> None:
         self._last: Scene | None = None
-        self._flagged: deque[tuple[weakref.ref[Scene], int]] = deque()
-        self._numbers = 0
+        # With its size. A scene whose record is no longer kept leaves by itself.
+        self._flagged: weakref.WeakKeyDictionary[Scene, int] = weakref.WeakKeyDictionary()
+        self._added = 0
 
     def add(self, scene: Scene | None, flagged: bool) -> None:
         if self._last is not None:
             self._last.release()
         self._last = None if flagged else scene
         if flagged and scene is not None and scene.subject is not None:
-            size = _OVERHEAD + scene.subject.root.S.size + 2 * scene.subject.inputs**2
-            self._flagged.append((weakref.ref(scene), size))
-            self._numbers += size
-        # Those whose records are no longer kept have gone by themselves.
-        while len(self._flagged) > 1 and (self._numbers > _MOST_NUMBERS or self._flagged[1][0]() is None):
-            oldest, size = self._flagged.popleft()
-            self._numbers -= size
-            if (held := oldest()) is not None:
-                held.release()
+            self._flagged[scene] = _OVERHEAD + scene.subject.root.S.size + 2 * scene.subject.inputs**2
+            self._added += self._flagged[scene]
+            if self._added > _MOST_NUMBERS / 4:
+                self._release_oldest()
+
+    def _release_oldest(self) -> None:
+        self._added = held = 0
+        for scene, size in reversed(list(self._flagged.items())):
+            if held > _MOST_NUMBERS:
+                scene.release()
+                del self._flagged[scene]
+            held += size

@@ -50,7 +50,7 @@ class SensorTally:
         where = f" in z[{worst}]" if len(self.sums) > 1 else ""
         text = (
             f"{counted(self.count, 'update')}, mean NIS {number(self.nis / self.count)} "
-            f"(ideal {number(self.components / self.count)}), bias {bias:+.2g} σ{where}, "
+            f"(ideal {number(self.components / self.count)}), bias {bias:+.2f} σ{where}, "
             f"lag-one correlation {correlation:.2f}."
         )
         hint = self._suggestion(bias, self._variance(worst), correlation)

@@ -33,9 +33,8 @@ class Summary(str):
 
 def summarise(name: str | None, tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> Summary:
     head = wrapped([f"Verdict: {_verdict(tally)}", _counts(name, tally)])
-    filters = wrapped(
-        (f"{label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(tally)), "  "
-    )
+    lines = (f"  {label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(tally))
+    filters = "\n".join(map(printable, lines))
     blocks = [
         f"{head}\n{filters}".rstrip(),
         _worst_alerts(tally),
@@ -124,7 +123,7 @@ def _indented(report: Report) -> str:
 
 
 def _remarks(tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> str:
-    lines = _sensor_lines(tally)
+    lines = []
     if episodes == 1 and alerts:
         lines.append(f"There is 1 alert, {_span(alerts[0])}.")
     elif episodes:
@@ -138,7 +137,7 @@ def _remarks(tally: Tally, alerts: list[Alert], episodes: int, notes: list[str])
         )
     lines += [sentence(f"Unchecked, {counted(n, 'step')}: {why}") for why, n in tally.unchecked.commonest(_REASONS)]
     lines += [sentence(f"Not watched, {counted(n, 'filter')}: {why}") for why, n in tally.unwatched.commonest(_REASONS)]
-    return wrapped([*lines, *notes])
+    return "\n".join(filter(None, [*map(printable, _sensor_lines(tally)), wrapped([*lines, *notes])]))
 
 
 def _sensor_lines(tally: Tally) -> list[str]:

@@ -6,7 +6,7 @@ import re
 import textwrap
 from collections.abc import Iterable
 
-_WIDTH = 110
+_WIDTH = 118
 # Those that a terminal acts on, or that reorder the text around them.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 # Where a line may best be broken: between sentences, and failing that between clauses.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import sys
 import threading
 import weakref
@@ -135,6 +136,8 @@ class _Patches:
                     return getattr(target, name)(*args, **kwargs)
             return method(target, *args, **kwargs)
 
+        # pykalman reads its own signature, in a way that does not follow wraps.
+        vars(wrapper)["__signature__"] = inspect.signature(method)
         return wrapper
 
 

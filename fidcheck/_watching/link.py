@@ -65,7 +65,8 @@ class Link:
         ``made`` is the filter, whose own ``__init__`` is then not taken for the place where it was made.
         """
         number = next(self._numbers)
-        return Track(f"{noun} {number}" if several or self.scope != "one" else None, origin_of(made))
+        label = f"{noun} {number}" if several or self.scope != "one" else None
+        return Track(label, origin_of(made, with_caller=self.ambient))
 
     def admit(self, n: int) -> None:
         """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
