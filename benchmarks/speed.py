@@ -248,7 +248,9 @@ def print_growth():
         before = None
         for n in sizes:
             now = np.array([n, *scaling(n, method, variance)])
-            powers = ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
+            powers = (
+                ["", ""] if before is None else [f"n^{p:.1f}" for p in np.log(now / before)[1:] / np.log(n / before[0])]
+            )
             print(f"| {name} | {n} | {now[1] * 1e3:,.1f} ms | {powers[0]} | {now[2] / 1e6:.1f} MB | {powers[1]} |")
             before = now
 

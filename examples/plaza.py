@@ -67,7 +67,9 @@ def main():
     figure, grid = pyplot.subplots(2, 2, figsize=(9, 4.6), sharex=True, sharey="row", layout="constrained")
     for (top, bottom), (name, scale) in zip(grid.T, [("as recorded", 1.0), ("calibrated", 1.07)], strict=True):
         monitor, time, error, nees, radius = run(scale)
-        print(f"Ranges {name}: the truth is outside the 99% ellipse at {np.mean(nees > chi2.ppf(0.99, 2)):.0%} of steps.")
+        print(
+            f"Ranges {name}: the truth is outside the 99% ellipse at {np.mean(nees > chi2.ppf(0.99, 2)):.0%} of steps."
+        )
         print(monitor.summary(), end="\n\n")
         top.plot(time, error, color="black", lw=1, label="true error")
         top.plot(time, radius, color="tab:blue", label="99% bound")

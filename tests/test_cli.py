@@ -4,7 +4,7 @@ import sys
 import pytest
 from models import DATA
 
-from fidcheck import load
+from fidcheck import __version__, load
 
 SCRIPT = """
 import sys
@@ -84,6 +84,8 @@ def test_other_frameworks_are_found_too(command):
         (["run", "--threshold", "mcr", "sim/nav.py"], "NAME=VALUE"),
         (["run", "--log", "sim/nav.py", "sim/nav.py"], "exists already"),
         (["run", "--plot", "nowhere/a.png", "sim/nav.py"], "does not exist"),
+        (["run", "nav.ipynb"], "fidcheck.watch_all()"),
+        (["run", "-m", "missing"], "no module 'missing'"),
         (["report", "sim/nav.py"], "line 2: it is not valid JSON"),
     ],
 )
@@ -91,3 +93,45 @@ def test_bad_usage_is_one_clear_line(command, arguments, message):
     done = command(*arguments)
     assert (done.returncode, done.stdout) == (2, "")
     assert message in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "print(sys.argv)",
+        "class Tee:\n    write, flush = sys.stdout.write, sys.stdout.flush\nsys.stdout = Tee()",
+        "import inspect; print(inspect.signature(ExtendedKalmanFilter), inspect.getfullargspec(Drift.__init__).args)",
+        "class Mixin:\n    def __new__(cls, *a):\n        print('new')\n        return super().__new__(cls)\n"
+        "type('Both', (ExtendedKalmanFilter, Mixin), {})(1, 1)",
+    ],
+    ids=["arguments", "stdout", "signature", "__new__"],
+)
+def test_it_behaves_as_python_does(python, command, ending):
+    plain = python("sim/nav.py", "0", "--", "-5", ending=ending)
+    watched = command("run", "sim/nav.py", "0", "--", "-5", ending=ending)
+    assert (watched.stdout, watched.returncode) == (plain.stdout, 0)
+    assert watched.stderr.startswith("Verdict: incomplete")
+
+
+@pytest.mark.parametrize("later", ["threading.Timer(0.3, late).start()", "atexit.register(late)"])
+def test_filters_that_outlive_the_main_module_count(command, later):
+    ending = f"import atexit, threading\ndef late(): ukf.update(np.full(1, 1e3))\n{later}"
+    assert command("run", "--fail-on-alert", "sim/nav.py", "0", ending=ending).returncode == 3
+
+
+def test_strict_wants_the_verdict_ok_and_the_advice_is_a_flag(command):
+    incomplete = command("run", "--strict", "sim/nav.py", "0")
+    assert (incomplete.returncode, "Pass --replay" in incomplete.stderr) == (3, True)
+    assert command("run", "--strict", "--replay", "sim/nav.py", "0").returncode == 0
+
+
+def test_a_test_suite_is_run_as_a_module(command, tmp_path):
+    test = "from filterpy.kalman import KalmanFilter\ndef test_it():\n    kf = KalmanFilter(1, 1)\n    kf.update(99)\n"
+    (tmp_path / "test_nav.py").write_text(test)
+    done = command("run", "--strict", "-m", "pytest", "-q", "test_nav.py")
+    assert (done.returncode, "1 passed" in done.stdout) == (3, True)
+    assert "KalmanFilter 1 (test_nav.py:3): flagged for innovation" in done.stderr
+
+
+def test_version(command):
+    assert command("--version").stdout == f"fidcheck {__version__}\n"

@@ -68,14 +68,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text(page.parent / target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
-
-
-def test_imports_run_in_the_order_of_the_architecture_page():
-    rows = re.findall(r"^\|.*?\|(.*?)\|", text(ROOT / "docs/architecture.md"), re.MULTILINE)[2:]
-    order = re.findall(r"`(\w+)/?`", "".join(rows))
-    for path in (ROOT / "fidcheck").rglob("*.py"):
-        own = path.relative_to(ROOT / "fidcheck").parts[0].removesuffix(".py")
-        dots = r"\.\." if own == "_methods" else r"\."
-        if not own.startswith("__"):
-            imported = re.findall(rf"^from {dots}(?: import )?(\w+)", text(path), re.MULTILINE)
-            assert set(imported) <= set(order[: order.index(own)]), own

@@ -40,7 +40,7 @@ def attach(target: Any, owner: type, link: Link) -> None:
         for kf, base in dict(modes).items():
             _read(kf, base, link, "mode", several=True)
     elif _reader(owner) is None:
-        raise TypeError(f"no adapter can watch a {owner.__name__}. {_REFUSAL}")
+        raise TypeError(f"no adapter can watch an {owner.__name__}. {_REFUSAL}")
     else:
         _read(target, owner, link, type(target).__name__)
 

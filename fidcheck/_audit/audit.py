@@ -41,6 +41,9 @@ class Audit(NamedTuple):
 
 def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
     """``limit`` is the σ by which a slip may misplace the state in one step."""
+    if step.kind == "predict" and step.reported.P is not None and outcome.gap is None and not outcome.leak:
+        if outcome.shift is None or norm(outcome.shift) < _least_shift(limit):
+            return Audit(outcome)
     of_mean, of_P = _allowances(step, expansion, moments, outcome)
     points = _check_points(step, outcome, limit)
     mean = _check_mean(step, expansion, outcome, of_mean, limit)
@@ -71,6 +74,11 @@ def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Out
     for_gap = points or (mean if mean and mean.flagged and step.sigma_point else covariance)
     found = tuple(finding for finding in findings if finding is not None)
     return Audit(outcome, found, for_gap, moved or mean, innovation, correction, of_P, turned)
+
+
+def _least_shift(limit: float) -> float:
+    """A mean that is off by fewer σ than this is not looked into."""
+    return min(limit, 1.0) / 100
 
 
 def _allowances(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome) -> tuple[float, float]:
@@ -110,11 +118,9 @@ def _check_mean(
     model, value = step.propagation.model, expansion.derivatives.value
     if not step.sigma_point or outcome.shift is None or point is None or model is None or value is None:
         return None
-    if step.kind == "predict" and norm(outcome.shift) < min(limit, 1.0) / 100:
-        return None
     shift = model.subtract(point[None], value)[0]
     size = norm(expansion.root.whiten_vector(shift))
-    return misplaced_mean(step, expansion, shift, size, limit) if size > allowance + min(limit, 1.0) / 100 else None
+    return misplaced_mean(step, expansion, shift, size, limit) if size > allowance + _least_shift(limit) else None
 
 
 def _check_covariance(

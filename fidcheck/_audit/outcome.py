@@ -7,15 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, all_finite, as_shape, require_finite, square_norm
-from .._math.lapack import identity
-from .._math.square_root import CovarianceError, SquareRoot, factor, from_columns
+from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor, from_columns
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .filter_step import ASYMMETRY, FilterStep
 from .slips import Arithmetic, name_slip
-
-# A whitened covariance this near the identity, for each state, is the identity but for rounding.
-ROUNDING = 1e-8
 
 
 class Outcome(NamedTuple):
@@ -38,13 +34,6 @@ class Outcome(NamedTuple):
     def to_state(self, B: Array) -> Array:
         """Errors of the model's output, (m, N), as whitened errors of the new state."""
         return self.root.whiten(B if self.K is None else -self.K.dot(B))
-
-
-def covariance_gap(*columns: Array) -> Array | None:
-    """``Σ B Bᵀ − I``, or ``None`` if that is only rounding."""
-    B = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
-    gap: Array = B.dot(B.T) - identity(len(B))
-    return gap if square_norm(gap) > (ROUNDING * len(B)) ** 2 else None
 
 
 def kalman_gain(root: SquareRoot, HS: Array, S: Array) -> Array:
@@ -76,7 +65,8 @@ def _predicted(step: FilterStep, expansion: Expansion) -> Outcome:
     arithmetic = Arithmetic(step.propagation.prior, claimed, N, None, step.propagation.claim)
     shift, offset = _displacement(step, expansion, step.reported.x)
     if step.reported.P is not None and not inferred:
-        root = _new_root(step, arithmetic, root.rank if root.singular else None)
+        likely = None if root.singular else step.propagation.likely_root
+        root = likely or _new_root(step, arithmetic, root.rank if root.singular else None)
     return _whitened(step, expansion, root, J, claimed, expansion.H, N, shift, None, offset, arithmetic)
 
 
@@ -97,7 +87,7 @@ def _updated(step: FilterStep, expansion: Expansion) -> Outcome:
     # Each direction that is measured without noise takes one from the rank.
     exact = 0 if augmented or not K.any() else max(expansion.root.rank - expansion.N.shape[1], 0)
     if reported.P is None:
-        root = from_columns(np.concatenate([claimed_G, N], axis=1), 1e-9 * prior.sigma if exact else None)
+        root = from_columns(np.concatenate([claimed_G, N], axis=1), 1e-9 * prior.sigma if exact else 0.0)
     elif exact and step.sigma_point:
         raise CovarianceError(
             "R is singular, which leaves P without a Cholesky factor for the next sigma points. "
@@ -170,7 +160,11 @@ def _whitened(
     white_G, white_N = expansion.A if same else root.whiten(G), root.whiten(N)
     white_H = expansion.white_H if same or H is None else root.whiten(H)
     white_claimed = white_G if claimed is G else root.whiten(claimed)
-    gap = None if step.reported.P is None else covariance_gap(white_claimed, white_N)
+    gap = (
+        None
+        if step.reported.P is None or root is step.propagation.likely_root is expansion.root
+        else covariance_gap(white_claimed, white_N)
+    )
     mismatch = None if claimed is G else white_G - white_claimed
     white_shift = None if shift is None else root.whiten_vector(shift)
     return Outcome(root, white_G, white_H, white_N, white_shift, K, mismatch, gap, offset, leak, arithmetic)

@@ -33,7 +33,9 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
         probed, errors, deviations = probes.turn
         turn = probed, outcome.to_state(misses(step, expansion, errors, deviations)[0])
     wrapped = outcome.offset is not None and bool(expansion.wrapping_outputs(outcome.offset))
-    shift = None if wrapped else outcome.shift
+    # Sigma points shift the mean to make up for curvature. While that curvature is not carried, neither is the shift.
+    cancels = step.sigma_point and error.members is None and expansion.derivatives.H is None and audit.for_shift is None
+    shift = None if wrapped or cancels else outcome.shift
     consistent = outcome.gap is None and outcome.mismatch is None
     error = error.advanced(Transition(outcome.G, outcome.N, consistent, outcome.H, shift), generator, turn)
     if error.members is not None and (members := error.members.capped(outcome.root)) is not error.members:

@@ -10,11 +10,10 @@ import numpy as np
 from .._audit.correction import Correction, check_move
 from .._audit.covariance import Departure, compare, describe, rounding_of, worth_comparing
 from .._audit.filter_step import ASYMMETRY, Estimate, Finding
-from .._audit.outcome import covariance_gap
 from .._audit.slips import Arithmetic
-from .._math.arrays import Array, norm, trace
+from .._math.arrays import Array, norm
 from .._math.lapack import identity, positive_root
-from .._math.square_root import SquareRoot, factor
+from .._math.square_root import SquareRoot, covariance_gap, factor
 from .._measures.states import Labels
 from .._probing.space import whole_turns
 from .._results.report import Kind
@@ -27,6 +26,8 @@ _MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
 _MOVED = 1e-3
 # A variance that is made this many times larger is given up, and not inflated.
 _GIVEN_UP = 100.0
+# A P whose correlations are this near those that we inferred is the same.
+_SAME = 1e-13
 
 
 class Ending(NamedTuple):
@@ -57,6 +58,10 @@ class Change(NamedTuple):
 def root_of(now: Estimate, last: Ending | None) -> SquareRoot:
     if last is not None and last.P is not None and now.P.tobytes() == last.P.tobytes():
         return last.root
+    if last is not None and last.P is None and len(last.root.S) == len(now.P) and not last.root.singular:
+        S, sigma = last.root.S, last.root.sigma
+        if (np.abs(S.dot(S.T) - now.P) <= _SAME * sigma * sigma[:, None]).all():
+            return last.root
     rank = last.root.rank if last is not None and last.root.singular and len(last.root.S) == len(now.P) else None
     return factor(now.P, "P", now.eps, asymmetry=ASYMMETRY, rank=rank)
 
@@ -73,8 +78,7 @@ def change_of_P(
     M, leak = root.whiten(last.root.S), root.leaks(last.root.S)
     gap = covariance_gap(M)
     if not leak and not worth_comparing(gap, last.allowance):
-        same = gap is None and M.shape[0] == M.shape[1] and trace(M) > len(M) * (1 - 1e-14)
-        return Change(root, None if same else Transition(M, M[:, :0], gap is None))
+        return Change(root, Transition(M, M[:, :0], gap is None))
 
     gap = np.zeros((0, 0)) if gap is None else gap
     right, arithmetic = last.root.S.dot(last.root.S.T), last.arithmetic

@@ -67,9 +67,11 @@ def measure_as_needed(
 ) -> tuple[Expansion, Remainder | None]:
     """``samples`` are the probed members' errors, (r, b), and their remainders, (m, b)."""
     propagation, root = expansion.propagation, expansion.root
-    even, odd = root.whiten(np.column_stack([scouts.even, scouts.odd])).T
+    even, odd = root.whiten(scouts.parts).T
     slope_error, esmdole = norm(odd) / ODD_GAIN, 3 * square_norm(even) / EVEN_GAIN**2
-    mean, spread = scouts.even / EVEN_GAIN, math.sqrt(2) / EVEN_GAIN * scouts.even[:, None]
+    # As for a square, whose variance is twice its mean squared.
+    mean = scouts.parts[:, 0] / EVEN_GAIN
+    spread = math.sqrt(2) * mean[:, None]
     if samples is not None and samples[0].shape[1] >= _FEWEST_SAMPLES:
         errors, remainders = samples
         # A pessimistic filter's members lie nearer than its P says, and a remainder grows as the square.
@@ -78,7 +80,7 @@ def measure_as_needed(
         spread = (remainders - mean[:, None]) / math.sqrt(errors.shape[1])
         esmdole = max(esmdole / 2, square_norm(root.whiten(remainders)) / errors.shape[1])
 
-    leak = root.singular and root.leaks(np.column_stack([scouts.even, scouts.odd]))
+    leak = root.singular and root.leaks(scouts.parts)
     if (
         esmdole <= _MOST_ESMDOLE
         and not leak

@@ -114,7 +114,9 @@ def _moments_and_risk(error: CarriedError) -> tuple[Moments, float]:
         return moments, risk
     sampled = error.members.moments(linear.C)
     # Members that have run away, with gains that were made for another run, say nothing of the mean.
-    runaway = not error.sampled and risk > _LOST and (sampled.scatter or 0.0) > (moments.scatter or 0.0) > len(moments.d)
+    runaway = (
+        not error.sampled and risk > _LOST and (sampled.scatter or 0.0) > (moments.scatter or 0.0) > len(moments.d)
+    )
     return moments if runaway else sampled, risk
 
 

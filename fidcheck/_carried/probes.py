@@ -16,22 +16,25 @@ from .._measures.methods import Plan
 from .._measures.monte_carlo import Chunk
 from .._measures.second_order import SecondOrder
 from .._probing.curvature import Remainder
-from .._probing.derivatives import differentiate
+from .._probing.derivatives import Derivatives, differentiate
 from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
 from .._probing.space import whole_turns
 from .._probing.step_size import StepSize
 from . import estimate
 from .error import CarriedError
+from .members import Members
 from .rotation import KICK, Rotation
-from .scouts import NEAR, NOISE_MARGIN, beyond, scout_direction, scouted
+from .scouts import EVEN_GAIN, NEAR, NOISE_MARGIN, Scouted, beyond, scout_direction, scouted
 
 # The members wake once the recursion may have missed this many σ, or its own scatter is this many σ².
 _MOST_UNSEEN, _MOST_SCATTER = 0.05, 0.02
 # What the scouts find counts towards that at this share, as they lie so far out.
-_SCOUTS_COUNT = 0.25
+_SCOUTS_COUNT = 0.15
 # The expansion has failed if it misses this many σ at the members, and this share of its own quadratic term.
 _FAILED, _FAILED_SHARE = 0.1, 0.5
+# A miss of fewer σ than this is not worth sizing up.
+_TRIFLE = 1e-6
 
 
 @dataclass(slots=True)
@@ -64,59 +67,100 @@ class Probes(NamedTuple):
     chunks: Iterable[Chunk] | None = None
 
 
+class _Survey(NamedTuple):
+    """The expansion, and what it misses at the scouts and at the members whose turn it is. Sizes are as in `_size`."""
+
+    expansion: Expansion
+    scouts: Scouted
+    at_scouts: float
+    turn: Turn | None
+    left: Array  # at the turn's members, (m, b)
+    at_members: float
+    wraps: tuple[int, ...]
+
+
 def probe(
     step: FilterStep, plan: Plan, error: CarriedError, memory: ModelMemory, generator: np.random.Generator
 ) -> Probes:
     propagation, method = step.propagation, plan.method
-    model, prior = propagation.model, propagation.prior
-    if model is None or not prior.rank:
+    if propagation.model is None or not propagation.prior.rank:
         return Probes(expand(propagation, differentiate(propagation, plan.order, plan.spread, memory.step_size)), error)
-    count = method.members if isinstance(method, Ensemble) else Ensemble().members
-    frugal = isinstance(method, Ensemble) and propagation.H is None
+    count = method.members if isinstance(method, Ensemble) else Ensemble.members
+    estimating = isinstance(method, Ensemble) and propagation.H is None
+    survey = _survey(step, plan, estimating, error, memory, generator)
+    expansion, far = survey.expansion, survey.at_scouts
+    # The rms of ½ H[y, y] about its mean.
+    bend = 0.0 if expansion.H is None else _size(step, expansion, expansion.H) * propagation.prior.rank / math.sqrt(2)
 
-    # The far points go first, so that the mean is still the model's last call.
-    y = scout_direction(prior, generator)
-    probed = np.arange(0) if error.members is None else memory.rotation.turn(count := error.members.L.shape[1])
-    ahead = [y, -y, NEAR * y] if frugal and propagation.claimed_J is not None else [y, -y]
-    Y = np.column_stack([*ahead, _errors(error, probed)])
-    defined, outputs = model.where_defined(propagation.mean, Y.T.dot(prior.S.T))
-    derivatives = (
-        estimate.without_differences(propagation, outputs) if frugal and not memory.jacobian_in_doubt else None
-    )
-    order = 1 if frugal else plan.order
-    expansion = expand(propagation, derivatives or differentiate(propagation, order, plan.spread, memory.step_size))
-    deviations = _deviations(model, expansion, Y, defined, outputs)
-    if derivatives is not None and estimate.jacobian_is_suspect(expansion, Y, deviations, len(ahead)):
-        expansion = expand(propagation, differentiate(propagation, 1, plan.spread, memory.step_size))
-    memory.jacobian_in_doubt = frugal and estimate.jacobian_is_wrong(expansion)
-
-    left, wraps = misses(step, expansion, Y, deviations)
-    scouts = scouted(expansion, y, left, defined[:2].tolist() != [0, 1])
-    far = _size(step, expansion, np.column_stack([scouts.even, scouts.odd])) * math.sqrt(2) + _sigma_point_miss(
-        step, expansion
-    )
-    found = _size(step, expansion, left[:, len(ahead) :])
-    bend = 0.0 if expansion.H is None else _size(step, expansion, expansion.H) * prior.rank / math.sqrt(2)
-    turn = Turn(probed, Y[:, len(ahead) :], deviations[:, len(ahead) :]) if len(probed) else None
     if error.members is None:
         error = error._replace(unseen=error.unseen + _SCOUTS_COUNT * far)
         if far > KICK or error.unseen > _MOST_UNSEEN or error.recursion.scatter + bend**2 > _MOST_SCATTER:
             error = error.awake(count, generator)
-    if error.members is not None and memory.rotation.surprised(found, far, len(probed), count):
-        turn = _probe_all(model, expansion, error)
-        left, wraps = misses(step, expansion, turn.errors, turn.deviations)
-        found = _size(step, expansion, left)
-    memory.rotation.note(found, far)
-    if error.members is not None and not isinstance(method, SecondOrder):
-        error = error.left_to_members()
-    elif error.members is not None and found > max(_FAILED, _FAILED_SHARE * bend):
-        error = error._replace(expansion_failed=True)
+    if error.members is not None:
+        if memory.rotation.surprised(survey.at_members, far, survey.left.shape[1], count):
+            survey = _with_all_members(step, survey, error.members)
+        if not isinstance(method, SecondOrder):
+            error = error.left_to_members()
+        elif survey.at_members > max(_FAILED, _FAILED_SHARE * bend):
+            error = error._replace(expansion_failed=True)
+    memory.rotation.note(survey.at_members, far)
 
-    remainder = None
-    if frugal:
-        samples = None if turn is None else (turn.errors, left[:, -len(turn.probed) :])
-        expansion, remainder = estimate.measure_as_needed(expansion, plan, scouts, samples, memory.step_size)
-    return Probes(expansion, error, turn, math.hypot(bend, found or far * _SCOUTS_COUNT), wraps, remainder)
+    turn, remainder = survey.turn, None
+    if estimating:
+        samples = None if turn is None else (turn.errors, survey.left)
+        expansion, remainder = estimate.measure_as_needed(expansion, plan, survey.scouts, samples, memory.step_size)
+    bend = math.hypot(bend, survey.at_members or far / EVEN_GAIN)
+    return Probes(expansion, error, turn, bend, survey.wraps, remainder)
+
+
+def _survey(
+    step: FilterStep,
+    plan: Plan,
+    estimating: bool,
+    error: CarriedError,
+    memory: ModelMemory,
+    generator: np.random.Generator,
+) -> _Survey:
+    propagation, members = step.propagation, error.members
+    model, x, prior = propagation[:3]
+    assert model is not None
+    y = scout_direction(prior, generator)
+    Y = np.array([y, -y, NEAR * y] if estimating and propagation.claimed_J is not None else [y, -y]).T
+    first_member = Y.shape[1]
+    if members is not None:
+        probed = memory.rotation.turn(members.L.shape[1])
+        Y = np.concatenate([Y, members.L[:, probed] + members.D[:, probed]], axis=1)
+    # The far points go first, so that the mean is still the model's last call.
+    defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
+
+    def by_differences() -> Derivatives:
+        return differentiate(propagation, 1 if estimating else plan.order, plan.spread, memory.step_size)
+
+    given = estimate.without_differences(propagation, outputs) if estimating and not memory.jacobian_in_doubt else None
+    expansion = expand(propagation, given or by_differences())
+    deviations = _deviations(model, expansion, Y, defined, outputs)
+    if given is not None and estimate.jacobian_is_suspect(expansion, Y, deviations, first_member):
+        expansion = expand(propagation, by_differences())
+    memory.jacobian_in_doubt = estimating and estimate.jacobian_is_wrong(expansion)
+
+    left, wraps = misses(step, expansion, Y, deviations)
+    scouts = scouted(expansion, y, left, len(defined) < 2 or defined[1] != 1)
+    far = math.sqrt(2) * _size(step, expansion, scouts.parts) + _sigma_point_miss(step, expansion)
+    left = left[:, first_member:]
+    turn = None if members is None else Turn(probed, Y[:, first_member:], deviations[:, first_member:])
+    return _Survey(expansion, scouts, far, turn, left, _size(step, expansion, left), wraps)
+
+
+def _with_all_members(step: FilterStep, survey: _Survey, members: Members) -> _Survey:
+    expansion, Y = survey.expansion, members.L + members.D
+    model, x, prior = expansion.propagation[:3]
+    assert model is not None
+    deviations = _deviations(model, expansion, Y, *model.where_defined(x, prior.S.dot(Y).T))
+    # A model that caches its input is left at the mean.
+    model.value(x)
+    left, wraps = misses(step, expansion, Y, deviations)
+    turn = Turn(np.arange(Y.shape[1]), Y, deviations)
+    return survey._replace(turn=turn, left=left, at_members=_size(step, expansion, left), wraps=wraps)
 
 
 def misses(step: FilterStep, expansion: Expansion, Y: Array, deviations: Array) -> tuple[Array, tuple[int, ...]]:
@@ -132,13 +176,6 @@ def misses(step: FilterStep, expansion: Expansion, Y: Array, deviations: Array) 
     return left, tuple(wraps)
 
 
-def _errors(error: CarriedError, probed: Array) -> Array:
-    if error.members is None:
-        return np.zeros((error.recursion.rank, 0))
-    errors: Array = error.members.L[:, probed] + error.members.D[:, probed]
-    return errors
-
-
 def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, outputs: Array) -> Array:
     """(m, N), with NaN where the model is not defined."""
     value = expansion.derivatives.value
@@ -151,27 +188,15 @@ def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, ou
     return deviations
 
 
-def _probe_all(model: Model, expansion: Expansion, error: CarriedError) -> Turn:
-    assert error.members is not None
-    x, prior = expansion.propagation[1:3]
-    Y = error.members.L + error.members.D
-    defined, outputs = model.where_defined(x, Y.T.dot(prior.S.T))
-    # A model that caches its input is left at the mean.
-    model.value(x)
-    return Turn(np.arange(Y.shape[1]), Y, _deviations(model, expansion, Y, defined, outputs))
-
-
 def _sigma_point_miss(step: FilterStep, expansion: Expansion) -> float:
     """The sigma points lie along the root's axes, which the scouts may not come near."""
     if expansion.slope is None:
         return 0.0
     gaps = np.concatenate([expansion.slope_gap(), expansion.bend_gap()], axis=1)
+    if square_norm(gaps) < _TRIFLE**2:
+        return 0.0
     noise = NOISE_MARGIN * expansion.white_noise * (1 + sum(expansion.derivatives.gains))
-    return (
-        _size(step, expansion, expansion.root.S.dot(beyond(gaps, noise))) * math.sqrt(gaps.shape[1])
-        if square_norm(gaps) > 1e-12
-        else 0.0
-    )
+    return _size(step, expansion, expansion.root.S.dot(beyond(gaps, noise))) * math.sqrt(gaps.shape[1])
 
 
 def _size(step: FilterStep, expansion: Expansion, B: Array) -> float:

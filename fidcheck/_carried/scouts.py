@@ -21,13 +21,13 @@ NEAR = 1e-3
 EVEN_GAIN, ODD_GAIN = 8.0, 5.0
 # A remainder within this many times the model's noise is none.
 NOISE_MARGIN = 4.0
+_EVEN_AND_ODD = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
 class Scouted(NamedTuple):
-    """What an expansion misses at the two scouts, in the output's units, (m,)."""
+    """What an expansion misses at the two scouts, in the output's units."""
 
-    even: Array
-    odd: Array
+    parts: Array  # the even and the odd one, (m, 2)
     # A scout lay outside the model's domain.
     lost: bool
 
@@ -44,11 +44,15 @@ def scout_direction(prior: SquareRoot, generator: np.random.Generator) -> Array:
 
 def scouted(expansion: Expansion, y: Array, misses: Array, lost: bool) -> Scouted:
     """From the ``misses``, (m, 2), less what the errors of the derivatives explain."""
-    derivatives, reach = expansion.derivatives, norm(y)
-    noise = 0.0 if derivatives.noise is None else NOISE_MARGIN * derivatives.noise
-    even = beyond((misses[:, 0] + misses[:, 1]) / 2, noise + derivatives.H_error * reach**2)
-    odd = beyond((misses[:, 0] - misses[:, 1]) / 2, noise + derivatives.J_error * (NOISE_MARGIN * reach))
-    return Scouted(even, odd, lost)
+    parts, noise, (in_J, in_H) = (
+        misses[:, :2].dot(_EVEN_AND_ODD),
+        expansion.derivatives.noise,
+        expansion.derivatives.gains,
+    )
+    if noise is not None and (in_J or in_H):
+        reach = norm(y)
+        parts = beyond(parts, noise[:, None] * (NOISE_MARGIN + in_H * reach**2, NOISE_MARGIN * (1 + in_J * reach)))
+    return Scouted(parts, lost)
 
 
 def beyond(values: Array, noise: Array | float) -> Array:

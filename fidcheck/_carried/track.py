@@ -11,9 +11,8 @@ import numpy as np
 
 from .._audit.filter_step import Estimate, Finding
 from .._audit.innovations import Innovation, Window, judge_innovation
-from .._audit.outcome import covariance_gap
 from .._math.lapack import identity
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
 from .._results.report import Kind
 from .attribution import Share

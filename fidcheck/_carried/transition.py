@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.outcome import covariance_gap
 from .._math.arrays import Array
+from .._math.square_root import covariance_gap
 
 
 class Transition(NamedTuple):

@@ -8,9 +8,12 @@ from functools import lru_cache
 from scipy.special import chdtrc, chdtri
 
 from .arrays import Array, square_norm, trace
+from .lapack import identity
 
 # The share of a Gaussian that lies outside its own 99% ellipsoid.
 IDEAL_RISK = 0.01
+# A Gaussian this near the standard one has that share to four digits.
+_STANDARD = 2e-5
 
 
 @lru_cache(maxsize=1024)
@@ -29,6 +32,8 @@ def share_outside(d: Array, C: Array) -> float:
     This is Pearson's fit of a shifted χ² to the first three cumulants of the squared length. It is exact
     where ``d = 0`` and ``C`` is a multiple of the identity.
     """
+    if square_norm(C - identity(len(C))) + square_norm(d) ** 2 < _STANDARD**2:
+        return IDEAL_RISK
     scale = trace(C) + square_norm(d)
     if not 0 < scale < math.inf:
         return 0.0 if scale <= 0 else 1.0

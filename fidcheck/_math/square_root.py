@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg
 
-from .arrays import EPS, Array, all_finite, norm, row_norms
+from .arrays import EPS, Array, all_finite, norm, row_norms, square_norm
 from .lapack import cholesky, eigenvalues, identity, least_eigenvalue, solve_lower, triangularise
 
 # The determinant of a correlation matrix bounds its least eigenvalue from below, so a factor with
@@ -22,6 +22,8 @@ _UNDERFLOW = 1e-150
 _LARGE = 32
 # With the least eigenvalue of the correlation matrix above this, forming B Bᵀ keeps seven digits in every direction.
 _SAFE_TO_SQUARE = 1e-9
+# A whitened covariance this near the identity, for each state, is the identity but for rounding.
+_ROUNDING = 1e-8
 
 
 class CovarianceError(ValueError):
@@ -71,6 +73,13 @@ class SquareRoot:
         passed_on = np.abs(self.S @ self.whiten(np.diag(error))).sum(axis=1)
         size = np.abs(inside).max(initial=1.0)
         return bool((outside > 8 * (error + passed_on) + 1e-6 * size * self.sigma + _UNDERFLOW).any())
+
+
+def covariance_gap(*columns: Array) -> Array | None:
+    """``Σ B Bᵀ − I``, or ``None`` if that is only rounding."""
+    B = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+    gap: Array = B.dot(B.T) - identity(len(B))
+    return gap if square_norm(gap) > (_ROUNDING * len(B)) ** 2 else None
 
 
 def joint(first: SquareRoot, second: SquareRoot) -> SquareRoot:
@@ -150,13 +159,11 @@ def _why_indefinite(P: Array, spectrum: Array) -> str:
     return "it is indefinite, with a covariance for a state that has no variance"
 
 
-def from_columns(columns: Array, error: Array | None = None) -> SquareRoot:
+def from_columns(columns: Array, error: Array | float = 0.0) -> SquareRoot:
     """The root of ``B Bᵀ`` without forming it. Spread within ``error``, per row, counts as none."""
     m, k = columns.shape
     sigma = row_norms(columns)
-    floor = (8 * max(m, k) * EPS) * sigma
-    if error is not None:
-        floor += (4 * math.sqrt(k)) * error
+    floor = (8 * max(m, k) * EPS) * sigma + (4 * math.sqrt(k)) * error
     lower = _lower_factor(columns, sigma)
     if k >= m and min((lower.diagonal() - 1e4 * floor).tolist()) > 0:
         return SquareRoot(lower)

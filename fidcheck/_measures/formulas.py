@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from .._math.arrays import Array, square_norm, trace
-from .._math.lapack import eigenvalues
+from .._math.lapack import eigenvalues, identity
 from .._math.sphere_maximum import Eigenpair, largest_eigenpair, largest_stretch
 from .moments import Moments
 
@@ -71,7 +71,9 @@ def moment_measures(moments: Moments) -> dict[str, float]:
     values = {"smdm": smdm(d), "esmd": esmd(d, C)}
     if not math.isfinite(values["esmd"]):
         raise OverflowError("the moments overflow")
-    values["mcr"] = mcr(C)
+    # An estimate is too rough for an eigenvalue to improve on this bound.
+    rough = moments.slope_error is not None and scatter is not None and scatter < _NEAR_IDENTITY**2
+    values["mcr"] = 1 + max(values["esmd"] - values["smdm"] - len(C), 0.0) if rough else mcr(C)
     if scatter is not None:
         values["esmdole"] = esmdole(d, scatter)
     return values
@@ -79,6 +81,8 @@ def moment_measures(moments: Moments) -> dict[str, float]:
 
 def variance_range(C: Array) -> tuple[float, float]:
     """The least and the largest eigenvalue."""
+    if C is identity(len(C)):
+        return 1.0, 1.0
     if len(C) > _LARGE and (gap := square_norm(C) - 2 * trace(C) + len(C)) < _NEAR_IDENTITY**2:
         return 1.0, 1 + math.sqrt(max(gap, 0.0))
     spectrum = eigenvalues(C).tolist() if len(C) else [1.0]

@@ -126,10 +126,11 @@ class Pipeline:
         error = carry(about, probes, Audit(outcome), track.generator(self._seed))
         return _Checked(whole, probes, measured, first.audit._replace(outcome=outcome), error)
 
-    def probe_early(self, step: Step, track: Track, index: int, target: object) -> Early | Exception | None:
-        """``None`` if the model cannot get at ``target``, and so may as well be probed after the filter's method."""
-        if step.model is None or not self._models.reaches(model_key(step, track.label), step, target):
-            return None
+    def reaches(self, step: Step, track: Track, target: object) -> bool:
+        """Whether the model can get at ``target``. If not, it may as well be probed after the filter's method."""
+        return step.model is not None and self._models.reaches(model_key(step, track.label), step, target)
+
+    def probe_early(self, step: Step, track: Track, index: int) -> Early | Exception:
         try:
             start, filter_step, plan = self._read(step, track, index)
             probes = self._probe(step, filter_step, plan, start.error, track)

@@ -12,7 +12,7 @@ from .._audit.filter_step import ASYMMETRY, Estimate, FilterStep, Reported
 from .._carried.track import Start
 from .._math.arrays import Array, all_finite, as_floats, as_square, as_vector, precision, side_of, square_norm
 from .._math.noise import Noise
-from .._math.square_root import SquareRoot, factor, joint
+from .._math.square_root import CovarianceError, SquareRoot, factor, joint
 from .._measures.states import Labels
 from .._probing.errors import Uncheckable
 from .._probing.exact import as_jacobian, evaluated, hessian_along
@@ -21,6 +21,7 @@ from .._probing.model import Model
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import FLAT, Residual, Space
 from .._probing.stencil import sigma_offsets, sigma_parts
+from .._results.report import NoiseSource
 from .options import ModelOptions
 from .step import Step
 
@@ -55,15 +56,25 @@ def read_step(step: Step, start: Start, options: ModelOptions, labels: Labels, e
     else:
         propagation = _propagation(step, before, prior, outputs, options, early)
     reported = _reported(step, before)
-    declared = FilterStep(
-        step.kind, before, prior, propagation, outputs, reported, labels, step.sigma_point, "declared"
-    )
-    if step.kind == "update" or reported.P is None or step.augmented or _noise_was_used(step, propagation, reported):
-        return declared
-    root = factor(reported.P, "the new P", reported.eps, asymmetry=ASYMMETRY)
-    # A filter that has not used its Q need not have used its F either.
-    own = propagation if step.noise is None else propagation._replace(claim=None, claimed_J=None)
-    return declared._replace(propagation=own._replace(reported_root=root, noise=Noise(None, "Q")), noise="inferred")
+    noise: NoiseSource = "declared"
+    if step.kind == "predict" and reported.P is not None and not step.augmented:
+        if _noise_was_used(step, propagation, reported):
+            propagation = propagation._replace(likely_root=_full_root(reported.P, reported.eps))
+        else:
+            root, noise = factor(reported.P, "the new P", reported.eps, asymmetry=ASYMMETRY), "inferred"
+            # A filter that has not used its Q need not have used its F either.
+            own = propagation if step.noise is None else propagation._replace(claim=None, claimed_J=None)
+            propagation = own._replace(reported_root=root, noise=Noise(None, "Q"))
+    return FilterStep(step.kind, before, prior, propagation, outputs, reported, labels, step.sigma_point, noise)
+
+
+def _full_root(P: Array, eps: float) -> SquareRoot | None:
+    """What is wrong with any other ``P`` is for the audit to say."""
+    try:
+        root = factor(P, "the new P", eps, asymmetry=ASYMMETRY)
+    except CovarianceError:
+        return None
+    return None if root.singular else root
 
 
 def _space(angles: tuple[int, ...], residual: Residual | None) -> Space:

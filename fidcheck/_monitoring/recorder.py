@@ -10,8 +10,8 @@ import os
 import threading
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 from .._carried.track import Track
@@ -85,8 +85,11 @@ class Recorder:
         return Isolation(self._generators)
 
     def probe_early(self, step: Step, target: object) -> Early | Exception | None:
+        track = self._track_of(step)
+        if not self.pipeline.reaches(step, track, target):
+            return None
         with self.isolation():
-            return self.pipeline.probe_early(step, self._track_of(step), self.history.steps, target)
+            return self.pipeline.probe_early(step, track, self.history.steps)
 
     def observe(self, step: Step) -> Record:
         """Record a step, inside `isolation`. The user's hooks wait for `deliver`."""
@@ -111,12 +114,11 @@ class Recorder:
             self._waiting.calls.append(functools.partial(on_step, record))
         return record
 
-    @contextmanager
-    def holding_hooks(self) -> Iterator[None]:
-        """While a method of the filter runs."""
+    def run(self, method: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Call a method of the filter. No hook runs until it has returned."""
         self._waiting.depth += 1
         try:
-            yield
+            return method(*args, **kwargs)
         finally:
             self._waiting.depth -= 1
 

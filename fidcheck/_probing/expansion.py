@@ -81,15 +81,15 @@ def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
     J, H, _, slope, bend, _, noise, J_error, _, gains, truncation, root, white_noise = derivatives
     rank, H = J.shape[1], H if H is not None and H.size else None
     if root is None:
-        root, white_noise = (
-            propagation.lincov_root(J, np.broadcast_to(J_error, len(J)) if noise is not None else None),
-            None,
-        )
+        root, white_noise = propagation.lincov_root(J, J_error), None
     if white_noise is None:
         white_noise = 0.0 if noise is None else root.in_sigmas(noise)
-    A, white_H = root.whiten(J), None if H is None else root.whiten(H)
-    if slope is not None and bend is not None:
-        slope, bend = root.whiten(slope), root.whiten(bend)
+    white_H = None if H is None else root.whiten(H)
+    if slope is None or bend is None:
+        A = root.whiten(J)
+    else:
+        white = root.whiten(np.concatenate([J, slope, bend], axis=1))
+        A, slope, bend = white[:, :rank], white[:, rank : 2 * rank], white[:, 2 * rank :]
     leak = root.singular and _leaks(root, derivatives)
 
     error_J, error_H = white_noise * gains[0] * math.sqrt(rank), white_noise * gains[1] * rank

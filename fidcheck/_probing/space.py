@@ -73,7 +73,9 @@ class Space(NamedTuple):
         # A wrap lies on one side of the mean, where a bend that happens to be 2π deep lies on both.
         one_side = turned.any(axis=1) & (~turned.all(axis=1) | (size.shape[1] == 1))
         declared = {k % len(value) for k in self.angles}
-        return [k for k in np.flatnonzero(exact & one_side & (np.abs(value) < 2 * math.tau)).tolist() if k not in declared]
+        return [
+            k for k in np.flatnonzero(exact & one_side & (np.abs(value) < 2 * math.tau)).tolist() if k not in declared
+        ]
 
     def require_round_trip(self, x: Array, prior: SquareRoot, shape: tuple[int, ...]) -> None:
         """Raise ``ValueError`` unless ``residual(plus(x, d), x)`` is ``d``."""
@@ -115,5 +117,3 @@ def whole_turns(angles: Array) -> Array:
     """The nearest multiples of 2π. Unlike a modulo, taking them off leaves a small angle exactly as it is."""
     turns: Array = math.tau * np.round(angles / math.tau)
     return turns
-
-

@@ -57,7 +57,7 @@ class _Watcher:
         try:
             if not (is_new or self._link.copied or self._link.scope == "command"):
                 raise TypeError(
-                    f"a {type(target).__name__} was made before watch_all(), or without __init__. Pass it to watch"
+                    "it was made before watch_all(), or without __init__. Pass it to watch"
                 )
             found[0].attach(target, found[1], self._link)
         except Exception as error:

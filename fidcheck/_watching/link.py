@@ -120,8 +120,7 @@ class Link:
         recorder = self._recorder
         steps = _begin(hook, name, call)
         try:
-            with recorder.holding_hooks():
-                call.result = call.function(*call.args, **call.kwargs)
+            call.result = recorder.run(call.function, call.args, call.kwargs)
         except Exception as error:
             call.failure = error
             self._finish(steps, name)

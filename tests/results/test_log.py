@@ -17,7 +17,7 @@ def write(path, **options):
     """Steps that are ok, flagged, infinite, unchecked and restarted."""
     with Monitor(log=path, on_alert=None, name=NAME, state_names=["höhe"], measures="all", **options) as monitor:
         monitor.predict(lambda x: x, 0.0, 1.0, time=0.1)
-        monitor.update(lambda x: x + x**2, 0.0, 1.0, 1.0, time=0.1)
+        monitor.update(lambda x: x + x**2, 0.0, 1.0, 1.0, time=0.1, z=20.0, sensor="gps")
         monitor.predict(lambda x: x**2, 0.0, 0.5)
         monitor.predict(lambda x: x * np.nan, 0.0, 1.0)
         monitor.predict(lambda x: x, 0.0, 1.0, F=2.0)
@@ -32,7 +32,7 @@ def path(tmp_path):
 def test_a_log_is_strict_json_and_reads_back_exactly(path):
     monitor = write(path)
     header, *lines = [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
-    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 1, 5)
+    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 2, 5)
     history = load(path)
     assert list(history) == list(monitor.history)
     assert (history.name, history.alerts, history.summary()) == (NAME, monitor.alerts, monitor.summary())
@@ -52,6 +52,19 @@ def test_a_version_1_log_opens_whole():
     assert (history[1].time, history[1].states, history[1].carried.esmd) == (0.1, ("höhe",), approx(2.5))
     assert history[1].directions["wussos"] == approx((1,))
     assert (history[4].causes, history[4].restart) == (("jacobian",), "step 3 could not be checked")
+
+
+def test_a_version_1_log_has_no_risk_and_no_innovations():
+    history = load(DATA / "version1.jsonl")
+    assert (history.verdict, history[1].carried.risk, history[1].nis) == ("flagged", None, None)
+    assert "forecast mean NEES is 2.5" in history.summary() + history[1].explain()
+
+
+def test_a_version_2_log_opens_whole():
+    history = load(DATA / "version2.jsonl")
+    assert list(history["status"]) == ["ok", "flagged", "flagged", "unchecked", "flagged"]
+    assert (history[1].sensor, history[1].nis, history[1].innovation) == ("gps", approx(200), approx((200**0.5,)))
+    assert (history[0].carried.risk, history[2].disagreeing, history[4].carried.restarts) == (0.01, ("gps",), 1)
 
 
 def test_an_earlier_log_is_never_overwritten(path):
@@ -109,7 +122,7 @@ def test_a_cut_last_line_is_left_out_with_a_warning(path, lost, ending):
 DAMAGE = [
     (lambda lines: [], "is empty"),
     (lambda lines: lines[1:], "line 1: this is not a fidcheck log"),
-    (lambda lines: [lines[0].replace('"version":1', '"version":2'), *lines[1:]], "line 1: .* version is 2"),
+    (lambda lines: [lines[0].replace('"version":2', '"version":3'), *lines[1:]], "line 1: .* version is 3"),
     (lambda lines: [*lines[:2], lines[2][:40], *lines[3:]], "line 3: it is not valid JSON"),
     (lambda lines: [*lines[:2], *lines[3:]], "line 3: step 1 should come next"),
     (lambda lines: [*lines, *lines], "line 7: a second log"),

@@ -216,7 +216,7 @@ def test_second_order_refuses_a_large_state_before_any_call():
     calls, x, P = [], np.zeros(151), np.eye(151)
     with pytest.raises(ValueError, match="Unscented"):
         check(calls.append, x, P)
-    assert "Unscented" in Monitor(on_alert=None).predict(calls.append, x, P).reason
+    assert "Unscented" in Monitor(method=SecondOrder(), on_alert=None).predict(calls.append, x, P).reason
     assert not calls
     assert check(lambda x: x, x, P, method=Unscented()).esmd == approx(151)
 

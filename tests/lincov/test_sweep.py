@@ -5,7 +5,7 @@ import pytest
 from models import HALO, MOMENTS, NRHO, SECOND_ORDER, three_body, values
 from pytest import approx
 
-from fidcheck import MonteCarlo, Unscented, sweep
+from fidcheck import MonteCarlo, Unscented, check, sweep
 
 TIMES = [0.0, *(case["time"] for case in HALO)]
 
@@ -81,7 +81,8 @@ def test_points_are_integrated_once_for_all_times(method):
         sweep(lambda t, x: shapes.append(x.shape) or -np.sin(x), 1.0, 0.01, times, method=method, vectorized=True)
         return len(shapes)
 
-    assert calls(np.linspace(0, 1, 50)) < 1.5 * calls([0, 1]) < 1000
+    # Each interval takes one step of DOP853, which is 13 calls, for the points and again for any samples.
+    assert calls(np.linspace(0, 1, 50)) < 2 * 49 * 15
 
 
 def test_one_time_gives_one_report():
@@ -122,3 +123,26 @@ def test_samples_that_blow_up_leave_the_later_times_unchecked():
     history = sweep(lambda t, x: x**2, 1.0, 0.01, [0, 0.1, 0.8], method=MonteCarlo(2000), vectorized=True)
     assert list(history["status"]) == ["ok", "ok", "unchecked"]
     assert "t = 0.8" in history[2].reason
+
+
+def burning(t, x):
+    return np.array([x[1], 5 * x[0] ** 2 * (50 <= t <= 51)])
+
+
+@pytest.mark.parametrize("options", [{"times": [0, 49, 50, 51, 100]}, {"times": [0, 49, 49.5, 51, 100], "max_step": 0.5}])
+def test_a_short_burn_is_not_stepped_over(options):
+    # To second order the burn adds 5 ∫ x₀² dt to the speed and 5 ∫∫ x₀² to the position, with x₀ = a + b t.
+    P = np.diag([0.01, 1e-6])
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    t, weights = 50.5 + nodes / 2, weights / 2
+    squares = 10 * np.array([[t**0, t], [t, t**2]])
+    hessian = [squares @ (weights * (51 - t)), squares @ weights]
+    expected = check(None, [0, 0], P, jacobian=[[1, 51], [0, 1]], hessian=hessian)
+    history = sweep(burning, [0, 0], P, **options)
+    assert list(history["status"]) == ["ok", "ok", "ok", "flagged", "flagged"]
+    assert history[3].esmd == approx(expected.esmd, rel=1e-5)
+
+
+def test_max_step_must_be_positive():
+    with pytest.raises(ValueError, match="max_step"):
+        sweep(burning, [0, 0], np.eye(2), [0, 1], max_step=0)

@@ -53,3 +53,10 @@ def test_sweep(tolerance):
     exact = {"jacobian": jax.jit(jax.jacfwd(f, 1)), "hessian": jax.jit(jax.hessian(f, 1))}
     history = sweep(lambda t, x: f(t, jnp.asarray(x)), np.ones(1), 0.01, [0, 1], **exact)
     assert history[-1].smdm == approx(0.05**2, rel=tolerance)
+
+
+@pytest.mark.parametrize("sigma", [0.1, 0.5])
+def test_exact_derivatives_do_not_hide_float32(sigma):
+    g = jax.jit(lambda x: x - 7e6)
+    report = check(g, [7e6], [[sigma**2]], jacobian=jax.jacfwd(g), hessian=jax.hessian(g))
+    assert (report.status, "cannot resolve" in report.reason) == ("unchecked", True)

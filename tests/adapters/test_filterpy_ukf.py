@@ -6,12 +6,12 @@ import types
 
 import numpy as np
 import pytest
-from filterpy.kalman import IMMEstimator, KalmanFilter, UnscentedKalmanFilter
+from filterpy.kalman import IMMEstimator, InformationFilter, UnscentedKalmanFilter
 from filters import P0, X0, Q, R, bits, ckf, correct, cycle, ekf, sense, sense_jacobian, statuses, swing, ukf
 from models import same_as_check, wrapped
 from pytest import approx
 
-from fidcheck import FidelityError, Unscented, check, watch
+from fidcheck import FidelityError, SecondOrder, Unscented, check, watch
 
 both = pytest.mark.parametrize("make", [ukf, ckf])
 
@@ -269,7 +269,7 @@ def test_the_filters_of_an_imm(whole):
     cycle(estimator, 4), cycle(twin, 4)
     assert bits(estimator) == bits(twin)
     assert (len(monitor.history), len(set(monitor.history["track"])), statuses(monitor)) == (16, 2, {"ok"})
-    assert "restarted" in monitor.summary()
+    assert not whole or not monitor.history["restarted"].any()
 
 
 def test_an_alert_waits_until_every_mode_has_stepped():
@@ -284,8 +284,8 @@ def test_an_alert_waits_until_every_mode_has_stepped():
 
 @pytest.mark.parametrize(
     "target",
-    [object(), KalmanFilter(2, 1), UnscentedKalmanFilter, IMMEstimator([KalmanFilter(2, 1)] * 2, [1, 1], np.eye(2))],
-    ids=["object", "linear", "class", "linear IMM"],
+    [object(), InformationFilter(2, 1), UnscentedKalmanFilter],
+    ids=["object", "information", "class"],
 )
 def test_an_unsupported_object_points_to_the_generic_protocol(target):
     with pytest.raises(TypeError, match=r"generic protocol.*fidcheck\.Monitor"):
@@ -294,4 +294,6 @@ def test_an_unsupported_object_points_to_the_generic_protocol(target):
 
 def test_a_state_that_is_too_large_is_refused_at_once():
     with pytest.raises(ValueError, match="Unscented"):
-        watch(ukf(x=np.zeros(200)))
+        watch(ukf(x=np.zeros(200)), method=SecondOrder())
+    with pytest.raises(ValueError, match="at most 1,000 states"):
+        watch(ukf(x=np.zeros(1001)))

@@ -6,19 +6,27 @@ from filters import statuses
 from frameworks import START
 from pytest import approx
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
+from stonesoup.dataassociator.probability import JPDA
+from stonesoup.functions import gm_reduce_single
 from stonesoup.hypothesiser.distance import DistanceHypothesiser
+from stonesoup.hypothesiser.probability import PDAHypothesiser
 from stonesoup.measures import Mahalanobis
+from stonesoup.models.control.linear import LinearControlModel
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.measurement.nonlinear import CartesianToBearingRange
 from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
-from stonesoup.models.transition.nonlinear import ConstantTurn
+from stonesoup.models.transition.nonlinear import ConstantTurn, GaussianTransitionModel
 from stonesoup.predictor import kalman as predictors
 from stonesoup.types.angle import Bearing
+from stonesoup.types.array import StateVectors
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
+from stonesoup.types.prediction import GaussianStatePrediction
 from stonesoup.types.state import GaussianState, State
 from stonesoup.types.track import Track
+from stonesoup.types.update import GaussianStateUpdate
 from stonesoup.updater import kalman as updaters
+from stonesoup.updater.probability import PDAUpdater
 
 from fidcheck import check, watch
 
@@ -139,7 +147,102 @@ def test_a_hypothesis_that_is_not_kept_leaves_no_trace():
 
 
 def test_an_updater_that_is_not_understood_is_refused():
-    predictor, updater = pair("Extended")[0], updaters.IteratedKalmanUpdater(RADAR)
+    predictor, updater = pair("Extended")[0], updaters.StochasticIntegrationUpdater(RADAR)
     with pytest.raises(TypeError, match="generic protocol"):
         watch(predictor, updater)
     assert type(predictor) is predictors.ExtendedKalmanPredictor
+
+
+def test_an_iterated_update_is_judged_about_its_last_iterate():
+    def outcome(updater):
+        monitor = watch(updater, on_alert=None)
+        prediction = GaussianStatePrediction([100.0, 0, 0, 0], np.diag([100.0, 1, 100, 1]), timestamp=START)
+        updater.update(SingleHypothesis(prediction, detected([105, 0, 12, 0], 0, sensor)))
+        return monitor.last
+
+    sensor = CartesianToBearingRange(4, (0, 2), np.diag([1e-6, 0.01]))
+    assert outcome(updaters.ExtendedKalmanUpdater(sensor)).carried.flagged
+    iterated = outcome(updaters.IteratedKalmanUpdater(sensor))
+    assert (iterated.status, iterated.carried.esmd, iterated.nis) == ("ok", approx(4, rel=0.01), approx(1.69, rel=0.01))
+
+
+def test_a_schmidt_gain_is_no_fault():
+    predictor, updater = pair("Extended")[0], updaters.SchmidtKalmanUpdater(RADAR, consider=np.array([0, 1, 0, 0], bool))
+    monitor, state = watch(predictor, updater), GaussianState([1000, 0, 5, -1], np.diag([4.0, 1, 4, 1]), START)
+    for k in range(1, 6):
+        state = step(predictor, updater, state, detected([1000, 0, 5 - k, -1], k))
+    assert (monitor.verdict, monitor.last.carried.esmd) == ("ok", approx(4, rel=0.01))
+
+
+@pytest.mark.parametrize("own_merge", [True, False], ids=["JPDA", "PDAUpdater"])
+def test_two_targets_in_clutter_are_two_tracks(own_merge):
+    predictor, updater = pair("Extended")
+    updater = updater if own_merge else PDAUpdater(RADAR)
+    monitor, rng = watch(predictor, updater), np.random.default_rng(0)
+    associator = JPDA(PDAHypothesiser(predictor, updater, clutter_spatial_density=0.1, prob_detect=0.9))
+    truths = [[1000, 0, 0, 0], [1000, 0, 30, 0]]
+    tracks = [Track([GaussianState(x, np.diag([1, 0.1, 1, 0.1]), START)]) for x in truths]
+    for k in range(1, 11):
+        detections = {detected(rng.normal(x, spread), k) for x in truths for spread in (0.5, 3)}
+        for track, hypotheses in associator.associate(set(tracks), detections, at(k)).items():
+            if not own_merge:
+                track.append(updater.update(hypotheses, gm_method=True))
+                continue
+            states = [updater.update(each) if each else each.prediction for each in hypotheses]
+            means, covariances = StateVectors([s.state_vector for s in states]), np.stack([s.covar for s in states], 2)
+            weights = np.array([float(each.probability) for each in hypotheses])
+            track.append(GaussianStateUpdate(*gm_reduce_single(means, covariances, weights), hypotheses, at(k)))
+    assert (len(set(monitor.history["track"])), monitor.verdict, monitor.history["restarted"].sum()) == (2, "ok", 0)
+
+
+@pytest.mark.parametrize("kind", ["Extended", "Unscented"])
+def test_a_model_is_probed_with_angles_that_wrap(kind):
+    class Hold(GaussianTransitionModel):
+        ndim_state = 2
+
+        def covar(self, **kwargs):
+            return 1e-6 * np.eye(2)
+
+        def function(self, state, noise=False, **kwargs):
+            x = state.state_vector.copy()
+            x[0, :] = x[0, :] + 0.1 * (x[1, :] - x[0, :])
+            return x
+
+    predictor = pair(kind, Hold())[0]
+    monitor = watch(predictor)
+    predictor.predict(GaussianState([Bearing(3), Bearing(-3)], 1e-4 * np.eye(2), START), at(1))
+    assert (monitor.last.status, monitor.last.carried.esmd) == ("ok", approx(2))
+
+
+def test_the_arguments_of_the_measurement_prediction_are_the_ones_used():
+    class Moving(CartesianToBearingRange):
+        def function(self, state, noise=False, offset=0.0, **kwargs):
+            return super().function(State(state.state_vector - offset), noise, **kwargs)
+
+    updater = updaters.ExtendedKalmanUpdater(Moving(2, (0, 1), R))
+    monitor, prediction = watch(updater), GaussianStatePrediction([3000.0, 0], np.eye(2), timestamp=START)
+    expected = updater.predict_measurement(prediction, offset=1000.0)
+    updater.update(SingleHypothesis(prediction, Detection(expected.state_vector, START), expected))
+    assert (monitor.last.status, monitor.last.carried.esmd) == ("ok", approx(2, rel=1e-3))
+
+
+def test_a_control_models_generator_is_left_alone():
+    def outcome(watching):
+        control = LinearControlModel(np.ones((2, 1)), control_noise=np.eye(1), seed=2)
+        predictor = predictors.ExtendedKalmanPredictor(ConstantTurn(np.ones(2), 1.0, seed=1), control)
+        control.control_matrix = np.ones((5, 1))
+        if watching:
+            watch(predictor, on_alert=None)
+        state = GaussianState([0.0, 1, 0, 1, 0.1], np.eye(5), START)
+        for k in (1, 2, 3):
+            state = predictor.predict(state, at(k), control_input=State([0.0]), noise=True)
+        return state.state_vector.tolist()
+
+    assert outcome(True) == outcome(False)
+
+
+def test_isinstance_is_left_alone():
+    linear, extended = predictors.KalmanPredictor(COAST), predictors.ExtendedKalmanPredictor(COAST)
+    with watch(linear):
+        assert not isinstance(extended, type(linear))
+    assert isinstance(extended, predictors.KalmanPredictor)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from filters import P0, X0, Q, R, sense, statuses, swing
 from frameworks import Pykalman
-from pykalman import AdditiveUnscentedKalmanFilter, UnscentedKalmanFilter
+from pykalman import AdditiveUnscentedKalmanFilter, KalmanFilter, UnscentedKalmanFilter, sqrt
+from pykalman.sqrt import BiermanKalmanFilter, CholeskyKalmanFilter
 from pytest import approx
 
 from fidcheck import check, watch
@@ -57,3 +58,49 @@ def test_noise_that_enters_nonlinearly_is_seen():
     kf.filter_update(np.zeros(1), np.eye(1))
     # w² has mean 1 and variance 2, where LinCov's variance is 2.
     assert (monitor.last.smdm, monitor.last.mcr) == approx((0.5, 2))
+
+
+@pytest.mark.parametrize("cls", [KalmanFilter, CholeskyKalmanFilter, BiermanKalmanFilter])
+def test_linear_filters_with_offsets_and_changing_matrices(cls):
+    F = np.array([[[1, dt], [0, 1]] for dt in (0.1, 0.2, 0.3)])
+    kf = cls(F, [[1.0, 0]], Q, R, [0, 0.01], [-0.02], X0, P0)
+    expected = kf.filter(ZS)
+    monitor = watch(kf)
+    assert all(map(np.array_equal, kf.filter(ZS), expected))
+    assert list(monitor.history["kind"]) == ["update", "predict", "update", "predict", "predict", "update"]
+    assert (monitor.verdict, monitor.last.carried.esmd) == ("ok", approx(2))
+    assert monitor.history[0].nis == approx(0, abs=1e-20)
+    kf.filter_update(expected[0][-1], expected[1][-1], [0.5], transition_matrix=np.eye(2))
+    assert (len(monitor.history), monitor.verdict) == (8, "ok")
+
+
+def test_a_list_with_a_masked_entry_is_no_measurement():
+    kf = AdditiveUnscentedKalmanFilter(None, None, Q, P0, X0, P0)
+    monitor = watch(kf)
+    with pytest.warns(UserWarning, match="masked"):
+        kf.filter_update(X0, P0, [np.ma.masked, 0.0])
+    assert list(monitor.history["kind"]) == ["predict"]
+
+
+def test_the_covariance_that_was_returned_is_judged():
+    # The square-root filter adds a correlated Q wrongly.
+    noise, P = np.array([[1, 0.99], [0.99, 1]]), 0.01 * np.eye(2)
+    kf = sqrt.AdditiveUnscentedKalmanFilter(lambda x: x, lambda x: x, noise, np.eye(2), [0, 0], P)
+    monitor = watch(kf, on_alert=None)
+    returned = np.squeeze(kf.filter_update(np.zeros(2), P)[1])
+    assert monitor.last.causes == ("covariance",)
+    assert monitor.last.carried.esmd == approx(np.trace(np.linalg.solve(returned, P + noise)))
+
+
+def test_an_override_is_judged_by_the_arguments_that_it_passes_on():
+    def bent(x):
+        return x + np.array([0, 30 * x[0] ** 2])
+
+    class Own(AdditiveUnscentedKalmanFilter):
+        def filter_update(self, x, P):
+            return super().filter_update(x, P, transition_function=bent)
+
+    kf = Own(None, None, Q, P0, X0, P0)
+    monitor = watch(kf, on_alert=None)
+    kf.filter_update(X0, P0)
+    assert [record.esmd for record in monitor.history] == [approx(check(bent, X0, P0, Q).esmd)]

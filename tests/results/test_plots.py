@@ -32,14 +32,15 @@ def monitor():
 
 def test_measures_limits_and_episodes_over_time():
     figure = drawn(monitor().plot())
-    assert [ax.get_ylabel() for ax in figure.axes] == ["smdm", "esmd − dim", "mcr", "esmdole", "wussadl"]
-    ax = figure.axes[0]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["risk, %", "smdm", "esmd − dim", "mcr", "esmdole", "wussadl"]
+    assert [line.get_xdata().tolist() for line in figure.axes[0].lines if line.get_label() == "nonlinearity"] == [[20, 30]]
+    ax = figure.axes[1]
     lines = {line.get_label(): line for line in ax.lines}
     assert lines["predict"].get_ydata() == approx([0, 0, 1, 1, 0, 0, 0, np.nan], nan_ok=True)
     assert (list(lines["limit"].get_ydata()), list(lines["unchecked"].get_xdata())) == ([0.5, 0.5], [70])
     (shade,) = ax.patches
     assert shade.get_window_extent().transformed(ax.transData.inverted()).intervalx == approx([20, 30])
-    assert ax.get_title() == MARKUP
+    assert figure.axes[0].get_title() == MARKUP
 
 
 @pytest.mark.parametrize("count", [1, 2])

@@ -1,0 +1,249 @@
+"""A sound EKF and a sound UKF, with one line changed at a time: is each slip flagged, and each sound variant not?
+
+python benchmarks/mutations.py [--runs 200] [--watched 20]
+
+A boat sails west from a radar, so its bearing is near ±π, and a log measures its speed. Each line of the two filters is
+a small function, and a mutation replaces one of them. The monitor is told what the filter used, and what came out.
+"""
+
+import argparse
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, qr, solve
+
+import fidcheck
+
+DT, STEPS = 0.5, 100
+X0, P0 = np.array([-300.0, 0.0, 5.0, 3.0]), np.diag([3.0, 3.0, 0.3, 0.03]) ** 2
+Q = np.diag([0.1, 0.1, 0.08, 0.008]) ** 2
+EYE = np.eye(4)
+
+
+def sail(x):
+    return x + DT * np.array([x[2] * np.cos(x[3]), x[2] * np.sin(x[3]), 0, 0.02])
+
+
+def sail_jacobian(x):
+    F = np.eye(4)
+    F[:2, 2:] = DT * np.array([[np.cos(x[3]), -x[2] * np.sin(x[3])], [np.sin(x[3]), x[2] * np.cos(x[3])]])
+    return F
+
+
+def radar(x):
+    return np.array([np.hypot(*x[:2]), np.arctan2(x[1], x[0])])
+
+
+def radar_jacobian(x):
+    square = x[:2] @ x[:2]
+    return np.array([[*(x[:2] / square**0.5), 0, 0], [-x[1] / square, x[0] / square, 0, 0]])
+
+
+def log(x):
+    return x[2:3]
+
+
+def wrapped(a, b):
+    """Only the radar has a second component, its bearing."""
+    return np.concatenate([a[:1] - b[:1], np.angle(np.exp(1j * (a[1:] - b[1:])))])
+
+
+SENSORS = [(radar, radar_jacobian, np.diag([2.0, 0.005]) ** 2), (log, lambda x: EYE[2:3], np.array([[0.2**2]]))]
+
+
+def joseph(P, K, H, R):
+    return (EYE - K @ H) @ P @ (EYE - K @ H).T + K @ R @ K.T
+
+
+def kalman(P, H, R):
+    return solve(H @ P @ H.T + R, H @ P).T
+
+
+def from_roots(*columns):
+    upper = qr(np.hstack(columns).T, mode="economic")[1]
+    return upper.T @ upper
+
+
+def merwe(x, P, root=cholesky, spread=4.0):
+    return np.vstack([x, x + root(spread * P), x - root(spread * P)])
+
+
+WEIGHTS = np.array([0, *[1 / 8] * 8])
+SOUND = {
+    # The world, as the filter is told of it.
+    "Q": lambda: Q,
+    "R": lambda R: R,
+    "reading": lambda z: z,
+    # Both filters.
+    "innovation": lambda z, expected, stale: wrapped(z, expected),
+    "correct": lambda x, K, y: x + K @ y,
+    "accept": lambda nis: True,
+    # The EKF.
+    "F": lambda x: sail_jacobian(x),
+    "move": lambda x: sail(x),
+    "spread": lambda P, F, Q: F @ P @ F.T + Q,
+    "H": lambda H: H,
+    "gain": kalman,
+    "shrink": joseph,
+    # The UKF.
+    "points": merwe,
+    "mean": lambda points: points[0] + WEIGHTS @ [wrapped(p, points[0]) if len(p) == 2 else p - points[0] for p in points],
+    "sum": lambda P, Q: P + Q,
+    "redraw": lambda k, fresh, moved: fresh,
+    "S": lambda S, R: S + R,
+    "reduce": lambda P, K, S: P - K @ S @ K.T,
+}
+
+
+def extended_step(line, monitor, x, P, readings):
+    F, noise = line.F(x), line.Q()
+    after = line.move(x), line.spread(P, F, noise)
+    if monitor:
+        monitor.predict(sail, x, P, noise, F, after=after)
+    earlier, (x, P) = x, after
+    for (h, jacobian, R), z in zip(SENSORS, readings, strict=True):
+        H, R = line.H(jacobian(x)), line.R(R)
+        K, y = line.gain(P, H, R), line.innovation(z, h(x), h(earlier))
+        after = (line.correct(x, K, y), line.shrink(P, K, H, R)) if line.accept(y @ solve(H @ P @ H.T + R, y)) else (x, P)
+        if monitor:
+            monitor.update(h, x, P, R, H, K, z=z, after=after)
+        x, P = after
+    return x, P
+
+
+def unscented_step(line, monitor, x, P, readings):
+    moved, noise = np.array([sail(point) for point in line.points(x, P)]), line.Q()
+    mean = line.mean(moved)
+    after = mean, line.sum((moved - mean).T * WEIGHTS @ (moved - mean), noise)
+    if monitor:
+        monitor.predict(sail, x, P, noise, after=after, sigma_point=True)
+    earlier, (x, P) = x, after
+    for k, ((h, _, R), z) in enumerate(zip(SENSORS, readings, strict=True)):
+        moved = points = line.redraw(k, line.points(x, P), moved)
+        outputs, R = np.array([h(point) for point in points]), line.R(R)
+        expected = line.mean(outputs)
+        spread = np.array([wrapped(output, expected) for output in outputs])
+        S = line.S(spread.T * WEIGHTS @ spread, R)
+        K, y = solve(S, spread.T * WEIGHTS @ (points - x)).T, line.innovation(z, expected, h(earlier))
+        after = (line.correct(x, K, y), line.reduce(P, K, S)) if line.accept(y @ solve(S, y)) else (x, P)
+        if monitor:
+            monitor.update(h, x, P, R, K=K, z=z, expected=expected, after=after, sigma_point=True)
+        x, P = after
+    return x, P
+
+
+class Mutation(NamedTuple):
+    filter: str
+    name: str
+    # None for a sound variant.
+    cause: str | None
+    lines: dict
+
+
+def flipped(matrix, row, column):
+    return matrix * np.where((np.indices(matrix.shape).T == (row, column)).all(axis=2).T, -1, 1)
+
+
+BOTH = [
+    ("as written", None, {}),
+    ("gating at 3 σ", None, {"accept": lambda nis: nis < 9}),
+    ("ν has the wrong sign", "innovation", {"innovation": lambda z, expected, stale: wrapped(expected, z)}),
+    ("the bearing is not wrapped", "innovation", {"innovation": lambda z, expected, stale: z - expected}),
+    ("ν is from before the predict", "innovation", {"innovation": lambda z, expected, stale: wrapped(z, stale)}),
+    ("x is never corrected", "innovation", {"correct": lambda x, K, y: x}),
+    ("x is corrected twice", "innovation", {"correct": lambda x, K, y: x + 2 * K @ y}),
+    ("R holds σ⁴, not σ²", "innovation", {"R": lambda R: R * R}),
+    ("Q is 1,000 times too small", "innovation", {"Q": lambda: Q / 1000}),
+    ("the log reads knots", "innovation", {"reading": lambda z: z * (1.94 if len(z) == 1 else 1)}),
+]
+EXTENDED = [
+    ("the short form, (I − K H) P", None, {"shrink": lambda P, K, H, R: (EYE - K @ H) @ P}),
+    ("a fading factor of 1.05", None, {"spread": lambda P, F, Q: 1.05**2 * F @ P @ F.T + Q}),
+    ("square roots, by QR", None, {
+        "spread": lambda P, F, Q: from_roots(F @ cholesky(P).T, Q**0.5),
+        "shrink": lambda P, K, H, R: from_roots((EYE - K @ H) @ cholesky(P).T, K @ R**0.5),
+    }),
+    ("an underweighted gain", None, {"gain": lambda P, H, R: kalman(P, H, R + 0.2 * H @ P @ H.T)}),
+    ("a Schmidt gain", None, {"gain": lambda P, H, R: kalman(P, H, R) * [[1], [1], [1], [0.0]]}),
+    ("Q is left out", "covariance", {"spread": lambda P, F, Q: F @ P @ F.T}),
+    ("Q is scaled by 0.01", "covariance", {"spread": lambda P, F, Q: F @ P @ F.T + Q / 100}),
+    ("F.T @ P @ F", "covariance", {"spread": lambda P, F, Q: F.T @ P @ F + Q}),
+    ("F * P * F.T", "covariance", {"spread": lambda P, F, Q: F * P * F.T + Q}),
+    ("P + Q, without F", "covariance", {"spread": lambda P, F, Q: P + Q}),
+    ("K R Kᵀ is left out", "covariance", {"shrink": lambda P, K, H, R: joseph(P, K, H, 0 * R)}),
+    ("(I − K H) * P", "covariance", {"shrink": lambda P, K, H, R: (EYE - K @ H) * P}),
+    ("only the diagonal of P is kept", "covariance", {"shrink": lambda *all: np.diag(joseph(*all).diagonal())}),
+    ("the short form, with a gain that has R / 10", "covariance", {
+        "gain": lambda P, H, R: kalman(P, H, R / 10),
+        "shrink": lambda P, K, H, R: (EYE - K @ H) @ P,
+    }),
+    ("a sign in F", "jacobian", {"F": lambda x: flipped(sail_jacobian(x), 0, 3)}),
+    ("F is the identity", "jacobian", {"F": lambda x: EYE}),
+    ("F lacks dt", "jacobian", {"F": lambda x: EYE + (sail_jacobian(x) - EYE) / DT}),
+    ("a sign in H", "jacobian", {"H": lambda H: flipped(H, 1, 1)}),
+    ("H has the bearing in degrees", "jacobian", {"H": lambda H: H * [[1], [57.3]][: len(H)]}),
+    ("x is moved twice", "model", {"move": lambda x: sail(sail(x))}),
+    ("x = F @ x", "model", {"move": lambda x: sail_jacobian(x) @ x}),
+]  # fmt: skip
+UNSCENTED = [
+    ("a fading factor of 1.05", None, {"sum": lambda P, Q: 1.05**2 * P + Q}),
+    ("Q is left out", "covariance", {"sum": lambda P, Q: P}),
+    ("R is left out of S", "covariance", {"S": lambda S, R: S + 1e-3 * R}),
+    ("the factor of P is transposed", "covariance", {"points": partial(merwe, root=np.linalg.cholesky)}),
+    ("the points lie at √2 σ, not 2 σ", "covariance", {"points": partial(merwe, spread=2.0)}),
+    ("the second update reuses the points", "covariance", {"redraw": lambda k, fresh, moved: moved if k else fresh}),
+    ("a plain mean of bearings", "covariance", {"mean": lambda points: WEIGHTS @ points}),
+    ("P − K S Kᵀ is taken twice", "covariance", {"reduce": lambda P, K, S: P - 2 * K @ S @ K.T}),
+]
+MUTATIONS = [Mutation(name, *row) for name, own in [("EKF", EXTENDED), ("UKF", UNSCENTED)] for row in BOTH + own]
+
+
+def run(index, seed, watched=True):
+    """The mean NEES over the second half, and the monitor. A filter that breaks down has an infinite NEES."""
+    mutation, rng = MUTATIONS[index], np.random.default_rng(seed)
+    line, step = SimpleNamespace(**SOUND | mutation.lines), extended_step if mutation.filter == "EKF" else unscented_step
+    monitor = fidcheck.Monitor(z_residual=wrapped, on_alert=None) if watched else None
+    x, P, truth, nees = X0, P0, rng.multivariate_normal(X0, P0), []
+    try:
+        for _ in range(STEPS):
+            truth = rng.normal(sail(truth), Q.diagonal() ** 0.5)
+            readings = [line.reading(rng.normal(h(truth), R.diagonal() ** 0.5)) for h, _, R in SENSORS]
+            x, P = step(line, monitor, x, P, readings)
+            nees.append(abs((truth - x) @ np.linalg.solve(P, truth - x)))
+    except (np.linalg.LinAlgError, ValueError):
+        return np.inf, monitor
+    return np.mean(nees[STEPS // 2 :]), monitor
+
+
+def study(index, runs, watched):
+    """The true mean NEES, the shares of runs that are flagged and that name the right cause, and the first causes."""
+    with np.errstate(all="ignore"):
+        results = [run(index, seed, seed < watched) for seed in range(runs)]
+    alerts = [monitor.alerts for _, monitor in results[:watched] if monitor.alerts]
+    right = sum(MUTATIONS[index].cause in each[0].causes for each in alerts)
+    firsts = Counter(each[0].first.causes for each in alerts)
+    return np.mean([nees for nees, _ in results]), len(alerts) / watched, right / watched, firsts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--watched", type=int, default=10)
+    options = parser.parse_args()
+    print("| filter | the line | true NEES (ideal 4) | runs flagged | right cause | named in | named first |\n|---|---|--:|--:|---|--:|---|")
+    with ProcessPoolExecutor() as pool:
+        studies = pool.map(partial(study, runs=options.runs, watched=options.watched), range(len(MUTATIONS)))
+        for mutation, (nees, flagged, right, causes) in zip(MUTATIONS, studies, strict=True):
+            named = "; ".join(" and ".join(each) + f" ({n})" * (len(causes) > 1) for each, n in causes.most_common())
+            size = "breaks down" if nees == np.inf else f"{nees:.1f}" if nees < 1000 else f"{nees:.1e}"
+            cause = f"{mutation.cause} | {right:.0%}" if mutation.cause else "none: it is sound | "
+            name = mutation.name.replace("*", "\\*")
+            print(f"| {mutation.filter} | {name} | {size} | {flagged:.0%} | {cause} | {named} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

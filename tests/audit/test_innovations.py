@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from filterpy.kalman import FadingKalmanFilter, IMMEstimator, KalmanFilter, SquareRootKalmanFilter
+from models import quiet
+from pytest import approx
+
+from fidcheck import watch
+from fidcheck._audit.innovations import Innovation, Window, judge_innovation
+
+
+def measured(monitor, innovations, sensor=None):
+    """Each has the variance 1."""
+    for z in innovations:
+        monitor.update(None, 0.0, 0.0, 1.0, H=1.0, z=z, sensor=sensor)
+    return monitor
+
+
+@pytest.mark.parametrize("dimension", [1, 3, 30])
+def test_a_sound_sensor_raises_no_alert_in_100_000_updates(dimension):
+    window = Window()
+    for nis in np.random.default_rng(dimension).chisquare(dimension, 100_000).tolist():
+        window, finding = judge_innovation(window, Innovation(nis, (), dimension, True), "gps", 3.0)
+        assert finding is None
+
+
+def test_nis_is_the_whitened_square_and_needs_z():
+    monitor, P, z = quiet(), np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
+    assert monitor.update(np.copy, np.zeros(2), P, 1.0, z=z).nis == approx(z @ np.linalg.solve(P + np.eye(2), z))
+    assert (monitor.update(np.copy, np.zeros(2), P, 1.0).nis, monitor.last.sensor) == (None, "copy")
+    assert monitor.predict(np.copy, np.zeros(2), P).sensor is None
+
+
+def test_only_the_biased_sensor_is_flagged_and_nothing_vouches_meanwhile():
+    monitor, rng = quiet(), np.random.default_rng(0)
+    for _ in range(100):
+        measured(measured(monitor, [rng.normal(2.5)], "range"), [rng.normal()], "gps")
+    assert {record.sensor for record in monitor.history if record.flagged} == {"range"}
+    assert (len(monitor.alerts), monitor.last.disagreeing) == (1, ("range",))
+    assert "holds" not in monitor.last.explain()
+    lines = {line.split(":")[0]: line for line in monitor.summary().splitlines()}
+    assert "suggests a bias" in lines["Sensor range"]
+    assert "suggests" not in lines["Sensor gps"]
+
+
+@pytest.mark.parametrize(("sigma", "hint"), [(1.5, "too little R or Q"), (0.3, "too much R or Q")])
+def test_the_summary_suggests_without_flagging(sigma, hint):
+    monitor = measured(quiet(thresholds={"nis": 5}), np.random.default_rng(0).normal(0, sigma, 400))
+    assert (monitor.verdict, hint in monitor.summary()) == ("ok", True)
+
+
+@pytest.mark.parametrize(("z", "verdict"), [(9.9, "ok"), (10.1, "flagged")])
+def test_one_fused_outlier(z, verdict):
+    assert measured(quiet(), [0, 0, z]).verdict == verdict
+    assert measured(quiet(thresholds={"nis": None}), [z]).verdict == "ok"
+
+
+def test_a_gate_that_rejects_everything_is_flagged():
+    monitor = quiet()
+    for _ in range(20):
+        monitor.update(None, 0.0, 1.0, 1.0, H=1.0, z=30.0, after=(0.0, 1.0))
+    assert monitor.last.causes == ("innovation",)
+
+
+def tracker(kf, q=0.01):
+    kf.F, kf.H, kf.Q = np.array([[1, 1.0], [0, 1]]), np.eye(1, 2), q * np.eye(2)
+    return kf
+
+
+def faded():
+    kf = KalmanFilter(2, 1)
+    kf.alpha = 1.3
+    return kf
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "make", [lambda: KalmanFilter(2, 1), faded, lambda: FadingKalmanFilter(1.02, 2, 1), lambda: SquareRootKalmanFilter(2, 1)]
+)
+def test_linear_filters_are_watched(make):
+    kf, twin = tracker(make()), tracker(make())
+    monitor = watch(kf)
+    for z in np.random.default_rng(0).normal(size=50):
+        for each in (kf, twin):
+            each.predict(), each.update(z)
+    assert (monitor.verdict, kf.P.tolist()) == ("ok", twin.P.tolist())
+    assert monitor.last.nis == approx((kf.y.T @ np.linalg.solve(kf.S, kf.y)).item())
+    assert monitor.last.carried.risk <= 0.01
+
+
+def test_a_sound_linear_filter_reads_exactly_one_per_cent():
+    kf = tracker(KalmanFilter(2, 1))
+    monitor = watch(kf)
+    kf.batch_filter(np.zeros(100))
+    assert set(monitor.history["carried.risk"]) == {0.01}
+
+
+def test_an_imm_is_carried_through_its_mixing_and_its_wrong_mode_is_no_fault():
+    modes = [tracker(KalmanFilter(2, 1), q) for q in (1e-6, 10.0)]
+    estimator, rng = IMMEstimator(modes, [0.5, 0.5], np.array([[0.97, 0.03], [0.03, 0.97]])), np.random.default_rng(0)
+    monitor, speeds = watch(estimator), np.r_[np.zeros(30), np.cumsum(rng.normal(0, 3, 60))]
+    for position in np.cumsum(speeds):
+        estimator.predict(), estimator.update(rng.normal(position))
+    assert (monitor.verdict, monitor.last.carried.since, len(set(monitor.history["track"]))) == ("ok", 1, 2)

@@ -1,0 +1,84 @@
+"""Calls of the model that a monitor spares, and that its numbers stay the same."""
+
+
+import numpy as np
+import pytest
+from cases import jacobian, rk4
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+from models import values
+from pytest import approx
+
+from fidcheck import Ensemble, SecondOrder, Unscented, check, watch
+
+X0, P0 = np.array([7000.0, 0, 0, 0, 7.5, 1.0]), np.diag([1.0] * 3 + [1e-6] * 3)
+
+
+def orbit(x, dt=10.0):
+    return rk4(lambda x: np.r_[x[3:], -398600.0 * x[:3] / (x[:3] @ x[:3]) ** 1.5], x, dt)
+
+
+class Counted:
+    def __init__(self, alpha=0.1, **options):
+        self.calls, self.extra = 0, lambda x: 0.0
+        self.kf = UnscentedKalmanFilter(6, 1, 10.0, None, self.fx, MerweScaledSigmaPoints(6, alpha, 2.0, -3.0))
+        self.kf.x, self.kf.P, self.kf.Q = X0, P0, 1e-6 * P0
+        self.monitor = watch(self.kf, on_alert=None, **options)
+
+    def fx(self, x, dt):
+        self.calls += 1
+        return orbit(x, dt) + self.extra(x)
+
+    def predict(self, times=1, **arguments):
+        """The monitor's own calls in the last predict."""
+        for _ in range(times):
+            self.calls, self.before = 0, (self.kf.x, self.kf.P, self.kf.Q)
+            self.kf.predict(**arguments)
+        return self.calls - 13
+
+
+@pytest.mark.parametrize(("alpha", "calls"), [(1.0, 31), (0.1, 31), (1e-4, 44)])
+def test_a_gentle_model_needs_fewer_calls_than_55(alpha, calls):
+    run = Counted(alpha)
+    assert run.predict(5) == calls
+    assert run.monitor.last.esmdole == approx(check(orbit, *run.before).esmdole, rel=1e-3)
+
+
+@pytest.mark.parametrize("alpha", [1.0, 0.1, 0.01])
+def test_unscented_reuses_the_filters_own_points(alpha):
+    run = Counted(alpha, method=Unscented())
+    assert run.predict(5) == 14
+    expected = check(
+        orbit,
+        *run.before,
+        jacobian=jacobian(np.vectorize(orbit, signature="(n)->(n)"), run.before[0]),
+        method=Unscented(),
+    )
+    assert run.monitor.last.smdm == approx(expected.smdm, rel=1e-3)
+    assert run.monitor.last.wussadl == approx(expected.wussadl, abs=1e-8)
+
+
+@pytest.mark.parametrize("method", [SecondOrder(), Unscented()])
+@pytest.mark.parametrize(
+    "shape", [lambda d: d[0] ** 3, lambda d: d[1] * d[2] + d[0] ** 2, lambda d: np.clip(d[0], 1, 9)]
+)
+def test_a_model_that_turns_harsh_is_measured_in_full_at_once(method, shape):
+    run = Counted(method=method)
+    run.predict(5)
+    centre = run.kf.x
+    run.extra = lambda x: np.eye(6)[0] * shape(x - centre)
+    run.predict()
+    expected = check(lambda x: run.fx(x, 10.0), *run.before, method=method)
+    names = ["smdm", "esmd", "mcr", "wussadl"]
+    assert values(run.monitor.last, names) == approx(values(expected, names), rel=1e-3, abs=1e-6)
+
+
+def test_refresh_is_accepted_and_every_step_is_measured():
+    lazy, full = Counted(method=SecondOrder(refresh=16)), Counted()
+    lazy.predict(20), full.predict(20)
+    assert list(lazy.monitor.history["esmdole"]) == list(full.monitor.history["esmdole"])
+
+
+def test_the_ensemble_calls_a_calm_ukfs_model_twice():
+    run = Counted(method=Ensemble())
+    assert run.predict(5) == 2
+    assert run.monitor.last.esmdole == approx(check(orbit, *run.before).esmdole, abs=1e-6)

@@ -1,0 +1,70 @@
+"""Pickles of release 0.1 open whole, and new ones do not depend on the layout."""
+
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from models import DATA, MOMENTS, quiet, values
+from pytest import approx
+
+import fidcheck
+
+
+def released(name):
+    return pickle.loads((DATA / "released" / f"{name}.pickle").read_bytes())
+
+
+def test_a_released_monitor():
+    monitor = released("monitor")
+    history, (alert,) = monitor.history, monitor.alerts
+    assert (type(monitor), type(history), history.name, monitor.verdict) == (fidcheck.Monitor, fidcheck.History, "kept", "flagged")
+    assert (history["esmd"][:4], history["time"][:4]) == (approx([1, 4, 28, 1]), approx([0, 1, 3, 0]))
+    assert (monitor.last is history[-1], history[1].states, history[1].limits["mcr"]) == (True, ("a",), 4)
+    assert (alert.start, alert.peak, alert.end, history.trusted_until) == (1, 2, None, 0)
+    assert "5 steps (4 predicts, 1 update)" in monitor.summary()
+    assert monitor.predict(lambda x: x + x**2, 0.0, 1.0).index == 5
+    assert (len(monitor.alerts), "mcr" in monitor.last.exceeded) == (1, False)
+
+
+def test_a_released_report_sweep_and_methods():
+    report, expected = released("report"), fidcheck.check(np.exp, [0.0], [[0.5]], measures="all")
+    assert values(report, (*MOMENTS, "kurtosis")) == approx(values(expected, (*MOMENTS, "kurtosis")))
+    assert (report.explain(), report.directions["wussos"]) == (expected.explain(), approx(expected.directions["wussos"]))
+    assert released("sweep")["smdm"] == approx([0.1 * (t / (1 + t)) ** 2 for t in (0, 1, 2)])
+    assert released("methods") == [fidcheck.SecondOrder(refresh=4), fidcheck.Unscented(0.5), fidcheck.MonteCarlo(100, 3)]
+
+
+def test_they_open_before_fidcheck_is_imported():
+    code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    assert subprocess.check_output([sys.executable, "-c", code, DATA / "released/methods.pickle"], text=True) == "3\n"
+
+
+def everything():
+    monitor = quiet(method=fidcheck.Ensemble(), name="kept")
+    monitor.update(lambda x: x + x**2, 0.0, 1.0, 1.0, z=30.0, sensor="gps")
+    return monitor, monitor.alerts, monitor.summary(), fidcheck.FidelityError("text", monitor.last)
+
+
+@pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
+def test_a_new_pickle_names_no_private_class(protocol):
+    kept = (*everything(), released("monitor"))
+    data = pickle.dumps(kept, protocol)
+    texts = {text.split()[0] for _, text, _ in pickletools.genops(data) if isinstance(text, str) and text.strip()}
+    assert {text for text in texts if text.startswith(("fidcheck.", "numpy"))} == {"fidcheck._pickles"}
+    monitor, alerts, summary, error, old = pickle.loads(data)
+    assert (monitor.summary(), alerts, error.record, str(error)) == (summary, kept[1], monitor.last, "text")
+    assert old.summary() == kept[-1].summary()
+
+
+def test_a_pickle_of_version_1():
+    monitor, alerts, _, error = pickle.loads((DATA / "version1.pickle").read_bytes())
+    assert (monitor.last.nis, monitor.last.causes, alerts) == (approx(450), ("nonlinearity", "innovation"), monitor.alerts)
+    assert ("Sensor gps: 1 update" in monitor.summary(), error.record) == (True, monitor.last)
+
+
+def test_a_pickle_from_a_later_release_is_refused():
+    with pytest.raises(ValueError, match="version is 99"):
+        fidcheck._pickles.blank("Report", 99)
