@@ -166,7 +166,7 @@ class _Unscented(_Watched):
         else:
             points = ut.moments2points(moments)
         if cycle.transition is not None:
-            step = self.step("predict", *cycle.transition, moments)
+            step = self.step("predict", cycle.transition[0], Q, moments)
             points, moments = ut.unscented_transform(points, step.model, w, None if self.augmented else Q)
             step.x_after, step.P_after = cycle.after if cycle.z is None else moments
             yield step

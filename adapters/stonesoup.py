@@ -69,7 +69,7 @@ class _Tracks:
         hypothesis = getattr(state, "hypothesis", None)
         likeliest = _likeliest(hypothesis) if hasattr(hypothesis, "single_hypotheses") else hypothesis
         prediction = getattr(likeliest, "prediction", None)
-        if prediction is None or prediction not in self.of_states:
+        if likeliest is None or prediction is None or prediction not in self.of_states:
             return None
         updated = self.of_updates.get(prediction, {}).get(id(likeliest.measurement))
         track = (updated or self.of_states[prediction]).fork()

@@ -79,7 +79,8 @@ def judged(error, P):
     return nees, not 0 <= nees <= chi2.ppf(0.99, len(P))
 
 
-def run(case, seed, watched=True, method=None):
+def run_filter(case, seed, watched=True, method=None):
+    """The monitor, the last error and P, and the mean NIS."""
     if isinstance(case, Case):
         kf = make_filter(case)
         options = {"vectorized": True, "angles": case.angles, "z_angles": case.z_angles, "on_alert": None}
@@ -88,6 +89,11 @@ def run(case, seed, watched=True, method=None):
     else:
         monitor = case.monitor(method=method) if watched else None
         (error, P), nis = case.run(monitor, seed=seed), np.nan
+    return monitor, error, P, nis
+
+
+def run(case, seed, watched=True, method=None):
+    monitor, error, P, nis = run_filter(case, seed, watched, method)
     if not watched:
         return Outcome(*judged(error, P), nis)
     history = monitor.history

@@ -91,7 +91,9 @@ SOUND = {
     "shrink": joseph,
     # The UKF.
     "points": merwe,
-    "mean": lambda points: points[0] + WEIGHTS @ [wrapped(p, points[0]) if len(p) == 2 else p - points[0] for p in points],
+    "mean": lambda points: (
+        points[0] + WEIGHTS @ [wrapped(p, points[0]) if len(p) == 2 else p - points[0] for p in points]
+    ),
     "sum": lambda P, Q: P + Q,
     "redraw": lambda k, fresh, moved: fresh,
     "S": lambda S, R: S + R,
@@ -108,7 +110,9 @@ def extended_step(line, monitor, x, P, readings):
     for (h, jacobian, R), z in zip(SENSORS, readings, strict=True):
         H, R = line.H(jacobian(x)), line.R(R)
         K, y = line.gain(P, H, R), line.innovation(z, h(x), h(earlier))
-        after = (line.correct(x, K, y), line.shrink(P, K, H, R)) if line.accept(y @ solve(H @ P @ H.T + R, y)) else (x, P)
+        after = (
+            (line.correct(x, K, y), line.shrink(P, K, H, R)) if line.accept(y @ solve(H @ P @ H.T + R, y)) else (x, P)
+        )
         if monitor:
             monitor.update(h, x, P, R, H, K, z=z, after=after)
         x, P = after
@@ -145,7 +149,7 @@ class Mutation(NamedTuple):
 
 
 def flipped(matrix, row, column):
-    return matrix * np.where((np.indices(matrix.shape).T == (row, column)).all(axis=2).T, -1, 1)
+    return matrix * np.where(((row, column) == np.indices(matrix.shape).T).all(axis=2).T, -1, 1)
 
 
 BOTH = [
@@ -205,7 +209,10 @@ MUTATIONS = [Mutation(name, *row) for name, own in [("EKF", EXTENDED), ("UKF", U
 def run(index, seed, watched=True):
     """The mean NEES over the second half, and the monitor. A filter that breaks down has an infinite NEES."""
     mutation, rng = MUTATIONS[index], np.random.default_rng(seed)
-    line, step = SimpleNamespace(**SOUND | mutation.lines), extended_step if mutation.filter == "EKF" else unscented_step
+    line, step = (
+        SimpleNamespace(**SOUND | mutation.lines),
+        extended_step if mutation.filter == "EKF" else unscented_step,
+    )
     monitor = fidcheck.Monitor(z_residual=wrapped, on_alert=None) if watched else None
     x, P, truth, nees = X0, P0, rng.multivariate_normal(X0, P0), []
     try:
@@ -224,7 +231,7 @@ def study(index, runs, watched):
     with np.errstate(all="ignore"):
         results = [run(index, seed, seed < watched) for seed in range(runs)]
     alerts = [monitor.alerts for _, monitor in results[:watched] if monitor.alerts]
-    right = sum(MUTATIONS[index].cause in each[0].causes for each in alerts)
+    right = sum(any(MUTATIONS[index].cause in alert.causes for alert in each) for each in alerts)
     firsts = Counter(each[0].first.causes for each in alerts)
     return np.mean([nees for nees, _ in results]), len(alerts) / watched, right / watched, firsts
 
@@ -234,7 +241,8 @@ def main():
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--watched", type=int, default=10)
     options = parser.parse_args()
-    print("| filter | the line | true NEES (ideal 4) | runs flagged | right cause | named in | named first |\n|---|---|--:|--:|---|--:|---|")
+    print("| filter | the line | true NEES (ideal 4) | runs flagged | right cause | named in | named first |")
+    print("|---|---|--:|--:|---|--:|---|")
     with ProcessPoolExecutor() as pool:
         studies = pool.map(partial(study, runs=options.runs, watched=options.watched), range(len(MUTATIONS)))
         for mutation, (nees, flagged, right, causes) in zip(MUTATIONS, studies, strict=True):

@@ -25,9 +25,9 @@ class Navigation(NamedTuple):
     monitor: Callable
 
 
-def mapping(monitor, turn_noise, seed, steps=80):
+def mapping(monitor, turn_noise, seed, steps=80, ekf=None):
     """One loop of a ring of ten trees, each of which is seen from within 5 m."""
-    rng, ekf, truth = np.random.default_rng(seed), slam.Slam(monitor), np.zeros(3)
+    rng, ekf, truth = np.random.default_rng(seed), ekf or slam.Slam(monitor), np.zeros(3)
     angles = np.linspace(0, 2 * np.pi, 10, endpoint=False)
     trees = np.column_stack([15 * np.sin(angles), 12 - 15 * np.cos(angles)])
     move, sigma = np.array([1.0, 0.0, 1 / 12]), np.array([0.02, 0.02, turn_noise])

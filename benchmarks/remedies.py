@@ -9,12 +9,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from cases import CASES
-from forecast import Extended, judged, make_filter, simulate
-
-import fidcheck
-
-PASSES, UNDERWEIGHTING, NOISE_SHARE = 6, 0.2, 0.05
+from cases import CASES, Case
+from forecast import Extended, judged, make_filter, run_filter, simulate
+from navigation import NAVIGATION
+from navigation_remedies import NOISE_SHARE, PASSES, UNDERWEIGHTING, navigate
 
 
 class Iterated(Extended):
@@ -54,9 +52,11 @@ def remedied(case, remedy):
 
 def outside(case, remedy, seed):
     """A filter that breaks down counts as outside."""
-    kf = remedied(case, remedy)
     try:
         with np.errstate(all="ignore"):
+            if not isinstance(case, Case):
+                return judged(*navigate(case, remedy, seed))[1]
+            kf = remedied(case, remedy)
             return judged(simulate(replace(case, unscented=remedy == "a UKF"), kf, seed)[0], kf.P)[1]
     except (np.linalg.LinAlgError, ValueError):
         return True
@@ -64,26 +64,24 @@ def outside(case, remedy, seed):
 
 def damaged_in(case):
     """The kind of step that fidcheck blames most often, in the first few runs."""
-    kinds = []
-    for seed in range(5):
-        kf = make_filter(case)
-        monitor = fidcheck.watch(kf, fx=case.fx, vectorized=True, angles=case.angles, z_angles=case.z_angles, on_alert=None)
-        simulate(case, kf, seed)
-        kinds += [record.carried.kind for record in monitor.history if record.carried and record.carried.kind]
-    return max(set(kinds), key=kinds.count)
+    records = (record for seed in range(5) for record in run_filter(case, seed)[0].history)
+    kinds = [record.carried.kind for record in records if record.carried and record.carried.kind]
+    return f"{max(set(kinds), key=kinds.count)}s" if kinds else "not flagged"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--runs", type=int, default=500, help="the navigation filters get half")
     runs = parser.parse_args().runs
     remedies = ["as it is", "a UKF", "iterating", "underweighting", "more Q"]
-    print(f"| case | damage in | {' | '.join(remedies)} |\n|---|---|{'--:|' * len(remedies)}")
+    harsh = [(case, runs) for case in CASES if not (case.calm or case.unscented or case.spoil)]
+    harsh += [(case, runs // 2) for case in NAVIGATION if not case.calm]
+    print(f"| case | setting | damage in | {' | '.join(remedies)} |\n|---|---|---|{'--:|' * len(remedies)}")
     with ProcessPoolExecutor() as pool:
-        for case in CASES:
-            if not (case.calm or case.unscented or case.spoil):
-                shares = [np.mean(list(pool.map(partial(outside, case, each), range(runs), chunksize=25))) for each in remedies]
-                print(f"| {case.name} | {damaged_in(case)}s | {' | '.join(f'{share:.0%}' for share in shares)} |", flush=True)
+        for case, count in harsh:
+            outcomes = (pool.map(partial(outside, case, each), range(count), chunksize=25) for each in remedies)
+            shares = " | ".join(f"{np.mean(list(each)):.0%}" for each in outcomes)
+            print(f"| {case.name} | {case.setting} | {damaged_in(case)} | {shares} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -126,7 +126,7 @@ def test_strict_wants_the_verdict_ok_and_the_advice_is_a_flag(command):
 
 
 def test_a_test_suite_is_run_as_a_module(command, tmp_path):
-    test = "from filterpy.kalman import KalmanFilter\ndef test_it():\n    kf = KalmanFilter(1, 1)\n    kf.update(99)\n"
+    test = "import numpy, filterpy.kalman as k\ndef test_it():\n    k.KalmanFilter(1, 1).update(99, H=numpy.eye(1))\n"
     (tmp_path / "test_nav.py").write_text(test)
     done = command("run", "--strict", "-m", "pytest", "-q", "test_nav.py")
     assert (done.returncode, "1 passed" in done.stdout) == (3, True)

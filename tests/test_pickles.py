@@ -20,7 +20,12 @@ def released(name):
 def test_a_released_monitor():
     monitor = released("monitor")
     history, (alert,) = monitor.history, monitor.alerts
-    assert (type(monitor), type(history), history.name, monitor.verdict) == (fidcheck.Monitor, fidcheck.History, "kept", "flagged")
+    assert (type(monitor), type(history), history.name, monitor.verdict) == (
+        fidcheck.Monitor,
+        fidcheck.History,
+        "kept",
+        "flagged",
+    )
     assert (history["esmd"][:4], history["time"][:4]) == (approx([1, 4, 28, 1]), approx([0, 1, 3, 0]))
     assert (monitor.last is history[-1], history[1].states, history[1].limits["mcr"]) == (True, ("a",), 4)
     assert (alert.start, alert.peak, alert.end, history.trusted_until) == (1, 2, None, 0)
@@ -32,9 +37,16 @@ def test_a_released_monitor():
 def test_a_released_report_sweep_and_methods():
     report, expected = released("report"), fidcheck.check(np.exp, [0.0], [[0.5]], measures="all")
     assert values(report, (*MOMENTS, "kurtosis")) == approx(values(expected, (*MOMENTS, "kurtosis")))
-    assert (report.explain(), report.directions["wussos"]) == (expected.explain(), approx(expected.directions["wussos"]))
+    assert (report.explain(), report.directions["wussos"]) == (
+        expected.explain(),
+        approx(expected.directions["wussos"]),
+    )
     assert released("sweep")["smdm"] == approx([0.1 * (t / (1 + t)) ** 2 for t in (0, 1, 2)])
-    assert released("methods") == [fidcheck.SecondOrder(refresh=4), fidcheck.Unscented(0.5), fidcheck.MonteCarlo(100, 3)]
+    assert released("methods") == [
+        fidcheck.SecondOrder(refresh=4),
+        fidcheck.Unscented(0.5),
+        fidcheck.MonteCarlo(100, 3),
+    ]
 
 
 def test_they_open_before_fidcheck_is_imported():
@@ -61,7 +73,11 @@ def test_a_new_pickle_names_no_private_class(protocol):
 
 def test_a_pickle_of_version_1():
     monitor, alerts, _, error = pickle.loads((DATA / "version1.pickle").read_bytes())
-    assert (monitor.last.nis, monitor.last.causes, alerts) == (approx(450), ("nonlinearity", "innovation"), monitor.alerts)
+    assert (monitor.last.nis, monitor.last.causes, alerts) == (
+        approx(450),
+        ("nonlinearity", "innovation"),
+        monitor.alerts,
+    )
     assert ("Sensor gps: 1 update" in monitor.summary(), error.record) == (True, monitor.last)
 
 

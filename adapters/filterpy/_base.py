@@ -86,9 +86,7 @@ class Filter:
 
     def no_model(self, overridden: str) -> str:
         """Why a predict cannot be checked, with what to do in the user's own way of watching."""
+        unknown = f"{overridden} is overridden, so the dynamics are unknown."
         if self.link.scope == "command":
-            return f"{overridden} is overridden, so the dynamics are unknown. Pass --replay to have it rerun on a scratch copy"
-        return (
-            f"{overridden} is overridden, so the dynamics are unknown. Pass them as watch(kf, fx=...), or pass "
-            "replay=True to have the override rerun on a scratch copy"
-        )
+            return f"{unknown} Pass --replay to have it rerun on a scratch copy"
+        return f"{unknown} Pass them as watch(kf, fx=...), or pass replay=True to have it rerun on a scratch copy"

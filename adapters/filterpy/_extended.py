@@ -78,7 +78,7 @@ class Extended(Linearised):
         self.record_jacobian(second, call, HJacobian)
         yield None
         if call.failure is None:
-            # The filter does not keep the state between the two halves. The update's audit compares ours with its result.
+            # The filter keeps no state between the halves. The update's audit compares ours with its result.
             first.x_after, first.P_after = second.x, second.P = self.stock_predict_of(first.x, first.P, u)
             yield from self.end(first, call)
         yield from self.end_update(second, call)

@@ -92,10 +92,8 @@ class Unscented(Filter):
         step.model, step.args, step.kwargs, step.residual = hx, args, kwargs, kf.residual_z
         step.noise = kf.R if R is None else R
         step.early = self.link.probe_early(step, kf)
-        points, step.noise = (
-            np.copy(kf.sigmas_f),
-            kf.R if R is None else R * np.eye(np.size(z)) if np.isscalar(R) else R,
-        )
+        step.noise = kf.R if R is None else np.multiply(R, np.eye(np.size(z))) if np.ndim(R) == 0 else R
+        points = np.copy(kf.sigmas_f)
         step.sigma_points = lambda: (points, *weights)
         return step
 

@@ -41,9 +41,9 @@ class Audit(NamedTuple):
 
 def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
     """``limit`` is the σ by which a slip may misplace the state in one step."""
-    if step.kind == "predict" and step.reported.P is not None and outcome.gap is None and not outcome.leak:
-        if outcome.shift is None or norm(outcome.shift) < _least_shift(limit):
-            return Audit(outcome)
+    right_P = step.reported.P is not None and outcome.gap is None and not outcome.leak
+    if step.kind == "predict" and right_P and (outcome.shift is None or norm(outcome.shift) < _least_shift(limit)):
+        return Audit(outcome)
     of_mean, of_P = _allowances(step, expansion, moments, outcome)
     points = _check_points(step, outcome, limit)
     mean = _check_mean(step, expansion, outcome, of_mean, limit)

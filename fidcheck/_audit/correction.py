@@ -125,4 +125,5 @@ def unwrapped_hint(innovation: Array, sigma: Array) -> str:
     turned = np.flatnonzero((np.abs(np.abs(innovation) - math.tau) < 5 * sigma) & (5 * sigma < math.pi))
     if not len(turned):
         return ""
-    return f" {listed([f'z[{k}]' for k in turned])} is off by 2π: wrap that angle, and declare it with z_angles={turned.tolist()}."
+    names = listed([f"z[{k}]" for k in turned])
+    return f" {names} is off by 2π: wrap that angle, and declare it with z_angles={turned.tolist()}."

@@ -56,12 +56,12 @@ def audit_points(
 
 def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: float, limit: float) -> Finding:
     """Why the sigma points' mean is ``shift`` from ``g(x)``, which is ``size`` σ more than curvature explains."""
-    value, sigma = expansion.derivatives.value, expansion.root.sigma
-    assert value is not None
+    value, sigma, model = expansion.derivatives.value, expansion.root.sigma, step.propagation.model
+    assert value is not None and model is not None
     k = int((np.abs(shift) / np.where(sigma > 0, sigma, np.inf)).argmax())
     name, letter = step.labels.outputs(len(shift))[k], "x" if step.kind == "predict" else "z"
-    paired = len(value) == len(shift)
-    if paired and not step.outputs.flat and abs(math.remainder(value[k], math.pi)) < _REACH * sigma[k]:
+    angle = step.outputs.is_angle(k, value, model.output_shape)
+    if angle and abs(math.remainder(value[k], math.pi)) < _REACH * sigma[k]:
         reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"
         return Finding(
             "covariance", f"{reason}. Average it as an angle: for filterpy, pass {letter}_mean_fn", size > limit

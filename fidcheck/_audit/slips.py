@@ -14,6 +14,8 @@ from .._probing.propagation import Claim
 
 # A slip reproduces a P if it leaves no more than this share of its departure from the right one.
 _LEFT = 0.02
+# A later candidate is preferred if it leaves this many times less, and the earlier one leaves more than rounding.
+_CLOSER, _ROUNDING = 10.0, 1e-4
 
 
 class Arithmetic(NamedTuple):
@@ -50,10 +52,13 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> Slip | None:
     def factor_of(term: Array, rest: Array) -> float:
         return float(np.vdot((new_P - rest) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
 
+    best, bound = None, _LEFT * departure
     for slip, P in _candidates(arithmetic, moved, noise, factor_of):
-        if P.shape == new_P.shape and norm((new_P - P) / scale) < _LEFT * departure:
-            return slip
-    return None
+        if P.shape == new_P.shape and (left := norm((new_P - P) / scale)) < bound:
+            best, bound = slip, left / _CLOSER
+            if left < _ROUNDING * departure:
+                break
+    return best
 
 
 def _candidates(

@@ -25,9 +25,9 @@ _FOLLOWED, _SPOILT = 1e-8, 0.1
 def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.Generator) -> CarriedError:
     expansion, error, outcome = probes.expansion, probes.error, audit.outcome
     # Rounding may have taken a direction from the old P that the new, far smaller one needs.
-    if step.prior.singular and len(outcome.root.S) == len(step.prior.S):
-        if EPS * outcome.root.in_sigmas(step.prior.sigma) ** 2 > 0.01:
-            raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
+    singular = step.prior.singular and len(outcome.root.S) == len(step.prior.S)
+    if singular and EPS * outcome.root.in_sigmas(step.prior.sigma) ** 2 > 0.01:
+        raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
     turn = None
     if probes.turn is not None:
         probed, errors, deviations = probes.turn

@@ -33,7 +33,7 @@ _SAME = 1e-13
 class Ending(NamedTuple):
     """How a filter's last step left it."""
 
-    index: int
+    step: int
     kind: Kind
     root: SquareRoot
     # None where they were not shown, and for x where it cannot be inferred either.
@@ -90,9 +90,9 @@ def change_of_P(
     if leak and departure is Departure.SMALLER:
         comparison = comparison._replace(most=math.inf)
     if arithmetic is None:
-        subject, limit = f"the P of step {last.index} was edited, and is not what that step left", math.inf
+        subject, limit = f"the P of step {last.step} was edited, and is not what that step left", math.inf
     else:
-        subject = f"the P after step {last.index} is not {arithmetic.identity}"
+        subject = f"the P after step {last.step} is not {arithmetic.identity}"
     finding = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
 
     known = slip is not None and not slip.fitted and departure is Departure.SMALLER
@@ -107,9 +107,9 @@ def change_of_P(
                 root, restart="x and P were changed between steps, as by a predict that the monitor did not see"
             )
         forgotten = np.count_nonzero(now.P) <= len(right) < np.count_nonzero(right)
-        if leak or forgotten or comparison.least < 1 / _GIVEN_UP or np.array_equal(now.P, first_P):
-            if slip is None or departure is not Departure.LARGER:
-                return Change(root, restart="P was changed between steps, so much that the filter starts again")
+        given_up = leak or forgotten or comparison.least < 1 / _GIVEN_UP or np.array_equal(now.P, first_P)
+        if given_up and (slip is None or departure is not Departure.LARGER):
+            return Change(root, restart="P was changed between steps, so much that the filter starts again")
     if leak and departure is not Departure.ROUNDING:
         return Change(root, None, finding, "P has lost a direction in which there was error")
     if departure is Departure.RESET and root.rank == last.root.rank:
@@ -124,7 +124,7 @@ def change_of_x(last: Ending, now: Estimate, labels: Labels, limit: float) -> tu
     if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
         return None, None
     _, finding, shift = check_move(last.correction, now.x, labels.states(len(now.P)), limit, edited=True)
-    return finding and finding._replace(reason=f"at step {last.index}, {finding.reason}"), shift
+    return finding and finding._replace(reason=f"at step {last.step}, {finding.reason}"), shift
 
 
 def _moved(last: Ending, now: Estimate, root: SquareRoot) -> bool:

@@ -17,7 +17,7 @@ from .._probing.stencil import sigma_parts
 from .._probing.step_size import StepSize
 from .scouts import EVEN_GAIN, NEAR, NOISE_MARGIN, ODD_GAIN, Scouted
 
-# A Jacobian that misplaces the state by less than this many σ a step is taken as it is. The members still carry its error.
+# A Jacobian that misplaces the state by fewer σ a step than this is taken as it is. The members carry its error.
 _NEGLIGIBLE_MISMATCH = 2e-4
 # An estimate is good to 0.02 for as long as wussadl and esmdole are under these.
 _MOST_SLOPE_ERROR, _MOST_ESMDOLE = 0.01, 0.02

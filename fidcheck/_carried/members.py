@@ -18,7 +18,7 @@ from .._probing.stencil import quadratic_term
 from .quadratic import QuadraticError
 from .transition import Transition
 
-# A member that has run away is held at this many σ of a state. It is outside all the same, and the model is spared worse.
+# A member that has run away is held at this many σ of a state. It is still outside, and the model is spared worse.
 _CAP = 3e3
 # Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
 _CHANCE, _KURTOSIS, _TRIFLE = 2.5, 11.0, 0.05
@@ -65,7 +65,7 @@ class Members(NamedTuple):
     def risk(self, twin_risk: float) -> float:
         """The twin's share outside the 99% ellipsoid is known exactly, so only the difference is sampled."""
         bound, count = critical_value(len(self.L), IDEAL_RISK), self.L.shape[1]
-        outside, twins = (np.count_nonzero(column_squares(part) > bound) for part in (self.L + self.D, self.L))
+        outside, twins = (int(np.count_nonzero(column_squares(part) > bound)) for part in (self.L + self.D, self.L))
         return min(max(twin_risk + (outside - twins) / count, 0.0), 1.0)
 
     def moments(self, twin: Array) -> Moments:

@@ -72,7 +72,8 @@ def least_eigenvalue(lower: Array, weights: Array) -> float:
 
 
 def positive_root(symmetric: Array) -> Array:
-    """``B``, (n, n), for which ``B Bᵀ`` is the matrix with its negative eigenvalues set to zero."""
+    """The symmetric ``B``, (n, n), for which ``B Bᵀ`` is the matrix with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(symmetric)
-    root: Array = vectors * np.sqrt(np.maximum(values, 0.0))
+    # Any other root would depend on the eigenvectors' signs, which rounding decides.
+    root: Array = (vectors * np.sqrt(np.maximum(values, 0.0))).dot(vectors.T)
     return root

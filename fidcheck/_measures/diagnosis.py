@@ -73,7 +73,7 @@ def ordered(causes: Iterable[str]) -> tuple[str, ...]:
 def describe_jacobian(expansion: Expansion, labels: Labels) -> str:
     claim = expansion.propagation.claim
     if claim is None or expansion.mismatch is None:
-        return "the new P is smaller than the model's Jacobian alone would make it, so the Jacobian in its formula is wrong"
+        return "the new P is smaller than the model's Jacobian alone makes it, so the Jacobian in its formula is wrong"
     i, j, claimed, true = worst_entry(expansion, claim.matrix)
     output, state = labels.outputs(i + 1)[i], labels.states(j + 1)[j]
     flipped = abs(claimed + true) < 0.01 * abs(true)

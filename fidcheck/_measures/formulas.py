@@ -37,7 +37,7 @@ def mcr(C: Array) -> float:
 
 
 def esmdole(d: Array, scatter: float) -> float:
-    """The expected squared Mahalanobis distance of the linearisation error: ``dᵀd`` plus its ``scatter`` about ``d``."""
+    """The expected squared Mahalanobis distance of the linearisation error: ``dᵀd`` plus its ``scatter``."""
     return smdm(d) + max(scatter, 0.0)
 
 

@@ -68,16 +68,16 @@ def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset
         H = np.zeros((1, r, r)) if expansion.white_H is None else expansion.white_H.reshape(m, r, r)
         if "wussolc" in names:
             values["wussolc"] = formulas.wussolc(H)
-            matrices["wussolc"] = np.linalg.qr(H.reshape(-1, r), "r") if H.size else np.zeros((0, r))
+            matrices["wussolc"] = np.asarray(np.linalg.qr(H.reshape(-1, r), "r")) if H.size else np.zeros((0, r))
         if "wussos" in names and H.size:
             values["wussos"], direction, _ = _converged("wussos", formulas.wussos(H))
             known["wussos"] = prior.S @ direction
         elif "wussos" in names:
             values["wussos"] = 0.0
     if "skewness" in names or "kurtosis" in names:
-        for name, (value, direction) in _shape(moments, root, names).items():
+        for name, (value, weights) in _shape(moments, root, names).items():
             values[name] = value
-            known |= {} if direction is None else {name: direction}
+            known |= {} if weights is None else {name: weights}
     if any(map(math.isnan, values.values())):
         raise OverflowError("the measures overflow")
     # The direction of a value that was only estimated would be chance.

@@ -67,7 +67,7 @@ def plan_for(method: Method, wanted: Sequence[str], n: int) -> Plan:
 def true_moments(
     plan: Plan, expansion: Expansion, remainder: Remainder | None = None, chunks: Iterable[Chunk] | None = None
 ) -> Moments:
-    """``remainder`` is what an `Ensemble` has probed, and ``chunks`` the samples of a `MonteCarlo`, if already drawn."""
+    """``remainder`` is what an `Ensemble` has probed, and ``chunks`` a `MonteCarlo`'s samples, if already drawn."""
     match method := plan.method:
         case SecondOrder():
             return second_order_moments(expansion)

@@ -60,7 +60,7 @@ def notify(on_alert: OnAlert, record: Record, name: str | None) -> None:
 
 
 def log(level: int, message: str, attributes: dict[str, Any] | None = None) -> None:
-    """The application's record factory, filters and handlers may clash with ours or fail. Neither reaches the filter."""
+    """The application's record factory, filters and handlers may clash or fail. Neither reaches the filter."""
     with suppress(Exception):
         if logger.isEnabledFor(level):
             path, line, function, _ = logger.findCaller(stacklevel=depth_of_user())

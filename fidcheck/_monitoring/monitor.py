@@ -118,7 +118,7 @@ class Monitor(Portable):
         (n, n, n), is trusted. ``after`` is the filter's new ``(x, P)``: without it, that is taken to be
         ``fx(x)`` and ``F P Fᵀ + Q``. A UKF passes ``after`` and ``sigma_point=True``.
 
-        ``fx`` may return more or fewer states than it is given; ``F`` has a row, and ``Q`` a row and a column, for each.
+        ``fx`` may return another number of states, m, than it is given. ``F`` is then (m, n), and ``Q`` (m, m).
         """
         step = Step(
             kind="predict", model=fx, x=x, P=P, noise=Q, jacobian=F, hessian=hessian, sigma_point=sigma_point, time=time

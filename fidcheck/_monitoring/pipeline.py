@@ -1,4 +1,4 @@
-"""The road that each step goes down. `Pipeline.examine` never raises, and `Pipeline._road` is where to start reading."""
+"""The road that each step goes down. `Pipeline.examine` never raises. Start reading at `Pipeline._road`."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def identify(function: Any) -> Hashable:
         function = function.func
     code = getattr(function, "__code__", None)
     # Hashing a code object is slow, and its place in its file tells it from others as well.
-    return type(function) if code is None else (code.co_filename, code.co_firstlineno, code.co_code)
+    return cast(Hashable, type(function)) if code is None else (code.co_filename, code.co_firstlineno, code.co_code)
 
 
 @dataclass(slots=True)
@@ -74,8 +74,8 @@ class KnownGenerators:
             return [each for each in candidates if each in draws.reachable or each in draws.drawn]
         if draws.drawn and threads.others_run_user_code():
             raise RandomModel(
-                "the model draws random numbers, which cannot be put back while other threads run, so it is not probed. "
-                "Take the draw out of the model, even one of size zero"
+                "the model draws random numbers, which cannot be put back while other threads run, so it is not "
+                "probed. Take the draw out of the model, even one of size zero"
             )
         return draws.drawn
 

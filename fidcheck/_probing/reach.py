@@ -24,7 +24,7 @@ _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "jax", "fidcheck"}
 # Code that holds one of these names may draw from a global generator.
 _GLOBAL_DRAWS = {"random", "rvs"}
 # Python runs these without their names being in the code.
-_IMPLICIT = {"__call__", "__getattr__", "__getitem__", "__next__", "__init__", "__wrapped__"}
+_IMPLICIT = {"__call__", "__getattr__", "__getitem__", "__next__", "__wrapped__"}
 
 
 class Reach(NamedTuple):
@@ -93,7 +93,8 @@ def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
         yield from () if _from_library(owner) else _named(vars(owner), names)
         return
     cls = owner if isinstance(owner, type) else type(owner)
-    own = {} if isinstance(owner, type) else getattr(owner, "__dict__", {})
+    # A class may be called, but an object that exists has run its __init__ already.
+    own, names = ({}, names | {"__init__"}) if owner is cls else (getattr(owner, "__dict__", {}), names)
     inherited = [item for base in cls.__mro__ if not _from_library(base) for item in _named(vars(base), names)]
     # What a library's code or an unknown descriptor reads has no name in the code that we see.
     opaque = _from_library(cls) or any(hasattr(type(item), "__set__") for item in inherited)

@@ -61,6 +61,11 @@ class Space(NamedTuple):
             difference[:, self.angles] -= whole_turns(difference[:, self.angles])
         return difference
 
+    def is_angle(self, k: int, value: Array, shape: tuple[int, ...]) -> bool:
+        """Whether a whole turn in component ``k`` of ``value`` makes no difference."""
+        difference = self.subtract(value + math.tau * np.eye(1, len(value), k), value, shape)[0]
+        return len(difference) == len(value) and bool(abs(difference[k]) < _NEAR_A_TURN)
+
     def wrapping(self, value: Array, misses: Array) -> list[int]:
         """The outputs that look like angles, but are not declared: their ``misses``, (m, N), are all near 0 or ±2π."""
         size = np.abs(misses)
@@ -88,8 +93,8 @@ class Space(NamedTuple):
         if norm(missed) > _MISS * norm(d / scale):
             k = int(missed.argmax())
             raise ValueError(
-                f"plus and residual do not undo each other: residual(plus(x, d), x)[{k}] is {back[k]:.3g}, where d[{k}] "
-                f"is {d[k]:.3g}. Check the order of their arguments, and that both turn in the same frame"
+                f"plus and residual do not undo each other: residual(plus(x, d), x)[{k}] is {back[k]:.3g}, "
+                f"where d[{k}] is {d[k]:.3g}. Check the order of their arguments, and that both turn in the same frame"
             )
 
 

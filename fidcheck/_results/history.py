@@ -62,7 +62,7 @@ class History(Portable, Generic[R]):
         self._notes: list[str] = []
 
     def append(self, report: R) -> tuple[bool, bool]:
-        """Take in the next report. Returns whether it starts an episode, and whether it is the first unchecked for its reason."""
+        """Returns whether the report starts an episode, and whether it is the first unchecked for its reason."""
         index = getattr(report, "index", self.steps)
         self._reports.append(report)
         return self._episodes.add(report, index), self._tally.add(report, index)

@@ -28,7 +28,7 @@ def load(path: str | os.PathLike[str]) -> History[Record]:
     """
     history: History[Record] | None = None
     limits: Mapping[str, float] = {}
-    readers = _RECORD[VERSION]
+    readers: Mapping[str, Reader] = _RECORD[VERSION]
     cut = None
     for number, text in _lines(path):
         where = f"{os.fspath(path)}, line {number}"

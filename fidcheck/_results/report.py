@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
@@ -192,8 +192,8 @@ class Record(Report):
     #: Whether the step's noise was declared, was inferred from the new ``P``, or is missing from that ``P``.
     noise: NoiseSource = "declared"
     #: The file and line where the filter was made or watched, and of the call for a step that is not "ok".
-    origin: str | None = None
-    location: str | None = None
+    origin: str | None = field(default=None, compare=False)
+    location: str | None = field(default=None, compare=False)
 
     @property
     def restarted(self) -> bool:

@@ -56,9 +56,7 @@ class _Watcher:
             self._met[id(target)] = target
         try:
             if not (is_new or self._link.copied or self._link.scope == "command"):
-                raise TypeError(
-                    "it was made before watch_all(), or without __init__. Pass it to watch"
-                )
+                raise TypeError("it was made before watch_all(), or without __init__. Pass it to watch")
             found[0].attach(target, found[1], self._link)
         except Exception as error:
             self._monitor.history.note(str(error), unwatched=True)

@@ -124,7 +124,7 @@ class _Constant:
 
 
 class _Unannounced:
-    """Next after the private subclass in the order of lookup, it keeps the user's ``__init_subclass__`` from running."""
+    """Next in line after the private subclass, it keeps the user's ``__init_subclass__`` from running."""
 
     __slots__ = ()
 

@@ -20,8 +20,8 @@ _INTERRUPTED = 130
 def require_script(script: str) -> None:
     if script.endswith(".ipynb"):
         raise ValueError(
-            f"{script!r} is a notebook. Put `monitor = fidcheck.watch_all()` in its first cell and `monitor` in its last, "
-            "or turn it into a script with `jupyter nbconvert --to script`"
+            f"{script!r} is a notebook. Put `monitor = fidcheck.watch_all()` in its first cell and `monitor` in its "
+            "last, or turn it into a script with `jupyter nbconvert --to script`"
         )
     if not os.path.isfile(script):
         raise FileNotFoundError(f"there is no script {script!r}")

@@ -144,7 +144,9 @@ def behind_properties(cls, names):
     store = weakref.WeakKeyDictionary()
 
     def stored(name):
-        return property(lambda self: store[self][name], lambda self, value: store.setdefault(self, {}).update({name: value}))
+        return property(
+            lambda self: store[self][name], lambda self, value: store.setdefault(self, {}).update({name: value})
+        )
 
     copies = {"__copy__": lambda self: moved_to(type(self), self, names)}
     return type(cls.__name__, (cls,), {name: stored(name) for name in names} | copies)

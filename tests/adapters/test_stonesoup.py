@@ -167,7 +167,10 @@ def test_an_iterated_update_is_judged_about_its_last_iterate():
 
 
 def test_a_schmidt_gain_is_no_fault():
-    predictor, updater = pair("Extended")[0], updaters.SchmidtKalmanUpdater(RADAR, consider=np.array([0, 1, 0, 0], bool))
+    predictor, updater = (
+        pair("Extended")[0],
+        updaters.SchmidtKalmanUpdater(RADAR, consider=np.array([0, 1, 0, 0], bool)),
+    )
     monitor, state = watch(predictor, updater), GaussianState([1000, 0, 5, -1], np.diag([4.0, 1, 4, 1]), START)
     for k in range(1, 6):
         state = step(predictor, updater, state, detected([1000, 0, 5 - k, -1], k))

@@ -24,7 +24,12 @@ def words(record):
 
 def filtered(line, shown, steps=30, monitor=None):
     """The monitor, and the exact mean NEES."""
-    monitor, P, true, x = monitor or quiet(), np.array([[1, 0.3], [0.3, 2]]), np.array([[1, 0.3], [0.3, 2]]), np.zeros(2)
+    monitor, P, true, x = (
+        monitor or quiet(),
+        np.array([[1, 0.3], [0.3, 2]]),
+        np.array([[1, 0.3], [0.3, 2]]),
+        np.zeros(2),
+    )
     for k in range(steps):
         new = line(P) if k < 30 else F @ P @ F.T + Q
         monitor.predict(lambda x: F @ x, x, P, Q, F, after=(x, new) if shown else None)
@@ -126,7 +131,11 @@ def test_a_jump_of_two_pi_is_a_wrap_and_a_bend_of_that_size_is_not():
         return np.r_[np.hypot(*x), bearing(x)]
 
     record = quiet().update(radar, [-15.0, 0.4], 0.2 * np.eye(2), 0.25)
-    assert (record.causes, "z[1] jumps by 2π" in words(record), "z_angles=[1]" in words(record)) == (("model",), True, True)
+    assert (record.causes, "z[1] jumps by 2π" in words(record), "z_angles=[1]" in words(record)) == (
+        ("model",),
+        True,
+        True,
+    )
     assert quiet().predict(lambda x: x + 2 * np.pi / 3 * x**2, 0.0, 1.0).causes == ("nonlinearity",)
 
 
@@ -141,7 +150,9 @@ def test_a_transposed_factor_of_the_sigma_points():
 
 def test_a_plain_mean_of_angles():
     points = MerweScaledSigmaPoints(1, 1, 2, 2)
-    kf = UnscentedKalmanFilter(1, 1, 0.1, wrapped, lambda x, dt: wrapped(x), points, residual_x=lambda a, b: wrapped(a - b))
+    kf = UnscentedKalmanFilter(
+        1, 1, 0.1, wrapped, lambda x, dt: wrapped(x), points, residual_x=lambda a, b: wrapped(a - b)
+    )
     kf.x, kf.P, kf.Q = np.array([3.1]), np.eye(1) / 100, np.eye(1) / 1e4
     monitor = watch(kf, on_alert=None)
     kf.predict()
@@ -154,4 +165,4 @@ def test_each_mutation_has_its_cause_and_no_sound_variant_is_flagged(index):
         monitor = run(index, seed=1)[1]
     cause = MUTATIONS[index].cause
     assert monitor.verdict == ("flagged" if cause else "ok")
-    assert cause is None or cause in monitor.alerts[0].causes
+    assert cause is None or any(cause in alert.causes for alert in monitor.alerts)

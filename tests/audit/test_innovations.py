@@ -74,7 +74,8 @@ def faded():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
-    "make", [lambda: KalmanFilter(2, 1), faded, lambda: FadingKalmanFilter(1.02, 2, 1), lambda: SquareRootKalmanFilter(2, 1)]
+    "make",
+    [lambda: KalmanFilter(2, 1), faded, lambda: FadingKalmanFilter(1.02, 2, 1), lambda: SquareRootKalmanFilter(2, 1)],
 )
 def test_linear_filters_are_watched(make):
     kf, twin = tracker(make()), tracker(make())

@@ -218,7 +218,11 @@ def test_a_singular_start(P):
 @pytest.mark.parametrize("method", [Unscented(), MonteCarlo(200)])
 def test_other_methods_are_carried_too(method):
     record = quiet(method=method).predict(swing, X0, P0, Q)
-    assert (record.status, record.carried.esmd, record.carried.risk) == ("ok", approx(2, rel=1e-3), approx(0.01, abs=1e-3))
+    assert (record.status, record.carried.esmd, record.carried.risk) == (
+        "ok",
+        approx(2, rel=1e-3),
+        approx(0.01, abs=1e-3),
+    )
 
 
 def test_while_all_is_calm_it_costs_two_evaluations_of_its_own():

@@ -135,7 +135,9 @@ def test_a_filter_with_plus_is_the_same_filter_on_its_error_state(rng, method, s
     for a, b in zip(whole.history, errors.history, strict=True):
         assert (a.status, a.causes, a.restart, a.nis) == (b.status, b.causes, None, approx(b.nis))
         assert values(a, (*MOMENTS, "wussadl")) == approx(values(b, (*MOMENTS, "wussadl")), rel=1e-4, abs=1e-6)
-        assert values(a.carried, (*MOMENTS, "risk")) == approx(values(b.carried, (*MOMENTS, "risk")), rel=1e-3, abs=1e-6)
+        assert values(a.carried, (*MOMENTS, "risk")) == approx(
+            values(b.carried, (*MOMENTS, "risk")), rel=1e-3, abs=1e-6
+        )
 
 
 def test_check_on_a_manifold():
@@ -170,7 +172,11 @@ def test_an_error_state_without_plus_is_told_of_it():
 
 @pytest.mark.parametrize(
     ("fault", "causes", "words"),
-    [({}, (), ""), ({"heading": 0.8}, ("nonlinearity",), "curvature"), ({"wrong_sign": True}, ("jacobian",), "by rate bias")],
+    [
+        ({}, (), ""),
+        ({"heading": 0.8}, ("nonlinearity",), "curvature"),
+        ({"wrong_sign": True}, ("jacobian",), "by rate bias"),
+    ],
 )
 def test_the_inertial_filter_with_its_reset(fault, causes, words):
     monitor = inertial.watched()

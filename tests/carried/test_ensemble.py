@@ -76,8 +76,12 @@ def test_a_ukf_is_not_said_to_cope_where_the_expansion_has_failed():
 def chain(n, bend, seed=0, dense=False):
     """A model of n states, and its Jacobian."""
     rng = np.random.default_rng(seed)
-    inner = rng.standard_normal((n, n)) / np.sqrt(n) * (1 if dense else np.arange(n) < 3) * (1 if dense else np.sqrt(n / 3))
-    return (lambda x: x + bend * np.sin(x @ inner.T + 1)), (lambda x: np.eye(n) + bend * np.cos(inner @ x + 1)[:, None] * inner)
+    inner = (
+        rng.standard_normal((n, n)) / np.sqrt(n) * (1 if dense else np.arange(n) < 3) * (1 if dense else np.sqrt(n / 3))
+    )
+    return (lambda x: x + bend * np.sin(x @ inner.T + 1)), (
+        lambda x: np.eye(n) + bend * np.cos(inner @ x + 1)[:, None] * inner
+    )
 
 
 @pytest.mark.parametrize("given", [True, False], ids=["F", "no F"])
@@ -109,7 +113,11 @@ def test_a_step_that_turns_dangerous_is_caught_at_that_step(surprise, seed):
     for step in range(21):
         monitor.predict(lambda x, step=step: x + eye[0] * surprise(x) * (step == 20), x, eye, F=eye)
     assert list(monitor.history["flagged"]) == [False] * 20 + [True]
-    assert (monitor.last.causes, "d" in monitor.last.states, monitor.last.carried.steps) == (("nonlinearity",), True, (20,))
+    assert (monitor.last.causes, "d" in monitor.last.states, monitor.last.carried.steps) == (
+        ("nonlinearity",),
+        True,
+        (20,),
+    )
 
 
 def test_a_run_repeats_exactly_and_leaves_the_global_generator_alone():

@@ -129,7 +129,9 @@ def burning(t, x):
     return np.array([x[1], 5 * x[0] ** 2 * (50 <= t <= 51)])
 
 
-@pytest.mark.parametrize("options", [{"times": [0, 49, 50, 51, 100]}, {"times": [0, 49, 49.5, 51, 100], "max_step": 0.5}])
+@pytest.mark.parametrize(
+    "options", [{"times": [0, 49, 50, 51, 100]}, {"times": [0, 49, 49.5, 51, 100], "max_step": 0.5}]
+)
 def test_a_short_burn_is_not_stepped_over(options):
     # To second order the burn adds 5 ∫ x₀² dt to the speed and 5 ∫∫ x₀² to the position, with x₀ = a + b t.
     P = np.diag([0.01, 1e-6])

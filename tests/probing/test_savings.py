@@ -1,6 +1,5 @@
 """Calls of the model that a monitor spares, and that its numbers stay the same."""
 
-
 import numpy as np
 import pytest
 from cases import jacobian, rk4

@@ -33,7 +33,9 @@ def monitor():
 def test_measures_limits_and_episodes_over_time():
     figure = drawn(monitor().plot())
     assert [ax.get_ylabel() for ax in figure.axes] == ["risk, %", "smdm", "esmd − dim", "mcr", "esmdole", "wussadl"]
-    assert [line.get_xdata().tolist() for line in figure.axes[0].lines if line.get_label() == "nonlinearity"] == [[20, 30]]
+    assert [line.get_xdata().tolist() for line in figure.axes[0].lines if line.get_label() == "nonlinearity"] == [
+        [20, 30]
+    ]
     ax = figure.axes[1]
     lines = {line.get_label(): line for line in ax.lines}
     assert lines["predict"].get_ydata() == approx([0, 0, 1, 1, 0, 0, 0, np.nan], nan_ok=True)

@@ -78,6 +78,11 @@ def test_names_stay_text_on_a_terminal_in_a_notebook_and_in_a_picture():
         assert ("\x1b" in text, "<b>$x$</b>\\x1b[31m\\n" in text) == (False, True)
     for shown in (monitor, monitor.history, monitor.last, check(np.exp, 0, 1, state_names=[NASTY])):
         html = shown._repr_html_()
-        assert ("<table>" in html, "<b>$x$" in html, "&lt;b&gt;$x$" in html, "\x1b" in html) == (True, False, True, False)
+        assert ("<table>" in html, "<b>$x$" in html, "&lt;b&gt;$x$" in html, "\x1b" in html) == (
+            True,
+            False,
+            True,
+            False,
+        )
     monitor.plot().savefig(io.BytesIO(), dpi=30)
     pyplot.close("all")

@@ -75,7 +75,9 @@ def test_a_pools_worker_is_a_probe_too():
         warnings.simplefilter("error")
         monitor = watch(kf, replay=True, method=MonteCarlo(100, 0, pool))
         kf.predict()
-        record = quiet(method=MonteCarlo(3000, 1, pool)).predict(lambda x: np.where(x > -1, np.sqrt(x + 1), 0), 0.0, 0.2)
+        record = quiet(method=MonteCarlo(3000, 1, pool)).predict(
+            lambda x: np.where(x > -1, np.sqrt(x + 1), 0), 0.0, 0.2
+        )
     assert (monitor.last.status, len(monitor.history), record.status) == ("ok", 1, "ok")
     assert list(pickle.loads(pickle.dumps(monitor)).history) == list(monitor.history)
 
