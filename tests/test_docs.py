@@ -1,7 +1,8 @@
 """Run the code blocks of the README and the manual.
 
-A page's Python blocks are one program, and its ``text`` blocks are what that prints. A block whose first line
-is a comment with a file name is saved as that file, and a ``toml`` block's entry points are installed.
+A page's Python blocks are one program, example.py, and its ``text`` blocks are what that prints, or what the ``sh``
+block just before prints. An ellipsis there stands for anything. A block whose first line is a comment with a file name
+is saved as that file, a ``diff`` block edits it, and a ``toml`` block's entry points are installed.
 """
 
 import os
@@ -30,7 +31,18 @@ def run(command, folder):
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     # Other libraries may have things to say on standard error.
-    return done.stdout + "".join(re.findall(r"^Step \d+ \(.*", done.stderr, re.MULTILINE | re.DOTALL))
+    return done.stdout + "".join(re.findall(r"^(?:Step \d+ \(|Verdict: ).*", done.stderr, re.MULTILINE | re.DOTALL))
+
+
+def assert_shows(output, shown):
+    pattern = ".*".join(re.escape(" ".join(part.split())) for part in shown.split("…"))
+    assert re.fullmatch(pattern, " ".join(output.split())), output
+
+
+def edit(path, diff):
+    old, new = ("".join(line[1:] for line in diff.splitlines(True) if line[0] in (sign, " ")) for sign in "-+")
+    assert old in text(path)
+    path.write_text(text(path).replace(old, new), encoding="utf-8")
 
 
 def install_entry_points(toml, folder):
@@ -41,12 +53,18 @@ def install_entry_points(toml, folder):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_code_blocks(page, tmp_path):
-    program, printed = "", ""
+    program, printed, saved, output = "", "", None, None
     for language, code in blocks(page):
+        previous, output = output, None
         if language == "python" and (name := re.match(r"# (\w+\.py)\n", code)):
-            (tmp_path / name[1]).write_text(code, encoding="utf-8")
+            saved = tmp_path / name[1]
+            saved.write_text(code, encoding="utf-8")
         elif language == "python":
             program += code
+        elif language == "diff":
+            edit(saved, code)
+        elif language == "text" and previous is not None:
+            assert_shows(previous, code)
         elif language == "text":
             printed += code
         elif language == "toml":
@@ -56,8 +74,9 @@ def test_code_blocks(page, tmp_path):
             assert (language, code.count("\n")) == ("sh", 1)
         else:
             assert language == "sh"
-            assert "Verdict: flagged" in run(["sh", "-ec", code], tmp_path)
-    assert run([sys.executable, "-c", program], tmp_path).split() == printed.split()
+            output = run(["sh", "-ec", code], tmp_path)
+    (tmp_path / "example.py").write_text(program, encoding="utf-8")
+    assert_shows(run([sys.executable, "example.py"], tmp_path), printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -126,4 +126,4 @@ def unwrapped_hint(innovation: Array, sigma: Array) -> str:
     if not len(turned):
         return ""
     names = listed([f"z[{k}]" for k in turned])
-    return f" {names} is off by 2π: wrap that angle, and declare it with z_angles={turned.tolist()}."
+    return f" {names} is off by 2π: wrap that angle in z − h(x), and declare it with z_angles={turned.tolist()}."

@@ -13,6 +13,7 @@ from .measure import Measured
 from .states import Labels, along_states, bending_states, leading, leaking_outputs, listed, suffering_outputs
 
 CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
+WRAPS = "jumps by 2π, which is a wrap and no bend"
 # A fault smaller than this, in σ, is not worth a sentence.
 _NOTABLE = 1e-3
 # Stands for a size without bound, where infinities would not compare.
@@ -94,8 +95,8 @@ def describe_offset(size: float) -> str:
 def describe_wrap(wraps: list[int], count: int, labels: Labels) -> str:
     names = labels.outputs(count)
     return (
-        f"{listed([names[k] for k in wraps])} jumps by 2π, which is a wrap and no bend. Declare it with "
-        f"{labels.angles}={wraps}, and make sure that the filter wraps its differences too"
+        f"{listed([names[k] for k in wraps])} {WRAPS}. Make the filter wrap its differences. "
+        f"If it does so already, declare the angle with {labels.angles}={wraps}"
     )
 
 

@@ -15,7 +15,7 @@ from .._carried.track import Start, Track
 from .._math.arrays import as_square, precision, square_norm
 from .._math.lapack import identity
 from .._math.square_root import CovarianceError, factor
-from .._measures.diagnosis import Diagnosis, ordered
+from .._measures.diagnosis import WRAPS, Diagnosis, ordered
 from .._measures.measure import Measured
 from .._probing.errors import Uncheckable, describe
 from .._probing.expansion import Expansion
@@ -58,15 +58,17 @@ def checked_record(
     step, track, index, time, limits = heading
     findings = start.findings + (() if audit is None else audit.findings)
     causes = {*diagnosis.causes, *(finding.cause for finding in findings if finding.flagged and finding.cause)}
-    # After a slip in the step itself, a large innovation is only its symptom.
-    if surprise is not None and causes <= {"nonlinearity"}:
+    innovation = None if audit is None else audit.innovation
+    unwrapped = innovation is not None and innovation.hint
+    # After a slip in the step itself, a large innovation is only its symptom. A whole turn is a slip of its own.
+    if surprise is not None and (causes <= {"nonlinearity"} or (unwrapped and "innovation" not in causes)):
         findings, causes = (*findings, surprise), causes | {"innovation"}
-    # A remark would only distract from a fault.
-    notes = [finding.reason for finding in findings if finding.flagged or not causes]
+    # A remark would only distract from a fault, and a wrap is told once.
+    notes = [note for note in diagnosis.notes if not (unwrapped and surprise and WRAPS in note)]
+    notes += [finding.reason for finding in findings if finding.flagged or not causes]
     causes.update(() if carried is None else carried.causes)
     noise = _noise_source(step, filter_step, expansion)
     usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else step.note
-    innovation = None if audit is None else audit.innovation
     return Record(
         **measure_fields(measured),
         index=index,
@@ -81,7 +83,7 @@ def checked_record(
         location=calling_line() if causes else None,
         dimension=expansion.root.rank,
         exceeded=diagnosis.exceeded,
-        reason=joined((*diagnosis.notes, *notes)) or (usual if noise == "missing" or not causes else None),
+        reason=joined(tuple(notes)) or (usual if noise == "missing" or not causes else None),
         states=diagnosis.states,
         outputs=diagnosis.outputs,
         carried=carried,

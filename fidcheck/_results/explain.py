@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from .._measures.diagnosis import WRAPS
 from .._measures.limits import ceiling, nearness
 from .._measures.states import listed
 from . import advice
@@ -53,8 +54,8 @@ def explain_record(record: Record) -> str:
     return wrapped(record_sentences(record))
 
 
-def record_sentences(record: Record) -> list[str]:
-    carried = record.carried
+def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
+    carried = record.carried if with_carried else None
     where = "" if record.location is None else f" at {record.location}"
     lines = [f"{heading(record)}: {record.status}{where}."]
     lines += _one_step(record, "This step", carried is None or not carried.flagged)
@@ -62,7 +63,7 @@ def record_sentences(record: Record) -> list[str]:
         lines.append(f"The carried check restarted here, because {record.restart}.")
     if carried is not None:
         lines += _untrusted(record, carried) if carried.flagged else [_not_flagged(record, carried)]
-    if "nonlinearity" in record.causes and not _coping(record):
+    if with_carried and "nonlinearity" in record.causes and not _coping(record):
         lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])
     return lines
 
@@ -161,7 +162,8 @@ def _untrusted(record: Record, carried: Carried) -> list[str]:
     else:
         verdict = f"can no longer be trusted: {_outside(carried)}"
     steps = f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
-    damage = f"The damage was done {steps}by {listed([_CULPRITS[cause] for cause in carried.causes])}."
+    culprits = _CULPRITS | {"model": "an angle that wraps"} if WRAPS in (carried.reason or "") else _CULPRITS
+    damage = f"The damage was done {steps}by {listed([culprits[cause] for cause in carried.causes])}."
     lines = [f"The filter's covariance {verdict}.", damage]
     if carried.states:
         lines[-1] += f" It shows most in {listed(carried.states)}."

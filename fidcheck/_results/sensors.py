@@ -44,7 +44,7 @@ class SensorTally:
         """The mean NIS over its ideal."""
         return self.nis / self.components
 
-    def describe(self) -> str:
+    def describe(self, suggest: bool) -> str:
         worst = max(range(len(self.sums)), key=lambda k: abs(self.sums[k]))
         bias, correlation = self.sums[worst] / self.count, max(map(self._correlation, range(len(self.sums))), key=abs)
         where = f" in z[{worst}]" if len(self.sums) > 1 else ""
@@ -53,7 +53,7 @@ class SensorTally:
             f"(ideal {number(self.components / self.count)}), bias {bias:+.2f} σ{where}, "
             f"lag-one correlation {correlation:.2f}."
         )
-        hint = self._suggestion(bias, self._variance(worst), correlation)
+        hint = self._suggestion(bias, self._variance(worst), correlation) if suggest else None
         return text if hint is None else f"{text} That suggests {hint}."
 
     def _variance(self, k: int) -> float:

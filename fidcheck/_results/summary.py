@@ -114,12 +114,17 @@ def _worst_alerts(tally: Tally) -> str:
         causes.setdefault(id(report), []).append(cause)
         reports[id(report)] = report
     return "\n".join(
-        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(report)}" for key, report in reports.items()
+        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(report, causes[key])}" for key, report in reports.items()
     )
 
 
-def _indented(report: Report) -> str:
-    return wrapped(record_sentences(report) if isinstance(report, Record) else report.explain().splitlines(), "  ")
+def _indented(report: Report, causes: list[str]) -> str:
+    if not isinstance(report, Record):
+        return wrapped(report.explain().splitlines(), "  ")
+    # Damage that is due to another cause is told under that one.
+    carried = () if report.carried is None else report.carried.causes
+    elsewhere = carried and "nonlinearity" not in causes and set(carried).isdisjoint(causes)
+    return wrapped(record_sentences(report, with_carried=not elsewhere), "  ")
 
 
 def _remarks(tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> str:
@@ -144,7 +149,11 @@ def _sensor_lines(tally: Tally) -> list[str]:
     ranked = sorted(tally.sensors.items(), key=lambda item: (item[1].flagged > 0, item[1].ratio), reverse=True)
     # One filter gets a line for each of its sensors. Of many filters, only the worst sensors fit.
     shown = ranked[: _SENSORS if tally.tracks else 3 * _SENSORS]
-    lines = [f"Sensor {name}{f' of {track}' if track else ''}: {sums.describe()}" for (track, name), sums in shown]
+    lines = []
+    for (track, name), sums in shown:
+        # A slip in the code throws the innovations off, and tuning R or Q would only hide it.
+        slipped = tally.tracks.get(track or "", tally.total).worst.keys() & {"jacobian", "covariance", "model"}
+        lines.append(f"Sensor {name}{f' of {track}' if track else ''}: {sums.describe(suggest=not slipped)}")
     return lines + [f"{counted(len(ranked) - len(shown), 'more sensor')} did no worse."] * (len(ranked) > len(shown))
 
 

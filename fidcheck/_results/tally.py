@@ -75,7 +75,7 @@ class Counts:
             self.unchecked_kinds[kind] += 1
         elif report.status == "flagged":
             for cause in report.causes:
-                if cause not in self.worst or rank > self.worst[cause][0]:
+                if cause not in self.worst or _badness(cause, rank, report) > _badness(cause, *self.worst[cause]):
                     self.worst[cause] = rank, report
 
     @property
@@ -91,6 +91,11 @@ class Counts:
         """Sorts tracks, the worst last."""
         worst = max((rank for rank, _ in self.worst.values()), default=(0.0, 0.0))
         return ("ok", "incomplete", "flagged").index(self.verdict), worst
+
+
+def _badness(cause: str, rank: tuple[float, float], report: Report) -> tuple[float, ...]:
+    """The largest innovation is the likeliest to show the slip. Those after it are often only its echo."""
+    return (getattr(report, "nis", None) or 0.0, *rank) if cause == "innovation" else rank
 
 
 @dataclass

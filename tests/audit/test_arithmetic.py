@@ -159,10 +159,15 @@ def test_a_plain_mean_of_angles():
     assert (monitor.last.causes, "x_mean_fn" in words(monitor.last)) == (("covariance",), True)
 
 
+@pytest.mark.filterwarnings("ignore::scipy.linalg.LinAlgWarning")
 @pytest.mark.parametrize("index", range(len(MUTATIONS)), ids=[f"{each.filter}, {each.name}" for each in MUTATIONS])
 def test_each_mutation_has_its_cause_and_no_sound_variant_is_flagged(index):
     with np.errstate(all="ignore"):
-        monitor = run(index, seed=1)[1]
-    cause = MUTATIONS[index].cause
+        nees, monitor = run(index, seed=1)
+    _, name, cause, _ = MUTATIONS[index]
+    if name == "the second update reuses the points":
+        # The radar tells little of the speed, so this does no harm here, and earns only a note.
+        assert (nees, "the new P is not" in monitor.last.reason) == (approx(4, rel=0.2), True)
+        return
     assert monitor.verdict == ("flagged" if cause else "ok")
     assert cause is None or any(cause in alert.causes for alert in monitor.alerts)
