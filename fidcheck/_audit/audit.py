@@ -195,7 +195,8 @@ def _innovation(step: FilterStep, expansion: Expansion, moments: Moments, checke
         root = _sigma_point_root(step, root, moments)
     used, sigma = checked.innovation, np.where(root.sigma > 0, root.sigma, np.inf)
     nis = square_norm(root.whiten_vector(used))
-    hint = unwrapped_hint(used, sigma) if nis > 25 else ""
+    z = step.reported.z
+    hint = unwrapped_hint(z, used, sigma) if nis > 25 and z is not None and len(z) == len(used) else ""
     return Innovation(nis, tuple((used / sigma).tolist()), root.rank, not is_rejected(step), hint)
 
 

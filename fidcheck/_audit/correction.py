@@ -17,6 +17,8 @@ from .filter_step import Estimate, Finding
 _SAME = 1e-3
 # An innovation that is cut short of this many σ was not clipped on purpose.
 _LEAST_CLIP = 0.5
+# An innovation is a whole turn if it is within this many σ of one, and those are less than a radian.
+_TURN_MARGIN = 5.0
 
 
 class Correction(NamedTuple):
@@ -120,9 +122,13 @@ def _clipped(correction: Correction, used: Array) -> bool:
     return bool(shorter[cut].all()) and norm(used[cut]) >= _LEAST_CLIP
 
 
-def unwrapped_hint(innovation: Array, sigma: Array) -> str:
+def unwrapped_hint(z: Array, innovation: Array, sigma: Array) -> str:
     """A sentence for an innovation that is a whole turn off, or none."""
-    turned = np.flatnonzero((np.abs(np.abs(innovation) - math.tau) < 5 * sigma) & (5 * sigma < math.pi))
+    margin = _TURN_MARGIN * sigma
+    # A range can be 6.3 m off too. An angle and its expected value both lie at an end of (−π, π) or of (0, 2π).
+    ends = np.stack([z, z - innovation])
+    at_an_end = (np.abs(ends - whole_turns(2 * ends) / 2) < margin) & (np.abs(ends) < math.tau + margin)
+    turned = np.flatnonzero((np.abs(np.abs(innovation) - math.tau) < margin) & at_an_end.all(axis=0) & (margin < 1))
     if not len(turned):
         return ""
     names = listed([f"z[{k}]" for k in turned])

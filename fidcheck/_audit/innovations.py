@@ -51,10 +51,12 @@ def judge_innovation(
     clip, outlier = _bounds(m, limit)
     values = (*window.values[1 - WINDOW :], min(nis, clip))
     over, shaken = sum(values) > _most(len(values), m, limit), max(window.shaken - 1, 0)
-    if fused and nis > outlier:
+    shaken = WINDOW if fused and nis > outlier else shaken
+    # Among many large innovations, one that is larger still is no outlier.
+    if shaken == WINDOW and (hint or not window.over):
         reason = f"a measurement of {sensor} was fused although it is {number(nis**0.5)} σ off."
         advice = hint or " Gate such outliers, or check that sensor's model and R."
-        return Window(values, 0, WINDOW, over), Finding("innovation", (reason + advice).removesuffix("."), True)
+        return Window(values, 0, shaken, over), Finding("innovation", (reason + advice).removesuffix("."), True)
     if not over:
         return Window(values, rejected, shaken), None
     reason = (

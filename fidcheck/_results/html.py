@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _COLOURS = {"ok": "#2e7d32", "flagged": "#c62828"}
 _OTHER_COLOUR = "#b26a00"
+_CELL = "text-align: left; padding-right: 1.5em"
 # The classes keep a notebook from reading $…$ in a name as mathematics.
 _FRAME = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 
@@ -42,7 +43,7 @@ def report_table(report: Report) -> str:
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
-    return "<tr>" + "".join(f'<{tag} style="text-align: left">{_cell(cell)}</{tag}>' for cell in cells) + "</tr>"
+    return "<tr>" + "".join(f'<{tag} style="{_CELL}">{_cell(cell)}</{tag}>' for cell in cells) + "</tr>"
 
 
 def _cell(text: str) -> str:

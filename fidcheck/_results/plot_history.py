@@ -138,9 +138,8 @@ def _draw_nis(ax: Any, run: _Run, sensor: str | None) -> None:
     if (limit := run.limit("nis")) is not None:
         ax.axhline(limit, color=LINCOV, ls="--", lw=1, label="limit")
     ax.set(yscale="log", ylim=(0.03, 3 * ratio[np.isfinite(ratio)].max(initial=10)), ylabel="NIS / dim")
-    literal(
-        ax.text(0.01, 0.05, sensor or "", transform=ax.transAxes, fontsize="small", backgroundcolor="white", zorder=10)
-    )
+    box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+    literal(ax.text(0.02, 0.07, sensor or "", transform=ax.transAxes, fontsize="small", bbox=box, zorder=10))
 
 
 def _draw_measure(ax: Any, run: _Run, label: str, shared: str | None) -> None:

@@ -102,3 +102,16 @@ def test_an_imm_is_carried_through_its_mixing_and_its_wrong_mode_is_no_fault():
     for position in np.cumsum(speeds):
         estimator.predict(), estimator.update(rng.normal(position))
     assert (monitor.verdict, monitor.last.carried.since, len(set(monitor.history["track"]))) == ("ok", 1, 2)
+
+
+@pytest.mark.parametrize(("x", "z", "wrapped"), [(3.1, -3.13, True), (0.01, 6.27, True), (40.0, 46.28, False)])
+def test_only_an_angle_is_off_by_a_turn(x, z, wrapped):
+    record = quiet().update(None, x, 1e-3, 1e-3, 1.0, z=z)
+    assert (record.causes, "off by 2π" in record.reason) == (("innovation",), wrapped)
+
+
+def test_the_largest_of_many_large_innovations_is_no_outlier():
+    monitor = quiet()
+    for z in [4.0] * 20 + [12.0]:
+        monitor.update(None, 0.0, 1e-3, 1.0, 1.0, z=z)
+    assert "Look for a bias" in monitor.last.reason
