@@ -45,6 +45,6 @@ NAVIGATION = [
     Navigation("inertial", "σ heading 0.8", False, partial(inertial.navigate, heading=0.8), inertial.watched),
     Navigation("inertial", "σ heading 0.02", True, inertial.navigate, inertial.watched),
     Navigation("EKF-SLAM", "σ turn 0.03", False, partial(mapping, turn_noise=0.03), QUIET),
-    Navigation("EKF-SLAM", "σ turn 0.005", False, partial(mapping, turn_noise=0.005), QUIET),
+    Navigation("EKF-SLAM", "σ turn 0.012", False, partial(mapping, turn_noise=0.012), QUIET),
     Navigation("EKF-SLAM", "σ turn 0.001", True, partial(mapping, turn_noise=0.001), QUIET),
 ]

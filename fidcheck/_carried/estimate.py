@@ -15,10 +15,12 @@ from .._probing.propagation import Propagation
 from .._probing.resolution import require_resolution
 from .._probing.stencil import sigma_parts
 from .._probing.step_size import StepSize
-from .scouts import EVEN_GAIN, NEAR, NOISE_MARGIN, ODD_GAIN, Scouted
+from .scouts import EVEN_GAIN, NOISE_MARGIN, ODD_GAIN, Scouted
 
 # A Jacobian that misplaces the state by fewer σ a step than this is taken as it is. The members carry its error.
 _NEGLIGIBLE_MISMATCH = 2e-4
+# A slope that the scouts doubt is tried again at this share of their distance.
+_NEAR = 1e-3
 # An estimate is good to 0.02 for as long as wussadl and esmdole are under these.
 _MOST_SLOPE_ERROR, _MOST_ESMDOLE = 0.01, 0.02
 # Fewer members than this say less than the scouts do.
@@ -45,17 +47,21 @@ def without_differences(propagation: Propagation, outputs: Array) -> Derivatives
     return Derivatives(J, value=value, noise=noise, J_error=gain * noise, gains=(gain, 0.0))
 
 
-def jacobian_is_suspect(expansion: Expansion, Y: Array, deviations: Array, ahead: int) -> bool:
-    """Whether the model's slope along the scouts is not the filter's. They, and a near point, are the first columns."""
-    if expansion.derivatives.J is not expansion.propagation.claimed_J:
+def jacobian_is_suspect(expansion: Expansion, Y: Array, deviations: Array) -> bool:
+    """Whether the model's slope along the scouts, which are the first two columns, is not the filter's."""
+    model, x, prior = expansion.propagation[:3]
+    if model is None or expansion.derivatives.J is not expansion.propagation.claimed_J:
         return False
     if len(deviations) != len(expansion.J) or expansion.root.singular:
         return True
-    plus, minus, near = expansion.root.whiten(expansion.misses(Y[:, :ahead], deviations[:, :ahead])).T
-    noise = NOISE_MARGIN * expansion.white_noise
+    plus, minus = expansion.root.whiten(expansion.misses(Y[:, :2], deviations[:, :2])).T
+    tolerance = _NEGLIGIBLE_MISMATCH * norm(Y[:, 0]) / math.sqrt(len(Y))
+    if norm(plus - minus) / 2 - NOISE_MARGIN * expansion.white_noise <= tolerance:
+        return False
     # Far out, the third order passes for a wrong slope, and near the mean the noise does. A wrong slope shows in both.
-    far, close = norm(plus - minus) / 2 - noise, norm(near - NEAR**2 * (plus + minus) / 2) / NEAR
-    return not min(close, far) * math.sqrt(len(Y)) <= _NEGLIGIBLE_MISMATCH * norm(Y[:, 0])
+    y = _NEAR * Y[:, :1]
+    near = expansion.root.whiten(expansion.misses(y, model.deviations(x, prior.S.dot(y).T).T))[:, 0]
+    return not norm(near - _NEAR**2 * (plus + minus) / 2) / _NEAR <= tolerance
 
 
 def jacobian_is_wrong(expansion: Expansion) -> bool:

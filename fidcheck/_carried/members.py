@@ -97,9 +97,9 @@ def draw(error: QuadraticError, count: int, generator: np.random.Generator) -> M
     # One member in each slice of equal chance along each axis, so that no tail goes without.
     Y = generator.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1)
     D = np.zeros((rank, count)) if b is None else np.tile(b[:, None], count)
+    # Drawn even if unused, so that curvature of the size of rounding does not change every later draw.
+    rest = generator.standard_normal(D.shape)
     if T is not None and W is not None:
         mean, covariance = quadratic_moments(T, size)
-        D += (
-            quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(generator.standard_normal(D.shape))
-        )
+        D += quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(rest)
     return Members(Y if S is None else S.dot(Y), D)

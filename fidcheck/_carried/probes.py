@@ -25,7 +25,7 @@ from . import estimate
 from .error import CarriedError
 from .members import Members
 from .rotation import KICK, Rotation
-from .scouts import EVEN_GAIN, NEAR, NOISE_MARGIN, Scouted, beyond, scout_direction, scouted
+from .scouts import EVEN_GAIN, NOISE_MARGIN, Scouted, beyond, scout_direction, scouted
 
 # The members wake once the recursion may have missed this many σ, or its own scatter is this many σ².
 _MOST_UNSEEN, _MOST_SCATTER = 0.05, 0.02
@@ -35,6 +35,9 @@ _SCOUTS_COUNT = 0.15
 _FAILED, _FAILED_SHARE = 0.1, 0.5
 # A miss of fewer σ than this is not worth sizing up.
 _TRIFLE = 1e-6
+# Scouts that find fewer σ than this beyond a Hessian rest for some steps, while the sigma points keep watch.
+# Those of an update never do, as a precise bearing may pass its wrap in one step.
+_QUIET, _REST = 1e-4, 3
 
 
 @dataclass(slots=True)
@@ -45,6 +48,8 @@ class ModelMemory:
     rotation: Rotation = field(default_factory=Rotation)
     # The filter's Jacobian has been found wrong, so it is not relied on until it is found right.
     jacobian_in_doubt: bool = False
+    # Steps for which the scouts still rest.
+    rest: int = 0
 
 
 class Turn(NamedTuple):
@@ -71,7 +76,7 @@ class _Survey(NamedTuple):
     """The expansion, and what it misses at the scouts and at the members whose turn it is. Sizes are as in `_size`."""
 
     expansion: Expansion
-    scouts: Scouted
+    scouts: Scouted | None
     at_scouts: float
     turn: Turn | None
     left: Array  # at the turn's members, (m, b)
@@ -87,7 +92,12 @@ def probe(
         return Probes(expand(propagation, differentiate(propagation, plan.order, plan.spread, memory.step_size)), error)
     count = method.members if isinstance(method, Ensemble) else Ensemble.members
     estimating = isinstance(method, Ensemble) and propagation.H is None
-    survey = _survey(step, plan, estimating, error, memory, generator)
+    if memory.rest and error.members is None:
+        survey, memory.rest = _without_scouts(step, plan, memory.step_size), memory.rest - 1
+    else:
+        survey = _survey(step, plan, estimating, error, memory, generator)
+        may_rest = step.kind == "predict" and isinstance(method, SecondOrder) and plan.spread is not None
+        memory.rest = _REST if may_rest and survey.at_scouts < _QUIET else 0
     expansion, far = survey.expansion, survey.at_scouts
     # The rms of ½ H[y, y] about its mean.
     bend = 0.0 if expansion.H is None else _size(step, expansion, expansion.H) * propagation.prior.rank / math.sqrt(2)
@@ -106,7 +116,7 @@ def probe(
     memory.rotation.note(survey.at_members, far)
 
     turn, remainder = survey.turn, None
-    if estimating:
+    if estimating and survey.scouts is not None:
         samples = None if turn is None else (turn.errors, survey.left)
         expansion, remainder = estimate.measure_as_needed(expansion, plan, survey.scouts, samples, memory.step_size)
     bend = math.hypot(bend, survey.at_members or far / EVEN_GAIN)
@@ -125,8 +135,7 @@ def _survey(
     model, x, prior = propagation[:3]
     assert model is not None
     y = scout_direction(prior, generator)
-    Y = np.array([y, -y, NEAR * y] if estimating and propagation.claimed_J is not None else [y, -y]).T
-    first_member = Y.shape[1]
+    Y = np.array([y, -y]).T
     if members is not None:
         probed = memory.rotation.turn(members.L.shape[1])
         Y = np.concatenate([Y, members.L[:, probed] + members.D[:, probed]], axis=1)
@@ -139,16 +148,20 @@ def _survey(
     given = estimate.without_differences(propagation, outputs) if estimating and not memory.jacobian_in_doubt else None
     expansion = expand(propagation, given or by_differences())
     deviations = _deviations(model, expansion, Y, defined, outputs)
-    if given is not None and estimate.jacobian_is_suspect(expansion, Y, deviations, first_member):
+    if given is not None and estimate.jacobian_is_suspect(expansion, Y, deviations):
         expansion = expand(propagation, by_differences())
     memory.jacobian_in_doubt = estimating and estimate.jacobian_is_wrong(expansion)
 
     left, wraps = misses(step, expansion, Y, deviations)
     scouts = scouted(expansion, y, left, len(defined) < 2 or defined[1] != 1)
     far = math.sqrt(2) * _size(step, expansion, scouts.parts) + _sigma_point_miss(step, expansion)
-    left = left[:, first_member:]
-    turn = None if members is None else Turn(probed, Y[:, first_member:], deviations[:, first_member:])
+    left, turn = left[:, 2:], None if members is None else Turn(probed, Y[:, 2:], deviations[:, 2:])
     return _Survey(expansion, scouts, far, turn, left, _size(step, expansion, left), wraps)
+
+
+def _without_scouts(step: FilterStep, plan: Plan, step_size: StepSize) -> _Survey:
+    expansion = expand(step.propagation, differentiate(step.propagation, plan.order, plan.spread, step_size))
+    return _Survey(expansion, None, _sigma_point_miss(step, expansion), None, expansion.J[:, :0], 0.0, ())
 
 
 def _with_all_members(step: FilterStep, survey: _Survey, members: Members) -> _Survey:

@@ -1,4 +1,4 @@
-"""Two far points a step, which show what no derivative at the mean does: a kink, a saturation or a wrap."""
+"""Two far points, which show what no derivative at the mean does: a kink, a saturation or a wrap."""
 
 from __future__ import annotations
 
@@ -15,8 +15,6 @@ from .._probing.expansion import Expansion
 _CORNER = 2.0
 # Where P is thin, that can be very far in whitened terms. It is held to this many σ for each dimension.
 _FARTHEST = 4.0
-# The near point lies at this share of the way to the first scout.
-NEAR = 1e-3
 # For the scouts' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
 EVEN_GAIN, ODD_GAIN = 8.0, 5.0
 # A remainder within this many times the model's noise is none.

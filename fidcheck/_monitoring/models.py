@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._audit.filter_step import Estimate
+from .._math.arrays import side_of
 from .._probing.errors import RandomModel
 from .._probing.isolation import identify, protect
 from .._probing.model import Model
@@ -37,11 +38,11 @@ class Models:
         """Have the model's random draws put back. Raises `RandomModel` if it is not to be called at all."""
         if why := self._random.get(key):
             raise RandomModel(why)
-        function, noise = step.model, (np.zeros(len(np.atleast_2d(step.noise))),) * step.augmented
-        if not callable(function):
+        if not callable(function := step.model):
             return
 
         def trial() -> None:
+            noise = [np.zeros(side_of(step.noise))] if step.augmented else []
             vectorized = options.vectorized or step.vectorized
             x = before.x[None] if vectorized else before.x.reshape(before.shape)
             function(x.copy(), *(w[None] if vectorized else w for w in noise), *step.args, **step.kwargs)

@@ -64,6 +64,7 @@ class Pipeline:
             "predict": Labels(settings.state_names, True),
             "update": Labels(settings.state_names, False, "z_angles"),
         }
+        self._has_hessian = fx.hessian is not None or hx.hessian is not None
         self._plans: dict[tuple[int, bool], Plan] = {}
         self._models = Models()
 
@@ -143,7 +144,7 @@ class Pipeline:
 
     def plan(self, n: int, hessian: bool = False) -> Plan:
         """Raises ``ValueError`` if the settings do not suit ``n`` states."""
-        key = n, hessian or any(options.hessian is not None for options in self.options.values())
+        key = n, hessian or self._has_hessian
         if key not in self._plans:
             self._plans[key] = self.settings.plan(*key)
         return self._plans[key]

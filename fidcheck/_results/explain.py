@@ -35,6 +35,8 @@ _CULPRITS = {
 }
 # An excess is mild under this many times the way from the ideal to the limit, and under this risk.
 _MILD, _MILD_RISK = 2.0, 0.1
+# Under this risk, it is another measure that has to explain a flag, as in a large filter that is off in a few states.
+_SLIGHT_RISK = 0.02
 # Under this share of its ideal NEES, a covariance is called pessimistic. Past this risk, a mean NEES says little.
 _PESSIMISTIC, _LOST = 0.8, 0.5
 
@@ -97,8 +99,8 @@ def _has_own_fault(report: Report) -> bool:
     return report.flagged and not only_carried
 
 
-def _leading_excess(report: Report) -> str:
-    return next(name for name in _MEANING if name in report.exceeded)
+def _leading_excess(report: Report | Carried) -> str:
+    return next((name for name in _MEANING if name in report.exceeded), "esmd")
 
 
 def _breach(report: Report) -> str:
@@ -157,6 +159,12 @@ def _not_flagged(record: Record, carried: Carried) -> str:
 def _untrusted(record: Record, carried: Carried) -> list[str]:
     if carried.esmd < carried.dimension and carried.exceeded == ("mcr",) and (carried.risk or 0) < 0.01:
         verdict = f"is pessimistic: a variance is {number(carried.mcr)} times too large"
+    elif carried.risk is not None and carried.risk < _SLIGHT_RISK and carried.esmd < _MILD * carried.dimension:
+        name = _leading_excess(carried)
+        size = number(getattr(carried, name) - carried.dimension * (name == "esmd"))
+        what = "the excess of the mean NEES" if name == "esmd" else _MEANING[name]
+        verdict = f"is slightly off: carried {name}, {what}, is {size}. "
+        verdict += f"Even so, the truth is outside the 99% ellipsoid in {runs(carried.risk)}"
     elif carried.risk is not None and carried.risk < _MILD_RISK and carried.esmd < _MILD * (carried.dimension + 1):
         verdict = f"is somewhat optimistic: {_outside(carried)}"
     else:

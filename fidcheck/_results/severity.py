@@ -38,6 +38,17 @@ def severity(report: Report) -> tuple[float, float]:
     return round(fault + risk, 2), max(own_nearness(report), carried_nearness(report), nis)
 
 
+def badness(report: Report, cause: str) -> tuple[float, ...]:
+    """Sorts the reports that share a ``cause``, the most telling last."""
+    if cause == "innovation":
+        # The largest is the likeliest to show the slip. Those after it are often only its echo.
+        return getattr(report, "nis", None) or 0.0, *severity(report)
+    if cause == "nonlinearity":
+        risk = getattr(getattr(report, "carried", None), "risk", None) or 0.0
+        return round(risk, 2), max(own_nearness(report), carried_nearness(report))
+    return severity(report)
+
+
 def _highest(values: Report | Carried, names: tuple[str, ...] | list[str], limits: Mapping[str, float]) -> float:
     found = ((name, getattr(values, name)) for name in names if name in limits)
     return max((nearness(k, v, limits[k], values.dimension or 0) for k, v in found if v is not None), default=0.0)

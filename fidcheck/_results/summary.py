@@ -114,7 +114,8 @@ def _worst_alerts(tally: Tally) -> str:
         causes.setdefault(id(report), []).append(cause)
         reports[id(report)] = report
     return "\n".join(
-        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(report, causes[key])}" for key, report in reports.items()
+        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(report, causes[key])}"
+        for key, report in reports.items()
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .report import Carried, Record, Report
 from .sensors import SensorTally
-from .severity import severity
+from .severity import badness, severity
 
 Verdict = Literal["ok", "flagged", "incomplete"]
 # A measure's worst value, its step, and the dimension there.
@@ -75,7 +75,7 @@ class Counts:
             self.unchecked_kinds[kind] += 1
         elif report.status == "flagged":
             for cause in report.causes:
-                if cause not in self.worst or _badness(cause, rank, report) > _badness(cause, *self.worst[cause]):
+                if cause not in self.worst or badness(report, cause) > badness(self.worst[cause][1], cause):
                     self.worst[cause] = rank, report
 
     @property
@@ -91,11 +91,6 @@ class Counts:
         """Sorts tracks, the worst last."""
         worst = max((rank for rank, _ in self.worst.values()), default=(0.0, 0.0))
         return ("ok", "incomplete", "flagged").index(self.verdict), worst
-
-
-def _badness(cause: str, rank: tuple[float, float], report: Report) -> tuple[float, ...]:
-    """The largest innovation is the likeliest to show the slip. Those after it are often only its echo."""
-    return (getattr(report, "nis", None) or 0.0, *rank) if cause == "innovation" else rank
 
 
 @dataclass

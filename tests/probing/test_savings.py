@@ -81,3 +81,13 @@ def test_the_ensemble_calls_a_calm_ukfs_model_twice():
     run = Counted(method=Ensemble())
     assert run.predict(5) == 2
     assert run.monitor.last.esmdole == approx(check(orbit, *run.before).esmdole, abs=1e-6)
+
+
+def test_quiet_scouts_rest_and_a_kink_wakes_the_members_meanwhile():
+    run = Counted()
+    assert [run.predict() for _ in range(6)][1:] == [29, 29, 29, 31, 29]
+    centre, sigma = run.kf.x[0], run.kf.P[0, 0] ** 0.5
+    run.extra = lambda x: np.eye(6)[0] * 100 * max(x[0] - centre - sigma, 0)
+    run.predict()
+    # One run in six lies beyond 1 σ, and nearly all of those end outside.
+    assert (run.monitor.last.flagged, run.monitor.last.carried.risk) == (True, approx(0.16, abs=0.04))
