@@ -15,7 +15,8 @@ from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .attribution import Attribution, Share
 from .error import CarriedError
-from .probes import Probes, misses
+from .probes import Probes
+from .survey import misses
 from .transition import Transition
 
 # The model's rounding in the carried error, in σ²: what is worth following, and what spoils the check.

@@ -15,15 +15,15 @@ from .._probing.propagation import Propagation
 from .._probing.resolution import require_resolution
 from .._probing.stencil import sigma_parts
 from .._probing.step_size import StepSize
-from .scouts import EVEN_GAIN, NOISE_MARGIN, ODD_GAIN, Scouted
+from .far_points import EVEN_GAIN, NOISE_MARGIN, ODD_GAIN, FarMisses
 
 # A Jacobian that misplaces the state by fewer σ a step than this is taken as it is. The members carry its error.
 _NEGLIGIBLE_MISMATCH = 2e-4
-# A slope that the scouts doubt is tried again at this share of their distance.
+# A slope that the far points doubt is tried again at this share of their distance.
 _NEAR = 1e-3
 # An estimate is good to 0.02 for as long as wussadl and esmdole are under these.
 _MOST_SLOPE_ERROR, _MOST_ESMDOLE = 0.01, 0.02
-# Fewer members than this say less than the scouts do.
+# Fewer members than this say less than the far points do.
 _FEWEST_SAMPLES = 8
 
 
@@ -48,7 +48,7 @@ def without_differences(propagation: Propagation, outputs: Array) -> Derivatives
 
 
 def jacobian_is_suspect(expansion: Expansion, Y: Array, deviations: Array) -> bool:
-    """Whether the model's slope along the scouts, which are the first two columns, is not the filter's."""
+    """Whether the model's slope along the far points, which are the first two columns, is not the filter's."""
     model, x, prior = expansion.propagation[:3]
     if model is None or expansion.derivatives.J is not expansion.propagation.claimed_J:
         return False
@@ -69,14 +69,14 @@ def jacobian_is_wrong(expansion: Expansion) -> bool:
 
 
 def measure_as_needed(
-    expansion: Expansion, plan: Plan, scouts: Scouted, samples: tuple[Array, Array] | None, step_size: StepSize
+    expansion: Expansion, plan: Plan, far_miss: FarMisses, samples: tuple[Array, Array] | None, step_size: StepSize
 ) -> tuple[Expansion, Remainder | None]:
     """``samples`` are the probed members' errors, (r, b), and their remainders, (m, b)."""
     propagation, root = expansion.propagation, expansion.root
-    even, odd = root.whiten(scouts.parts).T
+    even, odd = root.whiten(far_miss.parts).T
     slope_error, esmdole = norm(odd) / ODD_GAIN, 3 * square_norm(even) / EVEN_GAIN**2
     # As for a square, whose variance is twice its mean squared.
-    mean = scouts.parts[:, 0] / EVEN_GAIN
+    mean = far_miss.parts[:, 0] / EVEN_GAIN
     spread = math.sqrt(2) * mean[:, None]
     if samples is not None and samples[0].shape[1] >= _FEWEST_SAMPLES:
         errors, remainders = samples
@@ -86,12 +86,12 @@ def measure_as_needed(
         spread = (remainders - mean[:, None]) / math.sqrt(errors.shape[1])
         esmdole = max(esmdole / 2, square_norm(root.whiten(remainders)) / errors.shape[1])
 
-    leak = root.singular and root.leaks(scouts.parts)
+    leak = root.singular and root.leaks(far_miss.parts)
     if (
         esmdole <= _MOST_ESMDOLE
         and not leak
         and expansion.slope is None
-        and (scouts.lost or slope_error > _MOST_SLOPE_ERROR)
+        and (far_miss.lost or slope_error > _MOST_SLOPE_ERROR)
     ):
         known = expansion.derivatives.gains[0] == 0
         derivatives = (

@@ -14,8 +14,8 @@ KICK = 0.05
 _FEWEST = 2
 # What the expected remainder may fall to in one step, and by what factor a turn must exceed it to be a surprise.
 _FALL, _SURPRISE = 0.7, 10.0
-# The scouts lie so far out that they find about this many times what a member would.
-_SCOUTS_FIND = 30.0
+# The far points lie so far out that they find about this many times what a member would.
+_FAR_GAIN = 30.0
 
 
 @dataclass(slots=True)
@@ -24,7 +24,7 @@ class Rotation:
 
     _next: int = 0
     _expected: float = 0.0
-    _scouted: float = 0.0
+    _far: float = 0.0
 
     def turn(self, members: int) -> Array:
         """The indices of the members to probe now."""
@@ -32,16 +32,16 @@ class Rotation:
         start, self._next = self._next, (self._next + count) % members
         return np.arange(start, start + count) % members
 
-    def surprised(self, found: float, scouted: float, probed: int, members: int) -> bool:
+    def surprised(self, found: float, far: float, probed: int, members: int) -> bool:
         """Whether all must be probed, after ``probed`` members found an rms remainder of ``found``."""
-        sudden = scouted > max(KICK, _SURPRISE * self._scouted)
+        sudden = far > max(KICK, _SURPRISE * self._far)
         return probed < members and (
             sudden or found > KICK or members * found / KICK > _SURPRISE * max(probed, _FEWEST)
         )
 
-    def note(self, found: float, scouted: float) -> None:
-        self._scouted = max(scouted, _FALL * self._scouted)
-        self._expected = min(max(found, scouted / _SCOUTS_FIND, _FALL * self._expected), 4 * KICK)
+    def note(self, found: float, far: float) -> None:
+        self._far = max(far, _FALL * self._far)
+        self._expected = min(max(found, far / _FAR_GAIN, _FALL * self._expected), 4 * KICK)
 
     @staticmethod
     def _count(remainder: float, members: int) -> int:

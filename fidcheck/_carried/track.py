@@ -20,8 +20,8 @@ from .carry import charged_for_gap
 from .continuity import Ending, change_of_P, change_of_x, root_of
 from .error import CarriedError
 from .forecast import Stretch
-from .probes import ModelMemory
 from .quadratic import QuadraticError
+from .survey import ModelMemory
 from .transition import Transition
 
 # Models and sensors that are remembered at a time. A program may make new ones without end.

@@ -28,8 +28,8 @@ from .._probing.propagation import Claim, Propagation
 from .._probing.space import Plus, Residual, Space
 from .._probing.step_size import StepSize
 from .._results.fields import joined, measure_fields, unchecked
+from .._results.plot_data import PlotData
 from .._results.report import Frozen, Report
-from .._results.scene import Scene
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
@@ -81,7 +81,7 @@ def check(
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
             moments = true_moments(plan, expansion, quadratic_remainder(expansion) if large else None)
             labels = Labels(settings.state_names, predicts=False)
-            return report_on(expansion, moments, plan, settings, labels, Scene(expansion, labels))
+            return report_on(expansion, moments, plan, settings, labels, PlotData(expansion, labels))
         except (Uncheckable, OverflowError) as error:
             if isinstance(error, ModelFailure) and model is not None:
                 require_sound_at_mean(model, propagation.mean)
@@ -94,7 +94,7 @@ def report_on(
     plan: Plan,
     settings: Settings,
     labels: Labels,
-    scene: Scene,
+    plot_data: PlotData,
     time: float | None = None,
 ) -> Report:
     measured = measure(expansion, moments, plan.measures)
@@ -110,7 +110,7 @@ def report_on(
         states=diagnosis.states,
         outputs=diagnosis.outputs,
         time=time,
-        scene=scene,
+        plot_data=plot_data,
     )
 
 

@@ -31,8 +31,8 @@ from .._probing.space import Residual, Space
 from .._probing.stencil import quadratic_map, sigma_offsets, sigma_parts, stencil
 from .._results.fields import unchecked
 from .._results.history import History
+from .._results.plot_data import PlotData
 from .._results.report import Frozen, Report
-from .._results.scene import Scene
 from .check import Derivative, gaussian, report_on, require_sound_at_mean
 from .integrate import IntegrationFailure, Snapshot, integrate
 from .variational import Variational
@@ -101,8 +101,8 @@ def sweep(
             try:
                 if k in failures:
                     raise failures[k]
-                scene = Scene(expansions[k], labels, flow.at((k,)).deviations)
-                history.append(report_on(expansions[k], reached[k], plan, settings, labels, scene, time))
+                plot_data = PlotData(expansions[k], labels, flow.at((k,)).deviations)
+                history.append(report_on(expansions[k], reached[k], plan, settings, labels, plot_data, time))
             except (Uncheckable, OverflowError) as error:
                 history.append(Report(**unchecked(error), limits=Frozen(settings.limits), time=time))
     return history

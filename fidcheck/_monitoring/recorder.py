@@ -18,8 +18,8 @@ from .._carried.track import Track
 from .._probing.isolation import Isolation, KnownGenerators
 from .._results.history import History
 from .._results.log_writer import LogWriter
-from .._results.report import Record, scene_of
-from .._results.scene import ScenesKept
+from .._results.plot_data import KeptPlotData
+from .._results.report import Record, plot_data_of
 from . import alerts
 from .pipeline import Early, Pipeline
 from .step import Step
@@ -54,7 +54,7 @@ class Recorder:
         self._epoch = 0
         self._log: LogWriter | None = None
         self._generators = KnownGenerators()
-        self._scenes = ScenesKept()
+        self._plot_data = KeptPlotData()
         # Weak, so that a watched filter can be collected.
         self._attachments: weakref.WeakSet[Attachment] = weakref.WeakSet()
         # It is never held while the user's code runs, so a model that waits for another thread cannot deadlock.
@@ -97,10 +97,10 @@ class Recorder:
         with self._lock:
             if record.index != self.history.steps:
                 # Another thread's step has come first.
-                record = dataclasses.replace(record, index=self.history.steps, scene=scene_of(record))
+                record = dataclasses.replace(record, index=self.history.steps, plot_data=plot_data_of(record))
             self.last = record
             starts, first_unchecked = self.history.append(record)
-            self._scenes.add(scene_of(record), record.flagged)
+            self._plot_data.add(plot_data_of(record), record.flagged)
             trouble = None if self._log is None else self._log.write(record)
         on_alert, on_step, _ = self.hooks
         if trouble:

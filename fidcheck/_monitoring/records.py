@@ -21,8 +21,8 @@ from .._probing.errors import Uncheckable, describe
 from .._probing.expansion import Expansion
 from .._probing.space import Space
 from .._results.fields import FailureFields, joined, measure_fields, unchecked
+from .._results.plot_data import PlotData
 from .._results.report import Carried, NoiseSource, Record
-from .._results.scene import Scene
 from .locations import calling_line
 from .reading import read_estimate
 from .step import Step
@@ -93,7 +93,7 @@ def checked_record(
         innovation=innovation.normalised if innovation and innovation.fused and not step.tentative else (),
         disagreeing=track.disagreeing,
         noise=noise,
-        scene=Scene(expansion, filter_step.labels),
+        plot_data=PlotData(expansion, filter_step.labels),
     )
 
 

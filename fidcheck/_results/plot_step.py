@@ -10,7 +10,7 @@ from .._math.arrays import Array, row_norms
 from .._measures.states import leading
 from .._probing.isolation import Isolation, protect
 from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
-from .scene import Scene, Subject
+from .plot_data import PlotData, Subject
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,16 +18,16 @@ if TYPE_CHECKING:
 _SAMPLES = 2000
 
 
-def plot_step(held: Scene | None, title: str, ax: Any) -> Figure:
-    scene = None if held is None else held.subject
-    if scene is None:
+def plot_step(held: PlotData | None, title: str, ax: Any) -> Figure:
+    subject = None if held is None else held.subject
+    if subject is None:
         raise ValueError(
             "this report has no model to sample. A monitor keeps it for its last step and for recent flagged ones, "
             "and a log or a pickle does not keep it"
         )
-    cloud = _cloud(scene)
+    cloud = _cloud(subject)
     ax = new_axes(1, (6, 5.5))[0] if ax is None else ax
-    root, names = scene.root, scene.labels.outputs(len(cloud))
+    root, names = subject.root, subject.labels.outputs(len(cloud))
     if root.singular and root.leaks(cloud, 1e-9 * np.abs(cloud).max(axis=1)):
         # LinCov's own scale is zero where it is most wrong, so the cloud's is used.
         scale = np.maximum(row_norms(cloud) / np.sqrt(_SAMPLES), 1e-300)[:, None]
@@ -52,18 +52,18 @@ def plot_step(held: Scene | None, title: str, ax: Any) -> Figure:
     return figure
 
 
-def _cloud(scene: Subject) -> Array:
+def _cloud(subject: Subject) -> Array:
     """(m, N) samples of the true output less ``g(mean)``."""
     generator = np.random.default_rng(0)
-    inputs = generator.standard_normal((_SAMPLES // 2, scene.inputs))
+    inputs = generator.standard_normal((_SAMPLES // 2, subject.inputs))
     with Isolation():
         try:
-            protect(scene.source, trial=lambda: scene.sample(inputs[:1]))
+            protect(subject.source, trial=lambda: subject.sample(inputs[:1]))
             # In opposite pairs, so that chance does not tilt the plane that is drawn.
-            outputs = scene.sample(np.concatenate([inputs, -inputs]))
+            outputs = subject.sample(np.concatenate([inputs, -inputs]))
         except Exception as error:
             raise ValueError(f"the cloud cannot be sampled: {error}") from error
-    cloud: Array = outputs.T + scene.N @ generator.standard_normal((scene.N.shape[1], _SAMPLES))
+    cloud: Array = outputs.T + subject.N @ generator.standard_normal((subject.N.shape[1], _SAMPLES))
     return cloud
 
 

@@ -10,8 +10,8 @@ from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .explain import explain_record, explain_report, heading
 from .html import report_table
+from .plot_data import PlotData
 from .plot_step import plot_step
-from .scene import Scene
 from .text import number
 
 if TYPE_CHECKING:
@@ -94,11 +94,11 @@ class Report(Portable):
     outputs: tuple[str, ...] = ()
     time: float | None = None
     # It holds the user's model. As no field, it stays out of comparisons and of asdict.
-    scene: InitVar[Scene | None] = None
+    plot_data: InitVar[PlotData | None] = None
 
-    def __post_init__(self, scene: Scene | None) -> None:
-        if scene is not None:
-            vars(self)["_scene"] = scene
+    def __post_init__(self, plot_data: PlotData | None) -> None:
+        if plot_data is not None:
+            vars(self)["_plot_data"] = plot_data
 
     @property
     def flagged(self) -> bool:
@@ -111,7 +111,7 @@ class Report(Portable):
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw LinCov's ellipses over the true cloud, in the plane where they differ most."""
         title = heading(self) if isinstance(self, Record) else "One propagation"
-        return plot_step(scene_of(self), f"{title}: {self.status}", ax)
+        return plot_step(plot_data_of(self), f"{title}: {self.status}", ax)
 
     def _parts(self) -> list[str]:
         shown = [f"{name}={number(value)}" for name in MEASURES if (value := getattr(self, name)) is not None]
@@ -124,7 +124,7 @@ class Report(Portable):
         return report_table(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_scene"}
+        return {name: value for name, value in vars(self).items() if name != "_plot_data"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: Frozen(item) if isinstance(item, dict) else item for name, item in state.items()})
@@ -208,6 +208,6 @@ class Record(Report):
         return f"<Record {self.index} {self.kind} {' '.join(self._parts() + carried)}>"
 
 
-def scene_of(report: Report) -> Scene | None:
-    scene: Scene | None = vars(report).get("_scene")
-    return scene
+def plot_data_of(report: Report) -> PlotData | None:
+    plot_data: PlotData | None = vars(report).get("_plot_data")
+    return plot_data

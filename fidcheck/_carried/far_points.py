@@ -15,23 +15,23 @@ from .._probing.expansion import Expansion
 _CORNER = 2.0
 # Where P is thin, that can be very far in whitened terms. It is held to this many σ for each dimension.
 _FARTHEST = 4.0
-# For the scouts' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
+# For the far points' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
 EVEN_GAIN, ODD_GAIN = 8.0, 5.0
 # A remainder within this many times the model's noise is none.
 NOISE_MARGIN = 4.0
 _EVEN_AND_ODD = np.array([[0.5, 0.5], [0.5, -0.5]])
 
 
-class Scouted(NamedTuple):
-    """What an expansion misses at the two scouts, in the output's units."""
+class FarMisses(NamedTuple):
+    """What an expansion misses at the two far points, in the output's units."""
 
     parts: Array  # the even and the odd one, (m, 2)
-    # A scout lay outside the model's domain.
+    # A far point lay outside the model's domain.
     lost: bool
 
 
-def scout_direction(prior: SquareRoot, generator: np.random.Generator) -> Array:
-    """``y``, along the prior's root. The scouts lie at ``± S y``."""
+def far_direction(prior: SquareRoot, generator: np.random.Generator) -> Array:
+    """``y``, along the prior's root. The far points lie at ``± S y``."""
     y = generator.standard_normal(prior.rank)
     # With the signs of a draw, states that are correlated move together.
     corner = prior.whiten_vector(np.copysign(_CORNER * prior.sigma, prior.S.dot(y)))
@@ -40,7 +40,7 @@ def scout_direction(prior: SquareRoot, generator: np.random.Generator) -> Array:
     return direction
 
 
-def scouted(expansion: Expansion, y: Array, misses: Array, lost: bool) -> Scouted:
+def far_misses(expansion: Expansion, y: Array, misses: Array, lost: bool) -> FarMisses:
     """From the ``misses``, (m, 2), less what the errors of the derivatives explain."""
     parts, noise, (in_J, in_H) = (
         misses[:, :2].dot(_EVEN_AND_ODD),
@@ -50,7 +50,7 @@ def scouted(expansion: Expansion, y: Array, misses: Array, lost: bool) -> Scoute
     if noise is not None and (in_J or in_H):
         reach = norm(y)
         parts = beyond(parts, noise[:, None] * (NOISE_MARGIN + in_H * reach**2, NOISE_MARGIN * (1 + in_J * reach)))
-    return Scouted(parts, lost)
+    return FarMisses(parts, lost)
 
 
 def beyond(values: Array, noise: Array | float) -> Array:

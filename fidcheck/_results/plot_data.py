@@ -12,9 +12,9 @@ from .._measures.states import Labels
 from .._probing.expansion import Expansion
 from .._probing.stencil import quadratic_map
 
-# The numbers that the scenes of flagged steps may hold between them: 80 MB.
+# The numbers that the plot data of flagged steps may hold between them: 80 MB.
 _MOST_NUMBERS = 10_000_000
-# What a scene holds besides its roots, in such numbers.
+# What one step's data holds besides its roots, in such numbers.
 _OVERHEAD = 1000
 
 
@@ -29,14 +29,14 @@ class Subject(NamedTuple):
     source: object
 
 
-class Scene:
+class PlotData:
     """It keeps the model and its arguments alive until it is released."""
 
     __slots__ = ("__weakref__", "subject")
 
     def __init__(self, expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> None:
         model, mean, prior = expansion.propagation[:3]
-        # Neither may be a view of the expansion's tensors, or the scene would keep those alive.
+        # Neither may be a view of the expansion's tensors, or this would keep those alive.
         J, H = (expansion.J, expansion.H) if model is None else (prior.S, None)
 
         def by_model(inputs: Array) -> Array:
@@ -53,29 +53,29 @@ class Scene:
         self.subject = None
 
 
-class ScenesKept:
-    """Keeps the last step's scene, and those of as many flagged steps as fit."""
+class KeptPlotData:
+    """Keeps the last step's data, and those of as many flagged steps as fit."""
 
     def __init__(self) -> None:
-        self._last: Scene | None = None
-        # With its size. A scene whose record is no longer kept leaves by itself.
-        self._flagged: weakref.WeakKeyDictionary[Scene, int] = weakref.WeakKeyDictionary()
+        self._last: PlotData | None = None
+        # With its size. Data whose record is no longer kept leaves by itself.
+        self._flagged: weakref.WeakKeyDictionary[PlotData, int] = weakref.WeakKeyDictionary()
         self._added = 0
 
-    def add(self, scene: Scene | None, flagged: bool) -> None:
+    def add(self, plot_data: PlotData | None, flagged: bool) -> None:
         if self._last is not None:
             self._last.release()
-        self._last = None if flagged else scene
-        if flagged and scene is not None and scene.subject is not None:
-            self._flagged[scene] = _OVERHEAD + scene.subject.root.S.size + 2 * scene.subject.inputs**2
-            self._added += self._flagged[scene]
+        self._last = None if flagged else plot_data
+        if flagged and plot_data is not None and plot_data.subject is not None:
+            self._flagged[plot_data] = _OVERHEAD + plot_data.subject.root.S.size + 2 * plot_data.subject.inputs**2
+            self._added += self._flagged[plot_data]
             if self._added > _MOST_NUMBERS / 4:
                 self._release_oldest()
 
     def _release_oldest(self) -> None:
         self._added = held = 0
-        for scene, size in reversed(list(self._flagged.items())):
+        for plot_data, size in reversed(list(self._flagged.items())):
             if held > _MOST_NUMBERS:
-                scene.release()
-                del self._flagged[scene]
+                plot_data.release()
+                del self._flagged[plot_data]
             held += size
