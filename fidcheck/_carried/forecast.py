@@ -55,16 +55,18 @@ def forecast(
             restarts=restarts,
         )
         return error, ideal
-    moments, risk = _moments_and_risk(error)
+    moments, risk, risk_error = _moments_and_risk(error)
     values = {**moment_measures(moments), "risk": risk}
     over = exceeded({name: values[name] for name in carried_measures(step.sigma_point)}, limits, rank)
     excess = values["smdm"] + min(values["mcr"], 1e300) - 1
     attribution = error.attribution.after_step(excess, index, step.kind, bend)
-    causes = attribution.causes(moments) if over else {}
     # A P that is only too large is pessimistic, and that is flagged only where a fault has made it so.
     if "mcr" in over and variance_range(moments.C)[1] <= limits["mcr"] and not _made_too_large(error, limits["mcr"]):
         over = tuple(name for name in over if name != "mcr")
-        causes = causes if over else {}
+    # Over a run, chance alone would often take a sampled risk of 4% past a limit of 5%.
+    if over == ("risk",) and risk - risk_error <= limits["risk"]:
+        over = ()
+    causes = attribution.causes(moments) if over else {}
     carried = Carried(
         smdm=values["smdm"],
         esmd=values["esmd"],
@@ -103,21 +105,22 @@ def unbounded(rank: int, index: int, stretch: Stretch, cause: str, limits: dict[
     )
 
 
-def _moments_and_risk(error: CarriedError) -> tuple[Moments, float]:
+def _moments_and_risk(error: CarriedError) -> tuple[Moments, float, float]:
+    """The last is the standard error of the risk."""
     moments = error.recursion.moments()
     if error.members is None or not error.recursion.rank:
-        return moments, _risk(error.recursion, moments)
+        return moments, _risk(error.recursion, moments), 0.0
     twin = error.recursion.twin()
     linear = twin.moments()
-    risk = error.members.risk(_risk(twin, linear))
+    risk, risk_error = error.members.risk(_risk(twin, linear))
     if not (error.sampled or (error.expansion_failed and error.members.contradict(moments))):
-        return moments, risk
+        return moments, risk, risk_error
     sampled = error.members.moments(linear.C)
     # Members that have run away, with gains that were made for another run, say nothing of the mean.
     runaway = (
         not error.sampled and risk > _LOST and (sampled.scatter or 0.0) > (moments.scatter or 0.0) > len(moments.d)
     )
-    return moments if runaway else sampled, risk
+    return moments if runaway else sampled, risk, risk_error
 
 
 def _risk(recursion: QuadraticError, moments: Moments) -> float:

@@ -62,11 +62,12 @@ class Members(NamedTuple):
         # The square of a quadratic has a long tail, which a sample may not show.
         return abs(float(squares.mean()) - claimed) > _CHANCE * claimed * math.sqrt(_KURTOSIS / len(squares)) + _TRIFLE
 
-    def risk(self, twin_risk: float) -> float:
-        """The twin's share outside the 99% ellipsoid is known exactly, so only the difference is sampled."""
+    def risk(self, twin_risk: float) -> tuple[float, float]:
+        """With its standard error. The twin's share outside is known exactly, so only the difference is sampled."""
         bound, count = critical_value(len(self.L), IDEAL_RISK), self.L.shape[1]
-        outside, twins = (int(np.count_nonzero(column_squares(part) > bound)) for part in (self.L + self.D, self.L))
-        return min(max(twin_risk + (outside - twins) / count, 0.0), 1.0)
+        outside, twins = (column_squares(part) > bound for part in (self.L + self.D, self.L))
+        left, entered = int(np.count_nonzero(outside > twins)), int(np.count_nonzero(outside < twins))
+        return min(max(twin_risk + (left - entered) / count, 0.0), 1.0), math.sqrt(left + entered) / count
 
     def moments(self, twin: Array) -> Moments:
         """From the twin's exact covariance, in the same way."""

@@ -119,9 +119,15 @@ def _vouches(record: Record) -> bool:
     carried = record.carried
     if carried is None or carried.flagged or carried.sampled or carried.restarts or record.disagreeing:
         return False
+    if _at_its_limit(record, carried):
+        return False
     # A step over its limit of wussadl, or flagged without a limit, is beyond what the expansion sees.
     within_sight = bool(record.exceeded) and "wussadl" not in record.exceeded and record.causes == ("nonlinearity",)
     return record.noise != "missing" and (within_sight or not record.flagged)
+
+
+def _at_its_limit(record: Record, carried: Carried) -> bool:
+    return (carried.risk or 0.0) > record.limits.get("risk", math.inf)
 
 
 def _coping(record: Record) -> bool:
@@ -147,6 +153,8 @@ def _not_flagged(record: Record, carried: Carried) -> str:
         return f"What built up before step {carried.since} is unknown. From there on, {_outside(carried)}."
     if record.flagged and record.causes != ("nonlinearity",):
         return ""
+    if _at_its_limit(record, carried):
+        return f"The risk is at its limit, to within its sampling error: {_outside(carried)}."
     if carried.esmd < _PESSIMISTIC * carried.dimension:
         coping = "The sigma-point filter is coping with it. " * _coping(record)
         return f"{coping}The filter's covariance is pessimistic: {_outside(carried)}."

@@ -92,8 +92,7 @@ def test_a_linear_filter_stays_at_n_for_10_000_steps():
 @pytest.mark.parametrize("steps", [100, 1000])
 def test_the_halo_orbit_in_small_steps(steps):
     dt = HALO[-1]["time"] / steps
-    # These are the paper's limits. The risk stays within its sampling error of its own limit for two more steps.
-    monitor = quiet(vectorized=True, thresholds={"risk": None})
+    monitor = quiet(vectorized=True)
     x, S = np.array(NRHO["mean"]), np.linalg.cholesky(NRHO["cov"])
     for k in range(1, steps + 1):
         monitor.predict(lambda x: halo_flow(x, dt), x, S @ S.T, time=k * dt)
@@ -234,3 +233,14 @@ def test_while_all_is_calm_it_costs_two_evaluations_of_its_own():
     calls.clear()
     check(counted, X0, P0, Q)
     assert in_monitor <= len(calls) + 2
+
+
+def test_a_risk_within_its_sampling_error_of_the_limit_is_neither_flagged_nor_vouched_for():
+    def step(limit):
+        return quiet(thresholds={"risk": limit, "esmd": None}).predict(lambda x: x + 0.45 * x**2, 0.0, 1.0)
+
+    # x + 0.45 x² passes 2.576 at x = 1.527, which 6.3% of a Gaussian lie beyond.
+    risk = step(0.03).carried.risk
+    assert (risk, step(0.03).carried.exceeded) == (approx(0.063, abs=0.01), ("risk",))
+    record = step(risk - 0.005)
+    assert (record.status, "holds" in record.explain(), "at its limit" in record.explain()) == ("ok", False, True)
