@@ -98,3 +98,10 @@ class SquareRoot(Fading):
     def stock_update(self, call: Call, z: Any, R2: Any = None) -> Steps:  # type: ignore[override]
         """``R2`` is a root of ``R``."""
         return super().stock_update(call, z, None if R2 is None else np.dot(R2, np.transpose(R2)))
+
+    def end_update(self, step: Step, call: Call) -> Any:
+        # In 1.4.5, S is a whole triangular factor and K a block of it, which is not yet the gain.
+        if call.failure is None and len(self.kf.S) > np.size(self.kf.y):
+            step.innovation = self.kf.y
+            return self.end(step, call)
+        return super().end_update(step, call)

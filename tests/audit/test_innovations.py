@@ -83,7 +83,12 @@ def test_linear_filters_are_watched(make):
     for z in np.random.default_rng(0).normal(size=50):
         for each in (kf, twin):
             each.predict(), each.update(z)
-    assert (monitor.verdict, kf.P.tolist()) == ("ok", twin.P.tolist())
+    assert kf.P.tolist() == twin.P.tolist()
+    if hasattr(kf, "P1_2") and not np.allclose(kf.P, kf.P1_2 @ kf.P1_2.T):
+        # filterpy 1.4.5 multiplies the root in the wrong order, so the P that it shows is wrong.
+        assert monitor.alerts[0].first.causes == ("covariance",)
+        return
+    assert monitor.verdict == "ok"
     assert monitor.last.nis == approx((kf.y.T @ np.linalg.solve(kf.S, kf.y)).item())
     assert monitor.last.carried.risk <= 0.01
 
