@@ -11,10 +11,10 @@ from ._measures.second_order import SecondOrder
 from ._measures.unscented import Unscented
 from ._monitoring.alerts import FidelityError, FidelityWarning
 from ._monitoring.monitor import ModelFunction, Monitor, PredictFunction
-from ._results.episodes import Alert
-from ._results.history import History
-from ._results.log_reader import load
-from ._results.report import Carried, Record, Report
+from ._output.log_reader import load
+from ._records.episodes import Alert
+from ._records.history import History
+from ._records.report import Carried, Record, Report
 from ._watching.everything import watch_all
 from ._watching.watch import watch
 

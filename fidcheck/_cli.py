@@ -12,8 +12,8 @@ from typing import Any, TextIO
 
 from . import __version__
 from ._monitoring.monitor import Monitor, listeners
-from ._results.history import History
-from ._results.log_reader import load
+from ._output.log_reader import load
+from ._records.history import History
 from ._watching.everything import watch_everything
 from ._watching.script import require_module, require_script, run_module, run_script
 

@@ -14,11 +14,11 @@ from ._measures.settings import Settings
 from ._measures.unscented import Unscented
 from ._monitoring.alerts import FidelityError, FidelityWarning
 from ._monitoring.monitor import Monitor
-from ._results.episodes import Alert
-from ._results.history import History
-from ._results.report import Carried, Frozen, Record, Report
-from ._results.summary import Summary
-from ._results.tally import Tally
+from ._output.summary import Summary
+from ._records.episodes import Alert
+from ._records.history import History
+from ._records.report import Carried, Frozen, Record, Report
+from ._records.tally import Tally
 
 
 class _State:

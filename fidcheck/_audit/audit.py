@@ -14,7 +14,7 @@ from .._measures.moments import Moments
 from .._probing.expansion import Expansion
 from .correction import Checked, Correction, check_innovation, check_move, unwrapped_hint
 from .covariance import Departure, compare, describe, rounding_of, worth_comparing
-from .filter_step import FilterStep, Finding
+from .filter_step import Fault, FilterStep
 from .innovations import Innovation
 from .outcome import Outcome, find_outcome, is_rejected
 from .sigma_points import audit_points, misplaced_mean
@@ -27,10 +27,10 @@ _ASK_FOR_POINTS = 1e-3
 
 class Audit(NamedTuple):
     outcome: Outcome
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[Fault, ...] = ()
     # What is to blame for the outcome's gap and for its shift, if anything is.
-    for_gap: Finding | None = None
-    for_shift: Finding | None = None
+    for_gap: Fault | None = None
+    for_shift: Fault | None = None
     innovation: Innovation | None = None
     correction: Correction | None = None
     # The whitened gap in P that is no fault.
@@ -97,7 +97,7 @@ def _allowances(step: FilterStep, expansion: Expansion, moments: Moments, outcom
     return _CURVATURE_MARGIN * bend, margin * gain * (2 * slope + gain * bend**2)
 
 
-def _check_points(step: FilterStep, outcome: Outcome, limit: float) -> Finding | None:
+def _check_points(step: FilterStep, outcome: Outcome, limit: float) -> Fault | None:
     points = step.reported.sigma_points
     if points is None or (step.kind == "predict" and not worth_comparing(outcome.gap, _ASK_FOR_POINTS)):
         return None
@@ -106,12 +106,12 @@ def _check_points(step: FilterStep, outcome: Outcome, limit: float) -> Finding |
 
 def _check_mean(
     step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: float, limit: float
-) -> Finding | None:
+) -> Fault | None:
     """That the filter's new ``x``, or its expected measurement, is the model's."""
     if outcome.offset is not None and step.kind == "update":
         size = norm(outcome.offset)
         reason = f"the measurement that the filter expected is not hx(x): it lies {size:.2g} σ away"
-        return Finding(
+        return Fault(
             "model", f"{reason}. Either hx is not the filter's model, or it gets other arguments", size > limit
         )
     point = step.reported.x if step.kind == "predict" else step.reported.expected
@@ -125,7 +125,7 @@ def _check_mean(
 
 def _check_covariance(
     step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: float, limit: float
-) -> tuple[Departure, Finding | None]:
+) -> tuple[Departure, Fault | None]:
     P, arithmetic = step.reported.P, outcome.arithmetic
     if P is None or step.noise != "declared" or not (outcome.leak or worth_comparing(outcome.gap)):
         return Departure.ROUNDING, None

@@ -11,7 +11,7 @@ from .._math.arrays import Array, norm
 from .._math.square_root import SquareRoot
 from .._measures.states import listed
 from .._probing.space import whole_turns
-from .filter_step import Estimate, Finding
+from .filter_step import Estimate, Fault
 
 # Two vectors this many σ apart are the same, and so are two that are this share of their length apart.
 _SAME = 1e-3
@@ -41,7 +41,7 @@ class Checked(NamedTuple):
     """The innovation that the filter used, and by how much a slip has misplaced its new ``x``, whitened."""
 
     innovation: Array
-    finding: Finding | None = None
+    finding: Fault | None = None
     shift: Array | None = None
 
 
@@ -63,7 +63,7 @@ def check_innovation(correction: Correction, used: Array, limit: float) -> Check
         guess = "Its sign is wrong" if norm((used + right) / sigma) < _SAME * norm(right / sigma) else _STALE
         reason = f"the innovation is not z − h(x): that of z[{k}] is {used[k]:.3g}, not {right[k]:.3g}. {guess}"
     shift = correction.root.whiten_vector(correction.K.dot(gap))
-    return Checked(used, Finding("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
+    return Checked(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
 
 
 def check_move(correction: Correction, x: Array, names: list[str], limit: float, *, edited: bool = False) -> Checked:
@@ -97,7 +97,7 @@ def check_move(correction: Correction, x: Array, names: list[str], limit: float,
     gap = root.S.dot(shift)
     k = int((np.abs(gap) / np.where(root.sigma > 0, root.sigma, np.inf)).argmax())
     reason = f"the new x is not x + K (z − h(x)): it lies {norm(shift):.2g} σ away, mostly in {names[k]}. {how}"
-    return Checked(right, Finding("innovation", reason, norm(shift) > limit), shift)
+    return Checked(right, Fault("innovation", reason, norm(shift) > limit), shift)
 
 
 _STALE = "Check that h is evaluated at the latest x, and not at one from before a predict or an earlier update"

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._math.arrays import Array, norm
 from .._math.lapack import eigenvalues
-from .filter_step import Finding
+from .filter_step import Fault
 from .slips import Arithmetic, Slip, name_slip
 
 # A whitened gap below this is not looked into.
@@ -82,12 +82,12 @@ def rounding_of(sigma: Array, eps: float) -> Array:
 
 def describe(
     comparison: Comparison, subject: str, P: Array, right: Array, names: list[str], limit: float
-) -> Finding | None:
+) -> Fault | None:
     """``subject`` says which identity fails. ``limit`` is the σ by which a slip may misplace the state."""
     departure, most, least, slip = comparison
     how = "" if slip is None else f" It is what comes out if {slip.text}."
     if departure is Departure.LARGER and least < 1 - _CERTAIN:
-        return Finding(None, f"{subject}, but larger, which makes the filter pessimistic.{how}".removesuffix("."))
+        return Fault(None, f"{subject}, but larger, which makes the filter pessimistic.{how}".removesuffix("."))
     if departure is not Departure.SMALLER:
         return None
     sigma = np.sqrt(np.maximum(right.diagonal(), P.diagonal()))
@@ -96,4 +96,4 @@ def describe(
     entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
     reason = f"{subject}: P[{i}, {j}], {entry}, is {P[i, j]:.6g}, where it should be {right[i, j]:.6g}.{how}"
     certain = slip is not None and most > 1 + _CERTAIN and limit < math.inf
-    return Finding("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)
+    return Fault("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)

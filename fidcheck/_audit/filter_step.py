@@ -10,7 +10,7 @@ from .._math.square_root import SquareRoot
 from .._measures.states import Labels
 from .._probing.propagation import Propagation
 from .._probing.space import Space
-from .._results.report import Kind, NoiseSource
+from .._records.report import Kind, NoiseSource
 
 # A filter that never symmetrises its P drifts further from symmetry than rounding in one step.
 ASYMMETRY = 1e-3
@@ -62,7 +62,7 @@ class FilterStep(NamedTuple):
     noise: NoiseSource
 
 
-class Finding(NamedTuple):
+class Fault(NamedTuple):
     """Without a ``cause`` it is a remark. Unless ``flagged``, it only counts once the carried check shows its harm."""
 
     cause: str | None

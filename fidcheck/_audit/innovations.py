@@ -6,8 +6,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from .._math.chi_square import critical_value, tail
-from .._results.text import number
-from .filter_step import Finding
+from .._records.text import number
+from .filter_step import Fault
 
 # How many of a sensor's last updates count. Each is clipped at this tail, so that one outlier is no bias.
 WINDOW, _CLIP_TAIL = 40, 1e-4
@@ -40,9 +40,7 @@ class Window(NamedTuple):
         return self.over or self.shaken > 0
 
 
-def judge_innovation(
-    window: Window, innovation: Innovation, sensor: str, limit: float
-) -> tuple[Window, Finding | None]:
+def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit: float) -> tuple[Window, Fault | None]:
     """``limit`` is on the window's mean NIS per dimension."""
     nis, _, m, fused, hint = innovation
     rejected = 0 if fused else window.rejected + 1
@@ -56,7 +54,7 @@ def judge_innovation(
     if shaken == WINDOW and (hint or not window.over):
         reason = f"a measurement of {sensor} was fused although it is {number(nis**0.5)} σ off."
         advice = hint or " Gate such outliers, or check that sensor's model and R."
-        return Window(values, 0, shaken, over), Finding("innovation", (reason + advice).removesuffix("."), True)
+        return Window(values, 0, shaken, over), Fault("innovation", (reason + advice).removesuffix("."), True)
     if not over:
         return Window(values, rejected, shaken), None
     reason = (
@@ -64,7 +62,7 @@ def judge_innovation(
         f"{number(sum(values) / len(values))} or more, where {m} is ideal. Look for a bias in that sensor, "
         "or for too little R or Q"
     )
-    return Window(values, rejected, shaken, True), Finding("innovation", reason, True)
+    return Window(values, rejected, shaken, True), Fault("innovation", reason, True)
 
 
 @lru_cache(maxsize=64)

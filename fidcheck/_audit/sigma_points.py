@@ -11,7 +11,7 @@ from .._math.arrays import EPS, Array, as_floats, norm, row_norms
 from .._math.lapack import eigenvalues, identity
 from .._math.square_root import SquareRoot
 from .._probing.expansion import Expansion
-from .filter_step import Estimate, FilterStep, Finding
+from .filter_step import Estimate, Fault, FilterStep
 
 # A whitened misfit below this is the points' own nonlinearity, or does no harm.
 _HARMLESS = 1e-3
@@ -21,9 +21,7 @@ _REACH = 5.0
 _MAGNIFIED = 1e10
 
 
-def audit_points(
-    before: Estimate, prior: SquareRoot, sigma_points: tuple[Any, Any, Any], limit: float
-) -> Finding | None:
+def audit_points(before: Estimate, prior: SquareRoot, sigma_points: tuple[Any, Any, Any], limit: float) -> Fault | None:
     points, of_mean, of_covariance = (as_floats(part, "the sigma points") for part in sigma_points)
     offsets = before.space.subtract(points, before.x, before.x.shape)
     if offsets.shape[1] != len(prior.S) or not prior.rank:
@@ -43,18 +41,18 @@ def audit_points(
     if most < _HARMLESS + rounding and norm(mean) < limit:
         # This is how filterpy 1.4.5 works, and with a small Q it does no harm.
         reason = "the sigma points spread less than P, as they do if they are not redrawn after Q is added. Redraw them"
-        return Finding("covariance", f"{reason} from x and P before the update")
+        return Fault("covariance", f"{reason} from x and P before the update")
     flagged = max(norm(mean), math.sqrt(1 + most) - 1) > limit
     if least > -_HARMLESS - rounding or norm(mean) > limit:
         reason = (
             "the sigma points do not have the filter's x and P, as when an update reuses those of the update before"
         )
-        return Finding("covariance", f"{reason}. Redraw them between updates", flagged)
+        return Fault("covariance", f"{reason}. Redraw them between updates", flagged)
     reason = "the sigma points do not reproduce P, as when its square root is transposed"
-    return Finding("covariance", f"{reason}. For filterpy, sqrt_method must give an upper triangular factor", flagged)
+    return Fault("covariance", f"{reason}. For filterpy, sqrt_method must give an upper triangular factor", flagged)
 
 
-def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: float, limit: float) -> Finding:
+def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: float, limit: float) -> Fault:
     """Why the sigma points' mean is ``shift`` from ``g(x)``, which is ``size`` σ more than curvature explains."""
     value, sigma, model = expansion.derivatives.value, expansion.root.sigma, step.propagation.model
     assert value is not None and model is not None
@@ -63,11 +61,11 @@ def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: f
     angle = step.outputs.is_angle(k, value, model.output_shape)
     if angle and abs(math.remainder(value[k], math.pi)) < _REACH * sigma[k]:
         reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"
-        return Finding(
+        return Fault(
             "covariance", f"{reason}. Average it as an angle: for filterpy, pass {letter}_mean_fn", size > limit
         )
     if size < _MAGNIFIED * expansion.white_noise:
         reason = f"the mean of the sigma points is {size:.2g} σ off in {name}. With a tiny alpha, or a state far from "
-        return Finding("covariance", reason + "the origin, the filter's own sums lose their digits", size > 10 * limit)
+        return Fault("covariance", reason + "the origin, the filter's own sums lose their digits", size > 10 * limit)
     reason = f"the filter's mean of {name} is {size:.2g} σ from the model's, which its curvature does not explain"
-    return Finding("model", f"{reason}. Check the weights, and that this is the filter's own model", size > limit)
+    return Fault("model", f"{reason}. Check the weights, and that this is the filter's own model", size > limit)

@@ -10,7 +10,7 @@ import numpy as np
 from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import eigenvalues
 from .._measures.moments import Moments
-from .._results.report import Kind
+from .._records.report import Kind
 
 _NAMED_STEPS = 4
 # A fault's share is dropped once it has faded to this whitened size.

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._audit.audit import Audit
-from .._audit.filter_step import FilterStep, Finding
+from .._audit.filter_step import Fault, FilterStep
 from .._audit.outcome import Outcome
 from .._math.arrays import EPS, Array, norm, trace
 from .._measures.diagnosis import describe_jacobian, describe_offset, describe_wrap
@@ -52,7 +52,7 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
     return error if unchanged else error._replace(attribution=attribution, rounding=rounding)
 
 
-def charged_for_gap(attribution: Attribution, gap: Array | None, finding: Finding | None) -> Attribution:
+def charged_for_gap(attribution: Attribution, gap: Array | None, finding: Fault | None) -> Attribution:
     """A ``P`` that is larger on purpose is nobody's fault, and one that only rounding has moved is the filter's."""
     if gap is None or (finding is not None and finding.cause is None):
         return attribution

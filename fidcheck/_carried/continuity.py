@@ -9,14 +9,14 @@ import numpy as np
 
 from .._audit.correction import Correction, check_move
 from .._audit.covariance import Departure, compare, describe, rounding_of, worth_comparing
-from .._audit.filter_step import ASYMMETRY, Estimate, Finding
+from .._audit.filter_step import ASYMMETRY, Estimate, Fault
 from .._audit.slips import Arithmetic
 from .._math.arrays import Array, norm
 from .._math.lapack import identity, positive_root
 from .._math.square_root import SquareRoot, covariance_gap, factor
 from .._measures.states import Labels
 from .._probing.space import whole_turns
-from .._results.report import Kind
+from .._records.report import Kind
 from .resize import match_states, regression
 from .transition import Transition, linear
 
@@ -51,7 +51,7 @@ class Change(NamedTuple):
 
     root: SquareRoot
     transition: Transition | None = None
-    finding: Finding | None = None
+    finding: Fault | None = None
     restart: str | None = None
 
 
@@ -119,7 +119,7 @@ def change_of_P(
     return Change(root, linear(M), finding)
 
 
-def change_of_x(last: Ending, now: Estimate, labels: Labels, limit: float) -> tuple[Finding | None, Array | None]:
+def change_of_x(last: Ending, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
     """A known slip in an update whose result was not shown, and the whitened shift that it has made."""
     if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
         return None, None

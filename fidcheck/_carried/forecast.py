@@ -15,7 +15,7 @@ from .._measures.limits import carried_measures, exceeded
 from .._measures.moments import Moments
 from .._measures.states import leading, suffering_outputs
 from .._measures.values import MOMENT_MEASURES
-from .._results.report import Carried
+from .._records.report import Carried
 from .error import CarriedError
 from .quadratic import QuadraticError
 

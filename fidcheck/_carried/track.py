@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import Estimate, Finding
+from .._audit.filter_step import Estimate, Fault
 from .._audit.innovations import Innovation, Window, judge_innovation
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
-from .._results.report import Kind
+from .._records.report import Kind
 from .attribution import Share
 from .carry import charged_for_gap
 from .continuity import Ending, change_of_P, change_of_x, root_of
@@ -37,7 +37,7 @@ class Start(NamedTuple):
     stretch: Stretch
     restart: str | None = None
     # Slips in the step before, which only its result has shown.
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[Fault, ...] = ()
 
 
 class Track:
@@ -150,7 +150,7 @@ class Track:
             if self._ending is not None:
                 self.lose("reset() was called")
 
-    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Finding | None:
+    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Fault | None:
         if (limit := limits.get("nis", math.inf)) == math.inf:
             return None
         windows = self._windows if len(self._windows) < _MOST_SENSORS else {}

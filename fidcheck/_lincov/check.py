@@ -20,21 +20,19 @@ from .._measures.states import Labels
 from .._probing.curvature import quadratic_remainder
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.exact import as_jacobian, evaluated, hessian_along
+from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
 from .._probing.expansion import Expansion, expand
 from .._probing.isolation import Isolation
 from .._probing.model import Model
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import Plus, Residual, Space
 from .._probing.step_size import StepSize
-from .._results.fields import joined, measure_fields, unchecked
-from .._results.plot_data import PlotData
-from .._results.report import Frozen, Report
+from .._records.fields import joined, measure_fields, unchecked
+from .._records.plot_data import PlotData
+from .._records.report import Frozen, Report
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
-
-Derivative = ArrayLike | Callable[..., Any] | None
 
 
 def check(

@@ -23,17 +23,18 @@ from .._measures.settings import read_settings, read_space
 from .._measures.states import Labels
 from .._probing.derivatives import Derivatives
 from .._probing.errors import Uncheckable
+from .._probing.exact import Derivative
 from .._probing.expansion import Expansion, expand, require_precision
 from .._probing.isolation import Isolation
 from .._probing.model import Model
 from .._probing.propagation import Propagation
 from .._probing.space import Residual, Space
 from .._probing.stencil import quadratic_map, sigma_offsets, sigma_parts, stencil
-from .._results.fields import unchecked
-from .._results.history import History
-from .._results.plot_data import PlotData
-from .._results.report import Frozen, Report
-from .check import Derivative, gaussian, report_on, require_sound_at_mean
+from .._records.fields import unchecked
+from .._records.history import History
+from .._records.plot_data import PlotData
+from .._records.report import Frozen, Report
+from .check import gaussian, report_on, require_sound_at_mean
 from .integrate import IntegrationFailure, Snapshot, integrate
 from .variational import Variational
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .._results.report import Record
-from .._results.text import printable
+from .._records.report import Record
+from .._records.text import printable
 from .locations import depth_of_user
 
 OnAlert = Callable[[Record], Any] | Literal["log", "warn", "raise"] | None

@@ -11,7 +11,7 @@ from typing import Any
 
 from .._probing.errors import describe
 from .._probing.isolation import probing
-from .._results.report import Record
+from .._records.report import Record
 from .arguments import forward, signature
 from .recorder import Recorder
 from .step import Step

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
-from .._lincov.check import Derivative
 from .._measures.methods import Method
 from .._measures.settings import Settings, read_settings, read_space, require_function
 from .._pickles import Portable
+from .._probing.exact import Derivative
 from .._probing.space import FLAT, Plus, Residual
-from .._results.episodes import Alert
-from .._results.history import History
-from .._results.report import Record
-from .._results.tally import Verdict
+from .._records.episodes import Alert
+from .._records.history import History
+from .._records.report import Record
+from .._records.tally import Verdict
 from . import generic
 from .alerts import OnAlert, require_valid
 from .locations import origin_of

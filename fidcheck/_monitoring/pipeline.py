@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from .._audit.audit import Audit, audit
-from .._audit.filter_step import FilterStep, Finding
+from .._audit.filter_step import Fault, FilterStep
 from .._audit.outcome import find_outcome
 from .._carried.carry import carry
 from .._carried.continuity import Ending
@@ -26,7 +26,7 @@ from .._measures.settings import Settings
 from .._measures.states import Labels
 from .._probing.errors import RandomModel
 from .._probing.expansion import Expansion, expand
-from .._results.report import Carried, Frozen, Record
+from .._records.report import Carried, Frozen, Record
 from . import iterated
 from .models import Models, model_key
 from .options import ModelOptions
@@ -192,7 +192,7 @@ class Pipeline:
         track.lose(f"the error outgrew the filter's P without bound at step {index}", start.stretch)
         return unbounded(outcome.root.rank, index, start.stretch, _cause_of_leak(probes.expansion, audited), limits)
 
-    def _judge_innovation(self, step: Step, audited: Audit | None, sensor: str | None, track: Track) -> Finding | None:
+    def _judge_innovation(self, step: Step, audited: Audit | None, sensor: str | None, track: Track) -> Fault | None:
         if audited is None or audited.innovation is None or sensor is None or step.tentative:
             return None
         return track.judge(sensor, audited.innovation, self.settings.limits)

@@ -21,7 +21,7 @@ from .._probing.model import Model
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import FLAT, Residual, Space
 from .._probing.stencil import sigma_offsets, sigma_parts
-from .._results.report import NoiseSource
+from .._records.report import NoiseSource
 from .options import ModelOptions
 from .step import Step
 

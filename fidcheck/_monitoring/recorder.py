@@ -15,11 +15,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 from .._carried.track import Track
+from .._output.log_writer import LogWriter
 from .._probing.isolation import Isolation, KnownGenerators
-from .._results.history import History
-from .._results.log_writer import LogWriter
-from .._results.plot_data import KeptPlotData
-from .._results.report import Record, plot_data_of
+from .._records.history import History
+from .._records.plot_data import KeptPlotData
+from .._records.report import Record, plot_data_of
 from . import alerts
 from .pipeline import Early, Pipeline
 from .step import Step

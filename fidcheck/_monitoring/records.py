@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._audit.audit import Audit
-from .._audit.filter_step import ASYMMETRY, FilterStep, Finding
+from .._audit.filter_step import ASYMMETRY, Fault, FilterStep
 from .._audit.sigma_points import audit_points
 from .._carried.track import Start, Track
 from .._math.arrays import as_square, precision, square_norm
@@ -20,9 +20,9 @@ from .._measures.measure import Measured
 from .._probing.errors import Uncheckable, describe
 from .._probing.expansion import Expansion
 from .._probing.space import Space
-from .._results.fields import FailureFields, joined, measure_fields, unchecked
-from .._results.plot_data import PlotData
-from .._results.report import Carried, NoiseSource, Record
+from .._records.fields import FailureFields, joined, measure_fields, unchecked
+from .._records.plot_data import PlotData
+from .._records.report import Carried, NoiseSource, Record
 from .locations import calling_line
 from .reading import read_estimate
 from .step import Step
@@ -51,7 +51,7 @@ def checked_record(
     measured: Measured,
     diagnosis: Diagnosis,
     audit: Audit | None,
-    surprise: Finding | None,
+    surprise: Fault | None,
     carried: Carried | None,
     sensor: str | None,
 ) -> Record:

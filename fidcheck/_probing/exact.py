@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .._math.arrays import Array, as_floats, as_shape, require_finite
+
+Derivative = ArrayLike | Callable[..., Any] | None
 
 
 def evaluated(derivative: Any, x: Array, *args: Any, **kwargs: Any) -> Any:

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 from .._measures.limits import ceiling
 from .._measures.values import MEASURES
-from .text import number, printable
-
-if TYPE_CHECKING:
-    from .report import Report
+from .._records.report import Report
+from .._records.text import number, printable
+from .._records.views import as_html
 
 _COLOURS = {"ok": "#2e7d32", "flagged": "#c62828"}
 _OTHER_COLOUR = "#b26a00"
@@ -29,6 +27,7 @@ def page(status: str, title: str, header: Sequence[str], rows: Iterable[Sequence
     return _FRAME.format("".join(parts))
 
 
+@as_html.register
 def report_table(report: Report) -> str:
     carried = getattr(report, "carried", None)
     values = [("", name, report) for name in (*MEASURES, "nis")] + [("carried.", k, carried) for k in ("risk", "esmd")]

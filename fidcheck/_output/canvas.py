@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .text import printable
+from .._records.text import printable
 
 TRUTH, LINCOV, CARRIED, ALARM, UNKNOWN = "#1f77b4", "#222222", "#e07b00", "#d62728", "#888888"
 

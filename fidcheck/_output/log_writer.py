@@ -11,7 +11,7 @@ from dataclasses import fields
 from typing import Any
 
 from .._probing.errors import describe
-from .report import Carried, Record
+from .._records.report import Carried, Record
 
 FORMAT, VERSION = "fidcheck", 2
 _FIRST = ("index", "kind", "time", "track", "status")

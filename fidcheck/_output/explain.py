@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 from .._measures.diagnosis import WRAPS
 from .._measures.limits import ceiling, nearness
 from .._measures.states import listed
+from .._records.report import Carried, Record, Report
+from .._records.text import moment, number, runs, sentence, wrapped
+from .._records.views import as_text
 from . import advice
-from .text import moment, number, runs, sentence, wrapped
-
-if TYPE_CHECKING:
-    from .report import Carried, Record, Report
 
 # Each measure in plain words, the most telling first.
 _MEANING = {
@@ -41,6 +39,7 @@ _SLIGHT_RISK = 0.02
 _PESSIMISTIC, _LOST = 0.8, 0.5
 
 
+@as_text.register
 def explain_report(report: Report) -> str:
     when = "" if report.time is None else f"At t = {moment(report.time)}:"
     remedy = advice.FOR_A_STUDY if "nonlinearity" in report.causes else ""
@@ -52,6 +51,7 @@ def heading(record: Record) -> str:
     return f"Step {record.index} ({', '.join(filter(None, [record.kind, when, record.track]))})"
 
 
+@as_text.register
 def explain_record(record: Record) -> str:
     return wrapped(record_sentences(record))
 

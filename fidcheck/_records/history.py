@@ -13,11 +13,11 @@ from .._math.arrays import Array
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .episodes import Alert, Episodes
-from .plot_history import plot_history
+from .overview import Overview
 from .report import Report
-from .summary import summarise, summary_table
 from .tally import Tally, Verdict, restored_tally
 from .text import counted
+from .views import as_figure, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,14 +133,14 @@ class History(Portable, Generic[R]):
 
     def summary(self) -> str:
         """The verdict, each filter and the worst alerts. It counts every step, also those that are no longer kept."""
-        return summarise(self.name, self._tally, self.alerts, self._episodes.count, self._notes)
+        return as_text(self._overview())
 
     def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the risk, each sensor's NIS and the measures over time, with their limits and the alerts.
 
         ``ax`` is one axes for each panel, or a single one for them all.
         """
-        return plot_history(self, measures, ax)
+        return as_figure(self, measures, ax)
 
     def emptied(self) -> History[R]:
         """A new history with this one's name and size."""
@@ -154,7 +154,10 @@ class History(Portable, Generic[R]):
 
     def html(self) -> str:
         """The summary as a table, which is how a notebook shows a history."""
-        return summary_table(self.name, self._tally, self.alerts, self._episodes.count, self._notes)
+        return as_html(self._overview())
+
+    def _overview(self) -> Overview:
+        return Overview(self.name, self._tally, self.alerts, self._episodes.count, self._notes)
 
     def __repr__(self) -> str:
         kept = f", the last {len(self):,} kept" if len(self) < self.steps else ""

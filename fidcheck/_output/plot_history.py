@@ -13,12 +13,12 @@ from .._math.chi_square import IDEAL_RISK
 from .._measures.diagnosis import CAUSES
 from .._measures.limits import ceiling
 from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._records.history import History
+from .._records.views import as_figure
 from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .history import History
 
 _COLOURS = {"predict": TRUTH, "update": "#2ca02c", None: TRUTH}
 _CAUSE_COLOURS = dict(zip(CAUSES, ("#e07b00", "#9467bd", "#8c564b", "#17becf", ALARM), strict=True))
@@ -41,6 +41,7 @@ class _Run(NamedTuple):
         return self.history[-1].limits.get(name) if len(self.history) else None
 
 
+@as_figure.register(History)
 def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax: Any) -> Figure:
     given = None if ax is None else list(np.ravel(ax))
     panels = _panels(history, measures, None if given is None else len(given))

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .explain import explain_record, explain_report, heading
-from .html import report_table
 from .plot_data import PlotData
-from .plot_step import plot_step
 from .text import number
+from .views import as_figure, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,13 +103,12 @@ class Report(Portable):
         return self.status == "flagged"
 
     def explain(self) -> str:
-        """A few plain sentences: which limit was passed, by how much, along which states, what helps."""
-        return explain_report(self)
+        """A few plain sentences: what is wrong, how bad it is, where, and what to change."""
+        return as_text(self)
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Draw LinCov's ellipses over the true cloud, in the plane where they differ most."""
-        title = heading(self) if isinstance(self, Record) else "One propagation"
-        return plot_step(plot_data_of(self), f"{title}: {self.status}", ax)
+        return as_figure(self, ax)
 
     def _parts(self) -> list[str]:
         shown = [f"{name}={number(value)}" for name in MEASURES if (value := getattr(self, name)) is not None]
@@ -121,7 +118,7 @@ class Report(Portable):
         return f"<Report {' '.join(self._parts())}>"
 
     def _repr_html_(self) -> str:
-        return report_table(self)
+        return as_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_plot_data"}
@@ -198,10 +195,6 @@ class Record(Report):
     @property
     def restarted(self) -> bool:
         return self.restart is not None
-
-    def explain(self) -> str:
-        """A few lines: what is wrong, how bad it is, where, and what to change."""
-        return explain_record(self)
 
     def __repr__(self) -> str:
         carried = [f"carried.esmd={number(self.carried.esmd)}"] if self.carried else []

@@ -8,12 +8,14 @@ from typing import Any
 from .._measures.diagnosis import ordered
 from .._measures.limits import ceiling
 from .._measures.states import listed
-from .episodes import Alert
+from .._records.episodes import Alert
+from .._records.overview import Overview
+from .._records.report import Record, Report
+from .._records.tally import Counts, Tally
+from .._records.text import counted, moment, number, printable, sentence, wrapped
+from .._records.views import as_html, as_text
 from .explain import record_sentences
 from .html import page
-from .report import Record, Report
-from .tally import Counts, Tally
-from .text import counted, moment, number, printable, sentence, wrapped
 
 # The most lines that filters, sensors and reasons get.
 _FILTERS, _SENSORS, _REASONS = 6, 4, 3
@@ -31,7 +33,9 @@ class Summary(str):
         return str, (str.__str__(self),)
 
 
-def summarise(name: str | None, tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> Summary:
+@as_text.register
+def summarise(run: Overview) -> Summary:
+    name, tally, alerts, episodes, notes = run
     head = wrapped([f"Verdict: {_verdict(tally)}", _counts(name, tally)])
     lines = (f"  {label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(tally))
     filters = "\n".join(map(printable, lines))
@@ -44,7 +48,9 @@ def summarise(name: str | None, tally: Tally, alerts: list[Alert], episodes: int
     return Summary("\n\n".join(filter(None, blocks)))
 
 
-def summary_table(name: str | None, tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> str:
+@as_html.register
+def summary_table(run: Overview) -> str:
+    name, tally, alerts, episodes, notes = run
     text = "\n\n".join(filter(None, [_worst_alerts(tally), _remarks(tally, alerts, episodes, notes)]))
     title = f"Verdict: {_verdict(tally)} {_counts(name, tally)}"
     return page(tally.verdict, title, ("filter", "made at", "result"), _filter_lines(tally), text)

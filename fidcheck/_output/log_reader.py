@@ -13,9 +13,9 @@ from typing import Any
 from .._measures.diagnosis import CAUSES
 from .._measures.limits import OTHER_LIMITS
 from .._measures.values import MEASURES, MOMENT_MEASURES
-from .history import History
+from .._records.history import History
+from .._records.report import Carried, Frozen, Record
 from .log_writer import CARRIED_FIELDS, FORMAT, RECORD_FIELDS, VERSION
-from .report import Carried, Frozen, Record
 
 Reader = Callable[[Any], Any]
 

@@ -9,8 +9,11 @@ import numpy as np
 from .._math.arrays import Array, row_norms
 from .._measures.states import leading
 from .._probing.isolation import Isolation, protect
+from .._records.plot_data import Subject
+from .._records.report import Record, Report, plot_data_of
+from .._records.views import as_figure
 from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
-from .plot_data import PlotData, Subject
+from .explain import heading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +21,10 @@ if TYPE_CHECKING:
 _SAMPLES = 2000
 
 
-def plot_step(held: PlotData | None, title: str, ax: Any) -> Figure:
+@as_figure.register(Report)
+def plot_step(report: Report, ax: Any) -> Figure:
+    title = f"{heading(report) if isinstance(report, Record) else 'One propagation'}: {report.status}"
+    held = plot_data_of(report)
     subject = None if held is None else held.subject
     if subject is None:
         raise ValueError(
