@@ -30,7 +30,9 @@ _OWN = (
 
 def attach(target: Any, owner: type, link: Link) -> None:
     watched = (_Unscented if "Unscented" in owner.__name__ else _Linear)(target, owner, link)
-    link.intercept(target, {"filter": watched.filter, "filter_update": watched.filter_update}, owner)
+    link.intercept(
+        target, {"filter": watched.filter, "filter_update": watched.filter_update, "smooth": watched.smooth}, owner
+    )
 
 
 class _Cycle(NamedTuple):
@@ -50,6 +52,7 @@ class _Watched:
         self.kf, self.owner = kf, owner
         self.fresh = link.track(type(kf).__name__, made=kf)
         self.track = self.fresh.fork()
+        self.link = link
         self.stock_result: Any = None
 
     def filter(self, call: Call) -> Steps:
@@ -57,6 +60,20 @@ class _Watched:
             yield from self.overridden(call, "filter")
             return
         yield None
+        yield from self.filtered(call)
+
+    def smooth(self, call: Call) -> Steps:
+        self.stock_result = None
+        yield None
+        if not call.stock or call.failure is not None:
+            return
+        if self.stock_result is None:
+            # The linear filters smooth without calling their own filter.
+            own = self.owner.filter(copy.copy(self.kf), *call.args, **call.kwargs)
+            yield from self.filtered(Call(call.function, call.args, call.kwargs, True, own))
+        self.link.smoothed("smooth", (*self.stock_result, *call.result), self.track)
+
+    def filtered(self, call: Call) -> Iterator[Step]:
         self.track, self.stock_result = self.fresh.fork(), copy.deepcopy(call.result)
         # A copy is not watched, and keeps the filter itself out of reach.
         twin = copy.copy(self.kf)
@@ -99,7 +116,12 @@ class _Watched:
 
     def steps(self, cycle: _Cycle) -> Iterator[Step]:
         z = None if cycle.z is None else np.ma.asarray(cycle.z)
-        return self.recompute(cycle._replace(z=None if z is None or np.ma.is_masked(z) else np.ma.getdata(z)))
+        missing = z is None or np.ma.is_masked(z)
+        yield from self.recompute(cycle._replace(z=None if z is None or missing else np.ma.getdata(z)))
+        # filter_update without an observation is how pykalman predicts.
+        if missing and z is not None:
+            model = cycle.observation[0] if callable(cycle.observation[0]) else None
+            yield Step(kind="update", skipped=True, model=model, track=self.track)
 
     def at_time(self, parameters: list[Any], t: int, both: bool = True) -> tuple[Any, Any]:
         """The transition's parameters, unless ``both`` is false, and the observation's."""

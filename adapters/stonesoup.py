@@ -34,7 +34,9 @@ def attach(target: Any, owner: type, link: Link) -> None:
             f"no adapter can watch a {type(target).__name__}. Any filter can use the generic protocol: make a "
             "fidcheck.Monitor, and call its predict and update at each step"
         )
-    tracks = link.shared.setdefault(__name__, _Tracks(link))
+    if __name__ not in link.shared:
+        link.shared[__name__] = _Tracks(link)
+    tracks = link.shared[__name__]
     watched = (_Predictor if owner.__name__ == "KalmanPredictor" else _Updater)(target, tracks, family)
     link.intercept(target, watched.hooks())
 
@@ -57,6 +59,19 @@ class _Tracks:
         self.of_updates: WeakKeyDictionary[Any, dict[int, Track]] = WeakKeyDictionary()
         self.measured: WeakKeyDictionary[Any, _Measured] = WeakKeyDictionary()
         self.epoch: Any = None
+        link.find_tracks_by(self.find)
+        from stonesoup.smoother.kalman import KalmanSmoother
+
+        link.overhear(KalmanSmoother.smooth, self.smoothed)
+
+    def find(self, item: Any) -> Track | None:
+        """Of a state, or of the last state of one of Stone Soup's tracks."""
+        state = getattr(item, "state", item)
+        return self.of_states.get(state) if hasattr(state, "state_vector") else None
+
+    def smoothed(self, call: Call) -> None:
+        smoother, *given = *call.args, *call.kwargs.values()
+        self.link.smoothed(type(smoother).__name__, None, self.find(given[0][-1]))
 
     def after(self, state: Any) -> Track:
         """A fork of the track that ``state`` belongs to."""
@@ -219,7 +234,8 @@ class _Updater(_Component):
         sensor, extra, step.jacobian = self.tracks.measured[expected] if known else (sensor, extra, None)
         passed = {} if self.sigma_point else extra
         step.noise, step.source, step.z = sensor.covar(**extra), sensor.function, measurement.state_vector
-        step.sensor = type(sensor).__name__ + ("" if sensor.ndim_meas == 2 else f" (size {sensor.ndim_meas})")
+        step.sensor_type = type(sensor).__name__ + ("" if sensor.ndim_meas == 2 else f" (size {sensor.ndim_meas})")
+        step.sensor_mark = tuple(sensor.mapping), np.array(getattr(sensor, "translation_offset", 0), float).tobytes()
         step.tentative = float(getattr(hypothesis, "probability", 1.0)) < 0.5
         if step.jacobian is None or not _is_linear(sensor):
             step.model = _on_arrays(lambda state: sensor.function(state, **passed), hypothesis.prediction)

@@ -1,6 +1,6 @@
 """Tells you when a Kalman filter's, or a LinCov analysis's, covariance can no longer be trusted."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from . import _released, tensors
 from ._lincov.check import check
@@ -13,6 +13,7 @@ from ._monitoring.alerts import FidelityError, FidelityWarning
 from ._monitoring.monitor import ModelFunction, Monitor, PredictFunction
 from ._output.log_reader import load
 from ._records.episodes import Alert
+from ._records.fit import Finding, Fit
 from ._records.history import History
 from ._records.report import Carried, Record, Report
 from ._watching.everything import watch_all
@@ -26,6 +27,8 @@ __all__ = [
     "Ensemble",
     "FidelityError",
     "FidelityWarning",
+    "Finding",
+    "Fit",
     "History",
     "ModelFunction",
     "Monitor",

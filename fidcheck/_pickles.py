@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 
 
 class Portable:

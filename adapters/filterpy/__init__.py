@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 from fidcheck.adapter import Link
 
-from ._base import Filter
+from ._base import Filter, smoothing
 from ._extended import Extended
 from ._imm import Interacting
 from ._linear import Fading, Linear, SquareRoot
@@ -21,6 +22,7 @@ _READERS: dict[tuple[str, str], type[Filter] | None] = {
     ("UKF", "UnscentedKalmanFilter"): Unscented,
     ("CubatureKalmanFilter", "CubatureKalmanFilter"): Cubature,
     ("IMM", "IMMEstimator"): None,
+    ("fixed_lag_smoother", "FixedLagSmoother"): None,
     ("information_filter", "InformationFilter"): None,
     ("ensemble_kalman_filter", "EnsembleKalmanFilter"): None,
 }
@@ -32,6 +34,11 @@ _REFUSAL = "Any other filter can use the generic protocol: make a fidcheck.Monit
 
 
 def attach(target: Any, owner: type, link: Link) -> None:
+    module = sys.modules.get(f"{owner.__module__.rpartition('.')[0]}.kalman_filter")
+    if module is not None:
+        link.overhear(module.rts_smoother, lambda call: link.smoothed("rts_smoother", smoothing(call)))
+    if owner.__name__ == "FixedLagSmoother":
+        raise TypeError(f"a FixedLagSmoother is not checked. {_REFUSAL}")
     if owner.__name__ == "IMMEstimator":
         modes = [(kf, base) for kf in getattr(target, "filters", ()) if (base := _readable_class(kf))]
         if hasattr(target, "filters") and not modes:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import inspect
+import math
 from collections.abc import Iterator
 from typing import Any
 from weakref import WeakValueDictionary
@@ -22,8 +24,18 @@ def broadcast(noise: Any, size: int) -> Any:
     return noise if getattr(noise, "shape", None) == (size, size) else np.broadcast_to(noise, (size, size))
 
 
+def copied(value: Any) -> Any:
+    return value.copy() if type(value) is np.ndarray else copy.copy(value)
+
+
 def as_tuple(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
+
+
+def smoothing(call: Call) -> tuple[Any, Any, Any, Any]:
+    """What a call of any ``rts_smoother`` was given, and what it returned."""
+    given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
+    return given["Xs"], given["Ps"], call.result[0], call.result[1]
 
 
 def readers(link: Link) -> WeakValueDictionary[int, Filter]:
@@ -46,19 +58,30 @@ class Filter:
             link.admit(np.size(kf.x))
         link.intercept(kf, {name: getattr(self, name) for name in self.methods if hasattr(owner, name)}, owner)
         readers(link)[id(kf)] = self
+        track.current_x = lambda: kf.x
 
     def begin(self, kind: Any) -> Step:
         # Copied, as a step may change either in place.
-        return Step(kind=kind, x=copy.copy(self.kf.x), P=copy.copy(self.kf.P), track=self.track)
+        return Step(kind=kind, x=copied(self.kf.x), P=copied(self.kf.P), track=self.track)
 
     def begin_update(self, z: Any) -> Step:
         step = self.begin("update")
-        step.z = copy.copy(z)
+        step.z = copied(z)
         if hasattr(z, "mask") and np.ma.is_masked(z):
             step.unchecked = (
                 "the measurement is masked, which filterpy does not honour: pass None for a missing measurement"
             )
         return step
+
+    def skipped(self, model: Any, H: Any = None) -> Steps:
+        """An update that is given ``None``."""
+        yield None
+        yield Step(kind="update", skipped=True, model=model, jacobian=H, track=self.track)
+
+    def rts_smoother(self, call: Call) -> Steps:
+        yield None
+        if call.stock and call.failure is None:
+            self.link.smoothed("rts_smoother", smoothing(call), self.track)
 
     def end(self, step: Step, call: Call) -> Iterator[Step]:
         self.reported[step.kind] += 1
@@ -73,8 +96,9 @@ class Filter:
     def end_update(self, step: Step, call: Call) -> Iterator[Step]:
         step.gain, step.innovation = self.kf.K, self.kf.y
         # filterpy lets one number stand for all of z.
-        if np.size(step.z) == 1 and np.size(step.innovation) == max(np.shape(step.innovation), default=1):
-            step.z = np.repeat(step.z, np.size(step.innovation))
+        shape = getattr(step.innovation, "shape", ())
+        if (size := math.prod(shape)) > 1 and size in shape and np.size(step.z) == 1:
+            step.z = np.repeat(step.z, size)
         return self.end(step, call)
 
     def overridden_update(self, call: Call) -> Steps:

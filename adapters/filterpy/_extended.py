@@ -38,6 +38,7 @@ class Extended(Linearised):
         residual: Any = None,
     ) -> Steps:
         if z is None:
+            yield from self.skipped(Hx)
             return
         step = self.begin_update(z)
         step.model, step.args, step.residual = Hx, as_tuple(hx_args), residual

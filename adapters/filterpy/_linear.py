@@ -22,14 +22,15 @@ class Linear(Linearised):
         "update_correlated",
         "predict_steadystate",
         "update_steadystate",
+        "rts_smoother",
     )
 
     def predict(self, call: Call) -> Steps:
         return self.stock_predict(call, *call.args, **call.kwargs) if call.stock else self.overridden_predict(call)
 
     def stock_predict(self, call: Call, u: Any = None, B: Any = None, F: Any = None, Q: Any = None) -> Steps:
-        step, n = self.begin("predict"), np.size(self.kf.x)
-        self.linearisation(step)
+        step = self.begin("predict")
+        n = self.linearisation(step)
         if F is not None:
             step.jacobian = F * np.eye(n) if np.ndim(F) == 0 else F
         if Q is not None:
@@ -52,14 +53,17 @@ class Linear(Linearised):
         return self.stock_update(call, *call.args, **call.kwargs) if call.stock else self.overridden_update(call)
 
     def stock_update(self, call: Call, z: Any, R: Any = None, H: Any = None) -> Steps:
-        if z is not None:
-            step = self.measurement(z, self.kf.H if H is None else H, self.kf.R if R is None else R)
-            yield None
-            yield from self.end_update(step, call)
+        H = self.kf.H if H is None else H
+        if z is None:
+            yield from self.skipped(None, H)
+            return
+        step = self.measurement(z, H, self.kf.R if R is None else R)
+        yield None
+        yield from self.end_update(step, call)
 
     def measurement(self, z: Any, H: Any, R: Any) -> Step:
         step = self.begin_update(z)
-        step.jacobian, step.noise = np.array(H), R
+        step.jacobian, step.noise = np.array(H), R * np.eye(len(H)) if type(R) is float and np.ndim(H) == 2 else R
         return step
 
     def update_sequential(self, call: Call) -> Steps:

@@ -21,7 +21,8 @@ class Linearised(Filter):
         super().__init__(kf, owner, link, track)
 
     def end(self, step: Step, call: Call) -> Any:
-        self.earlier = np.array(self.kf.x)
+        if self.link.fx is not None:
+            self.earlier = np.array(self.kf.x)
         return super().end(step, call)
 
     def whole_predict(self, call: Call, moves_itself: bool) -> Steps:
@@ -63,9 +64,13 @@ class Linearised(Filter):
         else:
             step.unchecked = self.no_model("predict_x" if moves_itself else "predict")
 
-    def linearisation(self, step: Step) -> None:
-        n, F = len(np.atleast_2d(self.kf.P)), self.kf.F
-        step.jacobian, step.noise = F * np.eye(n) if np.ndim(F) == 0 else F, broadcast(self.kf.Q, n)
+    def linearisation(self, step: Step) -> int:
+        """Returns the number of states."""
+        P, F = self.kf.P, self.kf.F
+        n = len(P if getattr(P, "ndim", 0) == 2 else np.atleast_2d(P))
+        step.jacobian = F if getattr(F, "ndim", 0) or np.ndim(F) else F * np.eye(n)
+        step.noise = broadcast(self.kf.Q, n)
+        return n
 
     def stock_predict_of(self, x: Any, P: Any, *args: Any) -> tuple[Any, Any]:
         """What the stock ``predict`` makes of ``x`` and ``P``, run on a bare filter with this one's matrices."""

@@ -14,6 +14,8 @@ from ._base import Filter, as_tuple, broadcast
 
 
 class Unscented(Filter):
+    methods = ("predict", "update", "rts_smoother")
+
     def begin(self, kind: Any) -> Step:
         step = super().begin(kind)
         # Sigma points are flat, whatever the shape of x.
@@ -70,6 +72,7 @@ class Unscented(Filter):
         self, call: Call, /, z: Any, R: Any = None, UT: Any = None, hx: Any = None, **hx_args: Any
     ) -> Steps:
         if z is None:
+            yield from self.skipped(self.kf.hx if hx is None else hx)
             return
         step = self.measurement(z, R, self.kf.hx if hx is None else hx, (), hx_args, (self.kf.Wm, self.kf.Wc))
         transform = UT or sys.modules[self.owner.__module__].unscented_transform
@@ -109,6 +112,7 @@ class Cubature(Unscented):
 
     def stock_update(self, call: Call, /, z: Any, R: Any = None, hx_args: Any = ()) -> Steps:  # type: ignore[override]
         if z is None:
+            yield from self.skipped(self.kf.hx)
             return
         weights = np.full(len(self.kf.sigmas_f), 1 / len(self.kf.sigmas_f))
         step = self.measurement(z, R, self.kf.hx, as_tuple(hx_args), {}, (weights, weights))

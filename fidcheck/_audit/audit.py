@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import EPS, as_square, norm, square_norm, trace
+from .._math.arrays import EPS, Array, as_square, norm, square_norm, trace
 from .._math.lapack import cholesky
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
@@ -15,8 +15,9 @@ from .._probing.expansion import Expansion
 from .correction import Checked, Correction, check_innovation, check_move, unwrapped_hint
 from .covariance import Departure, compare, describe, rounding_of, worth_comparing
 from .filter_step import Fault, FilterStep
-from .innovations import Innovation
+from .innovations import SUSPECT_TURN, Innovation, innovation_of
 from .outcome import Outcome, find_outcome, is_rejected
+from .rounding import check_rounding
 from .sigma_points import audit_points, misplaced_mean
 
 # Sigma points move a mean or a covariance by what the model's curvature is worth, to within this factor.
@@ -27,7 +28,7 @@ _ASK_FOR_POINTS = 1e-3
 
 class Audit(NamedTuple):
     outcome: Outcome
-    findings: tuple[Fault, ...] = ()
+    faults: tuple[Fault, ...] = ()
     # What is to blame for the outcome's gap and for its shift, if anything is.
     for_gap: Fault | None = None
     for_shift: Fault | None = None
@@ -41,6 +42,34 @@ class Audit(NamedTuple):
 
 def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
     """``limit`` is the σ by which a slip may misplace the state in one step."""
+    audited = _audit_identities(step, expansion, moments, outcome, limit)
+    return audited if step.reported.coarse_type is None else _with_rounding(step, expansion, audited, limit)
+
+
+def uncontrolled_x(step: FilterStep, expansion: Expansion) -> Array | None:
+    """A predict's new x by its model. Of a linear one, only ``F x`` is known, and not its control input."""
+    value, claim = expansion.derivatives.value, step.propagation.claim
+    return claim.matrix.dot(step.before.x) if value is None and claim and step.before.space.plus is None else value
+
+
+def _with_rounding(step: FilterStep, expansion: Expansion, audited: Audit, limit: float) -> Audit:
+    """Rounding explains what seems to be a slip in the line for x."""
+    correction, outcome, reported = audited.correction, audited.outcome, step.reported
+    right = uncontrolled_x(step, expansion) if step.kind == "predict" else correction and correction.new_x()
+    if not isinstance(right, np.ndarray) or reported.x is None or reported.coarse_type is None:
+        return audited
+    names = step.labels.states(len(right))
+    found = check_rounding(step.before.x, right, reported.x, reported.coarse_type, outcome.root, names, limit)
+    if found is None:
+        return audited
+    fault, shift = found
+    others = tuple(each for each in audited.faults if each is not audited.for_shift)
+    return audited._replace(outcome=outcome._replace(shift=shift), faults=(fault, *others), for_shift=fault)
+
+
+def _audit_identities(
+    step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float
+) -> Audit:
     right_P = step.reported.P is not None and outcome.gap is None and not outcome.leak
     if step.kind == "predict" and right_P and (outcome.shift is None or norm(outcome.shift) < _least_shift(limit)):
         return Audit(outcome)
@@ -68,11 +97,11 @@ def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Out
     if checked is not None and checked.shift is not None:
         outcome = outcome._replace(shift=checked.shift if outcome.shift is None else outcome.shift + checked.shift)
 
-    moved = None if checked is None else checked.finding
+    moved = None if checked is None else checked.fault
     # Wrong sigma points explain whatever follows from them.
-    findings = (points, moved) if points is not None else (mean, moved, None if mean and mean.flagged else covariance)
+    faults = (points, moved) if points is not None else (mean, moved, None if mean and mean.flagged else covariance)
     for_gap = points or (mean if mean and mean.flagged and step.sigma_point else covariance)
-    found = tuple(finding for finding in findings if finding is not None)
+    found = tuple(fault for fault in faults if fault is not None)
     return Audit(outcome, found, for_gap, moved or mean, innovation, correction, of_P, turned)
 
 
@@ -182,7 +211,7 @@ def _check_correction(
         checked = check_innovation(correction, used, limit)
         correction = correction._replace(innovation=used)
     # An error state that is zero before and after has been folded into the full state.
-    if checked.finding or x is None or not gain_known or not (x.any() or step.before.x.any()):
+    if checked.fault or x is None or not gain_known or not (x.any() or step.before.x.any()):
         return checked
     return check_move(correction, x, step.labels.states(len(correction.K)), limit)
 
@@ -193,11 +222,10 @@ def _innovation(step: FilterStep, expansion: Expansion, moments: Moments, checke
         return None
     if step.sigma_point and not root.singular:
         root = _sigma_point_root(step, root, moments)
-    used, sigma = checked.innovation, np.where(root.sigma > 0, root.sigma, np.inf)
-    nis = square_norm(root.whiten_vector(used))
-    z = step.reported.z
-    hint = unwrapped_hint(z, used, sigma) if nis > 25 and z is not None and len(z) == len(used) else ""
-    return Innovation(nis, tuple((used / sigma).tolist()), root.rank, not is_rejected(step), hint)
+    innovation, z = innovation_of(checked.innovation, root, not is_rejected(step)), step.reported.z
+    if innovation.nis < SUSPECT_TURN or z is None or len(z) != len(innovation.used):
+        return innovation
+    return innovation._replace(hint=unwrapped_hint(z, innovation.used, np.where(root.sigma > 0, root.sigma, np.inf)))
 
 
 def _sigma_point_root(step: FilterStep, root: SquareRoot, moments: Moments) -> SquareRoot:

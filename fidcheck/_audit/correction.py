@@ -36,12 +36,15 @@ class Correction(NamedTuple):
     def target(self, innovation: Array) -> Array:
         return self.before.plus(self.K.dot(innovation))
 
+    def new_x(self) -> Array:
+        return self.target(self.innovation)
+
 
 class Checked(NamedTuple):
     """The innovation that the filter used, and by how much a slip has misplaced its new ``x``, whitened."""
 
     innovation: Array
-    finding: Fault | None = None
+    fault: Fault | None = None
     shift: Array | None = None
 
 

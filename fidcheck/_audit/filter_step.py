@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 from .._measures.states import Labels
@@ -24,6 +26,7 @@ class Estimate(NamedTuple):
     eps: float  # the precision that P is stored in
     shape: tuple[int, ...]  # in which the user has x
     space: Space
+    coarse_type: np.dtype[Any] | None = None  # of x, unless that is float64
 
     def plus(self, d: Array) -> Array:
         moved: Array = self.space.add(self.x, d[None], self.shape)[0]
@@ -48,6 +51,7 @@ class Reported(NamedTuple):
     S: Any = None
     # Gives the points, (N, n), and their weights in the mean and in the covariance.
     sigma_points: Callable[[], tuple[Any, Any, Any]] | None = None
+    coarse_type: np.dtype[Any] | None = None
 
 
 class FilterStep(NamedTuple):

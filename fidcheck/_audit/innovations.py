@@ -5,7 +5,11 @@ from __future__ import annotations
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
+
+from .._math.arrays import Array, square_norm
 from .._math.chi_square import critical_value, tail
+from .._math.square_root import SquareRoot
 from .._records.text import number
 from .filter_step import Fault
 
@@ -15,6 +19,9 @@ WINDOW, _CLIP_TAIL = 40, 1e-4
 _OUTLIER = 10.0
 # A gate turns away outliers singly. This many in a row say that it is the filter that is off.
 _REJECTED_IN_A_ROW = 3
+# From this NIS on, an innovation may be an angle that is a whole turn off.
+SUSPECT_TURN = 25.0
+_NOTHING = np.zeros(0)
 
 
 class Innovation(NamedTuple):
@@ -24,6 +31,14 @@ class Innovation(NamedTuple):
     dimension: int
     fused: bool
     hint: str = ""
+    # The innovation that the filter used, in the units of z.
+    used: Array = _NOTHING
+
+
+def innovation_of(used: Array, root: SquareRoot, fused: bool = True) -> Innovation:
+    """``root`` is that of its covariance ``S``."""
+    sigma = np.where(root.sigma > 0, root.sigma, np.inf) if root.singular else root.sigma
+    return Innovation(square_norm(root.whiten_vector(used)), tuple((used / sigma).tolist()), root.rank, fused, "", used)
 
 
 class Window(NamedTuple):
@@ -31,38 +46,38 @@ class Window(NamedTuple):
 
     values: tuple[float, ...] = ()
     rejected: int = 0
-    # Updates for which the last outlier still counts against the filter.
-    shaken: int = 0
+    # Counts down the updates for which the last outlier is still held against the filter.
+    outlier_for: int = 0
     over: bool = False
 
     @property
     def disagrees(self) -> bool:
-        return self.over or self.shaken > 0
+        return self.over or self.outlier_for > 0
 
 
 def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit: float) -> tuple[Window, Fault | None]:
     """``limit`` is on the window's mean NIS per dimension."""
-    nis, _, m, fused, hint = innovation
+    nis, _, m, fused, hint, _ = innovation
     rejected = 0 if fused else window.rejected + 1
     if 0 < rejected < _REJECTED_IN_A_ROW:
         return window._replace(rejected=rejected), None
     clip, outlier = _bounds(m, limit)
     values = (*window.values[1 - WINDOW :], min(nis, clip))
-    over, shaken = sum(values) > _most(len(values), m, limit), max(window.shaken - 1, 0)
-    shaken = WINDOW if fused and nis > outlier else shaken
+    over, outlier_for = sum(values) > _most(len(values), m, limit), max(window.outlier_for - 1, 0)
+    outlier_for = WINDOW if fused and nis > outlier else outlier_for
     # Among many large innovations, one that is larger still is no outlier.
-    if shaken == WINDOW and (hint or not window.over):
+    if outlier_for == WINDOW and (hint or not window.over):
         reason = f"a measurement of {sensor} was fused although it is {number(nis**0.5)} σ off."
         advice = hint or " Gate such outliers, or check that sensor's model and R."
-        return Window(values, 0, shaken, over), Fault("innovation", (reason + advice).removesuffix("."), True)
+        return Window(values, 0, outlier_for, over), Fault("innovation", (reason + advice).removesuffix("."), True)
     if not over:
-        return Window(values, rejected, shaken), None
+        return Window(values, rejected, outlier_for), None
     reason = (
         f"the measurements of {sensor} disagree with the filter: their mean NIS over the last {len(values)} is "
         f"{number(sum(values) / len(values))} or more, where {m} is ideal. Look for a bias in that sensor, "
         "or for too little R or Q"
     )
-    return Window(values, rejected, shaken, True), Fault("innovation", reason, True)
+    return Window(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 
 
 @lru_cache(maxsize=64)

@@ -31,9 +31,14 @@ class Arithmetic(NamedTuple):
     def identity(self) -> str:
         return "F P Fᵀ + Q" if self.K is None else "(I − K H) P (I − K H)ᵀ + K R Kᵀ"
 
+    def columns(self) -> tuple[Array, Array]:
+        """A root of each of the two terms of `identity`."""
+        if self.K is None:
+            return self.J, self.N
+        return self.prior.S[: len(self.K)] - self.K @ self.J, self.K @ self.N
+
     def terms(self) -> tuple[Array, Array]:
-        """The two terms of `identity`."""
-        G, N = (self.J, self.N) if self.K is None else (self.prior.S[: len(self.K)] - self.K @ self.J, self.K @ self.N)
+        G, N = self.columns()
         return G @ G.T, N @ N.T
 
 

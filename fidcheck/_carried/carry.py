@@ -52,13 +52,13 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
     return error if unchanged else error._replace(attribution=attribution, rounding=rounding)
 
 
-def charged_for_gap(attribution: Attribution, gap: Array | None, finding: Fault | None) -> Attribution:
+def charged_for_gap(attribution: Attribution, gap: Array | None, fault: Fault | None) -> Attribution:
     """A ``P`` that is larger on purpose is nobody's fault, and one that only rounding has moved is the filter's."""
-    if gap is None or (finding is not None and finding.cause is None):
+    if gap is None or (fault is not None and fault.cause is None):
         return attribution
-    if finding is None:
+    if fault is None:
         return attribution.blamed("covariance", Share(gap, None)) if trace(gap) > 0 else attribution
-    return attribution.blamed(finding.cause or "covariance", Share(gap, None, finding.reason))
+    return attribution.blamed(fault.cause or "covariance", Share(gap, None, fault.reason))
 
 
 def _charged(

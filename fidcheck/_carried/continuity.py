@@ -10,6 +10,7 @@ import numpy as np
 from .._audit.correction import Correction, check_move
 from .._audit.covariance import Departure, compare, describe, rounding_of, worth_comparing
 from .._audit.filter_step import ASYMMETRY, Estimate, Fault
+from .._audit.rounding import check_rounding
 from .._audit.slips import Arithmetic
 from .._math.arrays import Array, norm
 from .._math.lapack import identity, positive_root
@@ -30,7 +31,7 @@ _GIVEN_UP = 100.0
 _SAME = 1e-13
 
 
-class Ending(NamedTuple):
+class StepEnd(NamedTuple):
     """How a filter's last step left it."""
 
     step: int
@@ -44,6 +45,10 @@ class Ending(NamedTuple):
     correction: Correction | None = None
     allowance: float = 0.0
     noise_declared: bool = True
+    # Where x is not known after a linear predict: F x, which lacks any control input.
+    uncontrolled: Array | None = None
+    # The x that the step started from.
+    x_before: Array | None = None
 
 
 class Change(NamedTuple):
@@ -51,11 +56,13 @@ class Change(NamedTuple):
 
     root: SquareRoot
     transition: Transition | None = None
-    finding: Fault | None = None
+    fault: Fault | None = None
     restart: str | None = None
+    # The error itself changes, and not only the P that it is whitened by.
+    remaps: bool = False
 
 
-def root_of(now: Estimate, last: Ending | None) -> SquareRoot:
+def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
     if last is not None and last.P is not None and now.P.tobytes() == last.P.tobytes():
         return last.root
     if last is not None and last.P is None and len(last.root.S) == len(now.P) and not last.root.singular:
@@ -67,7 +74,7 @@ def root_of(now: Estimate, last: Ending | None) -> SquareRoot:
 
 
 def change_of_P(
-    last: Ending, now: Estimate, root: SquareRoot, kind: Kind, first_P: Array, labels: Labels, limit: float
+    last: StepEnd, now: Estimate, root: SquareRoot, kind: Kind, first_P: Array, labels: Labels, limit: float
 ) -> Change:
     """``kind`` is that of the step that starts from ``now``, and ``first_P`` the one that the track started with."""
     if root is last.root:
@@ -93,7 +100,7 @@ def change_of_P(
         subject, limit = f"the P of step {last.step} was edited, and is not what that step left", math.inf
     else:
         subject = f"the P after step {last.step} is not {arithmetic.identity}"
-    finding = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
+    fault = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
 
     known = slip is not None and not slip.fitted and departure is Departure.SMALLER
     scaled = not leak and comparison.most < comparison.least * (1 + minor) and departure is not Departure.RESET
@@ -111,23 +118,28 @@ def change_of_P(
         if given_up and (slip is None or departure is not Departure.LARGER):
             return Change(root, restart="P was changed between steps, so much that the filter starts again")
     if leak and departure is not Departure.ROUNDING:
-        return Change(root, None, finding, "P has lost a direction in which there was error")
+        return Change(root, None, fault, "P has lost a direction in which there was error")
     if departure is Departure.RESET and root.rank == last.root.rank:
-        return Change(root)
+        return Change(root, remaps=True)
     if departure is Departure.LARGER and not last.noise_declared:
-        return Change(root, linear(M, positive_root(identity(len(M)) - M.dot(M.T))))
-    return Change(root, linear(M), finding)
+        return Change(root, linear(M, positive_root(identity(len(M)) - M.dot(M.T))), remaps=True)
+    return Change(root, linear(M), fault)
 
 
-def change_of_x(last: Ending, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
-    """A known slip in an update whose result was not shown, and the whitened shift that it has made."""
+def change_of_x(last: StepEnd, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
+    """Rounding, or a known slip in an update whose result was not shown, and the whitened shift that it has made."""
+    right = last.uncontrolled if last.x is None else last.x
+    if now.coarse_type is not None and right is not None and last.x_before is not None:
+        names = labels.states(len(right))
+        if rounded := check_rounding(last.x_before, right, now.x, now.coarse_type, last.root, names, limit):
+            return rounded
     if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
         return None, None
-    _, finding, shift = check_move(last.correction, now.x, labels.states(len(now.P)), limit, edited=True)
-    return finding and finding._replace(reason=f"at step {last.step}, {finding.reason}"), shift
+    _, fault, shift = check_move(last.correction, now.x, labels.states(len(now.P)), limit, edited=True)
+    return fault and fault._replace(reason=f"at step {last.step}, {fault.reason}"), shift
 
 
-def _moved(last: Ending, now: Estimate, root: SquareRoot) -> bool:
+def _moved(last: StepEnd, now: Estimate, root: SquareRoot) -> bool:
     """Wrapping an angle does not count, and neither does setting an error state back to zero."""
     if last.x is None:
         return False
@@ -138,7 +150,7 @@ def _moved(last: Ending, now: Estimate, root: SquareRoot) -> bool:
     return bool((moved & (now.x != 0) if len(gap) == len(now.x) else moved).any())
 
 
-def _rearranged(last: Ending, now: Estimate, root: SquareRoot, minor: float, moved: bool) -> Change | None:
+def _rearranged(last: StepEnd, now: Estimate, root: SquareRoot, minor: float, moved: bool) -> Change | None:
     """If a block of ``P`` has stayed as it was, in another place or beside other states."""
     old = last.root.S.dot(last.root.S.T) if last.P is None else last.P
     before, after = match_states(old, now.P, max(minor / 10, 1e3 * now.eps))
@@ -149,4 +161,4 @@ def _rearranged(last: Ending, now: Estimate, root: SquareRoot, minor: float, mov
         others = np.setdiff1d(np.arange(len(old)), after)
         if not moved or not len(others) or now.P[np.ix_(others, after)].any():
             return None
-    return Change(root, regression(last.root, root, before, after))
+    return Change(root, regression(last.root, root, before, after), remaps=True)

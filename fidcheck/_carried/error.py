@@ -27,6 +27,11 @@ class CarriedError(NamedTuple):
     # The covariance of what the model's rounding has put into the error.
     rounding: Array | None = None
 
+    @property
+    def is_ideal(self) -> bool:
+        """Whether the error is just what the filter's P says, with nothing left to follow."""
+        return self.members is None and self.rounding is None and self.recursion.ideal and not self.attribution.faults
+
     def awake(self, count: int, generator: np.random.Generator) -> CarriedError:
         return self if self.members is not None else self._replace(members=draw(self.recursion, count, generator))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 from .._audit.filter_step import FilterStep
@@ -44,17 +45,7 @@ def forecast(
     """``bend`` is the step's curvature. Raises ``OverflowError`` if the error is beyond all bounds."""
     rank, (since, restarts) = root.rank, stretch
     if error.recursion.ideal and error.members is None:
-        ideal = Carried(
-            smdm=0.0,
-            esmd=float(rank),
-            mcr=1.0,
-            esmdole=0.0,
-            dimension=rank,
-            since=since,
-            risk=IDEAL_RISK,
-            restarts=restarts,
-        )
-        return error, ideal
+        return error, ideal_forecast(rank, stretch)
     moments, risk, risk_error = _moments_and_risk(error)
     values = {**moment_measures(moments), "risk": risk}
     over = exceeded({name: values[name] for name in carried_measures(step.sigma_point)}, limits, rank)
@@ -85,6 +76,22 @@ def forecast(
         restarts=restarts,
     )
     return _rested(error._replace(attribution=attribution), values["esmdole"]), carried
+
+
+@lru_cache(maxsize=256)
+def ideal_forecast(rank: int, stretch: Stretch) -> Carried:
+    """For an error that is just what the filter's ``P`` says."""
+    since, restarts = stretch
+    return Carried(
+        smdm=0.0,
+        esmd=float(rank),
+        mcr=1.0,
+        esmdole=0.0,
+        dimension=rank,
+        since=since,
+        risk=IDEAL_RISK,
+        restarts=restarts,
+    )
 
 
 def unbounded(rank: int, index: int, stretch: Stretch, cause: str, limits: dict[str, float]) -> Carried:

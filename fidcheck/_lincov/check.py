@@ -28,7 +28,7 @@ from .._probing.propagation import Claim, Propagation
 from .._probing.space import Plus, Residual, Space
 from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
-from .._records.plot_data import PlotData
+from .._records.plot_data import PlotData, plot_data_for
 from .._records.report import Frozen, Report
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
@@ -79,7 +79,7 @@ def check(
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
             moments = true_moments(plan, expansion, quadratic_remainder(expansion) if large else None)
             labels = Labels(settings.state_names, predicts=False)
-            return report_on(expansion, moments, plan, settings, labels, PlotData(expansion, labels))
+            return report_on(expansion, moments, plan, settings, labels, plot_data_for(expansion, labels))
         except (Uncheckable, OverflowError) as error:
             if isinstance(error, ModelFailure) and model is not None:
                 require_sound_at_mean(model, propagation.mean)

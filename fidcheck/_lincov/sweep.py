@@ -32,7 +32,7 @@ from .._probing.space import Residual, Space
 from .._probing.stencil import quadratic_map, sigma_offsets, sigma_parts, stencil
 from .._records.fields import unchecked
 from .._records.history import History
-from .._records.plot_data import PlotData
+from .._records.plot_data import plot_data_for
 from .._records.report import Frozen, Report
 from .check import gaussian, report_on, require_sound_at_mean
 from .integrate import IntegrationFailure, Snapshot, integrate
@@ -102,7 +102,7 @@ def sweep(
             try:
                 if k in failures:
                     raise failures[k]
-                plot_data = PlotData(expansions[k], labels, flow.at((k,)).deviations)
+                plot_data = plot_data_for(expansions[k], labels, flow.at((k,)).deviations)
                 history.append(report_on(expansions[k], reached[k], plan, settings, labels, plot_data, time))
             except (Uncheckable, OverflowError) as error:
                 history.append(Report(**unchecked(error), limits=Frozen(settings.limits), time=time))

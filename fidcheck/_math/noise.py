@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_square, precision
+from .arrays import EPS, Array, as_square, precision
 from .square_root import SquareRoot, factor
 
 # The largest noise whose root is remembered. The cache would grow large beyond it.
@@ -33,11 +33,11 @@ class Noise:
             if self._value is None:
                 self._root = _silence(size)
             else:
-                self._root = _noise_root(as_square(self._value, size, self._name), self._name, precision(self._value))
+                self._root = noise_root(as_square(self._value, size, self._name), self._name, precision(self._value))
         return self._root
 
 
-def _noise_root(matrix: Array, name: str, eps: float) -> SquareRoot:
+def noise_root(matrix: Array, name: str, eps: float = EPS) -> SquareRoot:
     size = len(matrix)
     if size <= _MOST_CACHED:
         return _factored(matrix.tobytes(), size, name, eps)

@@ -12,7 +12,9 @@ from .limits import exceeded
 from .measure import Measured
 from .states import Labels, along_states, bending_states, leading, leaking_outputs, listed, suffering_outputs
 
-CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
+STEP_CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
+# The faults of a whole run come last.
+CAUSES = (*STEP_CAUSES, "fit", "truth", "smoother")
 WRAPS = "jumps by 2π, which is a wrap and no bend"
 # A fault smaller than this, in σ, is not worth a sentence.
 _NOTABLE = 1e-3

@@ -10,8 +10,9 @@ from .._math.chi_square import IDEAL_RISK
 from .values import MEASURES, MOMENT_MEASURES
 
 # These are no measures of the paper's, but have limits too. The first two are the σ by which a wrong Jacobian,
-# or any other slip, misplaces the state in one step. Then the carried risk, and a sensor's mean NIS per dimension.
-OTHER_LIMITS = ("jacobian", "offset", "risk", "nis")
+# or any other slip, misplaces the state in one step. Then the carried risk, a sensor's mean NIS per dimension,
+# and the risk in the fitted world.
+OTHER_LIMITS = ("jacobian", "offset", "risk", "nis", "fit")
 DEFAULT_LIMITS = {
     "smdm": 0.5,
     "esmd": 1.0,
@@ -22,6 +23,7 @@ DEFAULT_LIMITS = {
     "offset": 0.1,
     "risk": 0.05,
     "nis": 3.0,
+    "fit": 0.25,
 }
 
 

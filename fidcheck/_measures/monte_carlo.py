@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -17,6 +16,7 @@ from .._pickles import Portable
 from .._probing.expansion import Expansion
 from .._probing.isolation import Isolation
 from .._probing.model import Model
+from .._progress import progress
 from .ensemble import require_seed
 from .moments import Moments
 from .sample_moments import SampleMoments
@@ -59,13 +59,10 @@ class MonteCarlo(Portable):
 
 
 def sample(method: MonteCarlo, sampler: Sampler, rank: int) -> Iterator[Chunk]:
-    from tqdm import tqdm
-
-    # disable=None shows the bar on a terminal only.
-    with tqdm(total=method.samples, unit="sample", file=sys.stderr, disable=None, leave=False, delay=0.1) as bar:
+    with progress("sample", method.samples) as advance:
         for inputs, outputs in _evaluate(method, _Isolated(sampler), rank):
             yield inputs, outputs
-            bar.update(len(inputs))
+            advance(len(inputs))
 
 
 def sampled_moments(expansions: Sequence[Expansion], chunks: Iterable[Chunk], measures: Sequence[str]) -> list[Moments]:

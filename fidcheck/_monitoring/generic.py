@@ -26,7 +26,7 @@ def report(recorder: Recorder, step: Step, after: Any) -> Record:
             step = replace(step, unchecked="what the filter produced is not a pair (x, P)")
     with recorder.isolation():
         record = recorder.observe(step)
-    recorder.deliver()
+    recorder.journal.deliver()
     return record
 
 

@@ -14,6 +14,8 @@ from .._probing.threads import is_installed
 
 # The packages that lie between the user's line and ours. Adapters add their frameworks.
 INTERNAL = {"fidcheck", "fidcheck_adapters", "contextlib", "copy"}
+# The file name of the code that a watched method is given.
+DIVERTED = "<fidcheck>"
 
 
 def depth_of_user() -> int:
@@ -51,7 +53,8 @@ def _callers() -> Iterator[FrameType]:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__", "")).partition(".")[0] in INTERNAL
+    package = str(frame.f_globals.get("__name__", "")).partition(".")[0]
+    return package in INTERNAL or frame.f_code.co_filename == DIVERTED
 
 
 def _user_frames() -> Iterator[FrameType]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import os
 from collections.abc import Hashable
 from typing import Any
 
@@ -13,7 +11,7 @@ from .._audit.filter_step import Estimate
 from .._math.arrays import side_of
 from .._probing.errors import RandomModel
 from .._probing.isolation import identify, protect
-from .._probing.model import Model
+from .._probing.propagation import Propagation
 from .._probing.reach import reach
 from .options import ModelOptions
 from .step import Step
@@ -32,7 +30,7 @@ class Models:
         # For each model that has been tried twice on one input: why it is random, or None.
         self._random: dict[Hashable, str | None] = {}
         self._reaches_filter: dict[Hashable, bool] = {}
-        self._sensors: dict[Hashable, str] = {}
+        self._writes: dict[Hashable, bool] = {}
 
     def make_safe(self, key: Hashable, step: Step, before: Estimate, options: ModelOptions) -> None:
         """Have the model's random draws put back. Raises `RandomModel` if it is not to be called at all."""
@@ -53,10 +51,17 @@ class Models:
             self.note_random(key, error)
             raise
 
-    def require_repeatable(self, key: Hashable, model: Model | None, x: Any) -> None:
+    def try_out(self, key: Hashable, propagation: Propagation, updates: bool) -> None:
+        """The first time, raise `RandomModel` if it is random, and see whether an update's writes to its argument."""
+        model, x, prior = propagation[:3]
         if model is not None and key not in self._random:
+            if updates:
+                _remember(self._writes, key, model.writes_to_its_argument(x, prior))
             model.require_repeatable(x)
             _remember(self._random, key, None)
+
+    def writes_to_its_argument(self, key: Hashable) -> bool:
+        return self._writes.get(key, False)
 
     def note_random(self, key: Hashable, error: RandomModel) -> None:
         _remember(self._random, key, str(error))
@@ -67,31 +72,9 @@ class Models:
             _remember(self._reaches_filter, key, id(target) in reach([step.model, *_arguments(step)]).objects)
         return self._reaches_filter[key]
 
-    def sensor(self, step: Step, size: int | None) -> str:
-        """The name that was given, or else one for the model and the size of its output."""
-        if step.sensor is not None:
-            return str(step.sensor)
-        source = step.model if step.source is None else step.source
-        key = identify(source), size
-        if key not in self._sensors:
-            name = "H" if source is None else _name_of(source)
-            taken = set(self._sensors.values())
-            names = [name, f"{name} (size {size})", f"{name} ({len(taken) + 1})"]
-            _remember(self._sensors, key, next(each for each in names if each not in taken or each is names[-1]))
-        return self._sensors[key]
-
 
 def _arguments(step: Step) -> tuple[Any, ...]:
     return *step.args, *step.kwargs.values()
-
-
-def _name_of(function: Any) -> str:
-    while isinstance(function, functools.partial):
-        function = function.func
-    name, code = getattr(function, "__name__", type(function).__name__), getattr(function, "__code__", None)
-    if name == "<lambda>" and code is not None:
-        return f"the lambda at {os.path.basename(code.co_filename)}:{code.co_firstlineno}"
-    return str(name)
 
 
 def _remember(known: dict[Hashable, Any], key: Hashable, value: Any) -> None:

@@ -14,15 +14,17 @@ from .._pickles import Portable
 from .._probing.exact import Derivative
 from .._probing.space import FLAT, Plus, Residual
 from .._records.episodes import Alert
+from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Record
 from .._records.tally import Verdict
 from . import generic
 from .alerts import OnAlert, require_valid
+from .journal import Hooks
 from .locations import origin_of
 from .options import ModelOptions, vectorized_models
 from .pipeline import Pipeline
-from .recorder import Hooks, Recorder
+from .recorder import Recorder
 from .step import Step
 
 if TYPE_CHECKING:
@@ -176,6 +178,22 @@ class Monitor(Portable):
         template = Step(kind="predict", model=fx, noise=Q, sigma_point=sigma_point)
         return cast(Predict, generic.wrapped(self._recorder, predict, template))
 
+    def truth(self, x_true: ArrayLike, kf: object = None) -> float:
+        """In a simulation, after any step: compare the estimate with the true state, and return the NEES ``eᵀ P⁻¹ e``.
+
+        ``x_true`` has the size of ``x``, flat or as a column, with NaN for states whose truth is not known. The NEES
+        is over the others, and is NaN if the last step could not be checked. Among several filters, ``kf`` is the
+        filter, or its name in the summary. A wrong size raises ``ValueError``, and changes nothing.
+        """
+        return self._recorder.truth(x_true, kf)
+
+    def fit(self, kf: object = None) -> Fit:
+        """Find the world that best explains the innovations, the filter's risk in it, and what to change.
+
+        Among several filters, ``kf`` is the filter, or its name in the summary. docs/world.md teaches it.
+        """
+        return self._recorder.fit(kf)
+
     def reset(self) -> None:
         """Start the carried check afresh at the next step. The history stays."""
         self._recorder.reset()
@@ -183,12 +201,12 @@ class Monitor(Portable):
     @property
     def history(self) -> History[Record]:
         """The records of the last ``keep`` steps."""
-        return self._recorder.history
+        return self._recorder.journal.history
 
     @property
     def last(self) -> Record | None:
         """The latest step's record."""
-        return self._recorder.last
+        return self._recorder.journal.last
 
     @property
     def verdict(self) -> Verdict:
@@ -197,7 +215,7 @@ class Monitor(Portable):
 
     @property
     def alerts(self) -> list[Alert]:
-        """The episodes in which a limit was passed."""
+        """The episodes in which a limit was passed, and the faults of the whole run that have been found."""
         return self.history.alerts
 
     def summary(self) -> str:
@@ -209,14 +227,19 @@ class Monitor(Portable):
         return self.history.plot(measures, ax)
 
     def detach(self) -> None:
-        """Leave the watched filters as they were, and close the log. The history stays."""
+        """Leave the watched filters as they were, and close the log. The history stays, and so does the tape."""
         self._recorder.detach()
+        self._recorder.journal.deliver()
 
     def __enter__(self) -> Monitor:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.detach()
+        if exception[0] is None:
+            self.detach()
+        else:
+            # The block's own exception comes before any from a hook.
+            self._recorder.detach()
 
     def __repr__(self) -> str:
         return f"<Monitor {self.history.counts()}>"
@@ -232,16 +255,18 @@ class Monitor(Portable):
         fx, hx = (ModelOptions(*names, False, FLAT, None, None) for names in [("fx", "Q", "F"), ("hx", "R", "H")])
         pipeline = Pipeline(Settings(**state["settings"]), fx, hx)
         self._recorder = Recorder(pipeline, Hooks("log", None, None), state["history"], None)
-        self._recorder.last = state["last"]
+        self._recorder.journal.last = state["last"]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
         # filterpy's Saver deep-copies a filter's attributes at every step, so the history stays behind.
         twin, own = object.__new__(type(self)), self._recorder
-        vars(twin).update(vars(self), _recorder=Recorder(own.pipeline, own.hooks, own.history.emptied(), own.origin))
+        vars(twin).update(
+            vars(self),
+            _recorder=Recorder(own.pipeline.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
+        )
         return twin
 
 
 def recorder_of(monitor: Monitor) -> Recorder:
     """For the adapters' link. It is a function so that a monitor shows the user no more than is promised."""
-    recorder: Recorder = vars(monitor)["_recorder"]
-    return recorder
+    return monitor._recorder  # noqa: SLF001 (this module's own)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._audit.filter_step import ASYMMETRY, Estimate, FilterStep, Reported
-from .._carried.track import Start
+from .._audit.rounding import coarse_type
 from .._math.arrays import Array, all_finite, as_floats, as_square, as_vector, precision, side_of, square_norm
 from .._math.noise import Noise
 from .._math.square_root import CovarianceError, SquareRoot, factor, joint
@@ -24,6 +24,7 @@ from .._probing.stencil import sigma_offsets, sigma_parts
 from .._records.report import NoiseSource
 from .options import ModelOptions
 from .step import Step
+from .track import StepStart
 
 
 def read_estimate(step: Step, users: Space) -> Estimate:
@@ -41,10 +42,12 @@ def read_estimate(step: Step, users: Space) -> Estimate:
         users = _space(step.angles, step.residual)
     elif users == FLAT:
         users = _space(step.state_angles, step.state_residual)
-    return Estimate(x.ravel(), P, precision(step.P), x.shape or (1,), users)
+    return Estimate(x.ravel(), P, precision(step.P), x.shape or (1,), users, coarse_type(step.x))
 
 
-def read_step(step: Step, start: Start, options: ModelOptions, labels: Labels, early: Propagation | None) -> FilterStep:
+def read_step(
+    step: Step, start: StepStart, options: ModelOptions, labels: Labels, early: Propagation | None
+) -> FilterStep:
     """``early`` is the propagation that was probed before the filter's method ran."""
     before, prior = _with_filters_plus(step, start), start.root
     if step.kind == "predict":
@@ -81,7 +84,7 @@ def _space(angles: tuple[int, ...], residual: Residual | None) -> Space:
     return Space(angles, None if residual is np.subtract else residual)
 
 
-def _with_filters_plus(step: Step, start: Start) -> Estimate:
+def _with_filters_plus(step: Step, start: StepStart) -> Estimate:
     """A framework's own addition serves wherever its subtraction undoes it."""
     before = start.estimate
     if step.plus is not None and step.plus is not np.add and before.space.plus is None:
@@ -169,7 +172,7 @@ def _reported(step: Step, before: Estimate) -> Reported:
         raise Uncheckable("z is not finite: pass None for a missing measurement")
     expected, innovation = flat(step.expected, "the expected measurement"), flat(step.innovation, "the innovation")
     eps, S = precision(step.P_after), step.innovation_covariance
-    return Reported(x, P, eps, step.gain, z, expected, innovation, S, step.sigma_points)
+    return Reported(x, P, eps, step.gain, z, expected, innovation, S, step.sigma_points, coarse_type(step.x_after))
 
 
 def _noise_was_used(step: Step, propagation: Propagation, reported: Reported) -> bool:

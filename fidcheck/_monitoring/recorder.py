@@ -1,34 +1,36 @@
-"""Number a monitor's steps, keep their records, and tell the user once the filter's step is complete."""
+"""The working part of a monitor, which its adapters share: it takes steps, truths and smoothers' results."""
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-import logging
 import math
 import os
 import threading
 import weakref
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-from .._carried.track import Track
-from .._output.log_writer import LogWriter
+from .._fitting.smoother import Smoothing, check_smoother
+from .._fitting.tape import Reference
+from .._math.arrays import as_floats
+from .._measures.states import Labels
+from .._probing.errors import describe
 from .._probing.isolation import Isolation, KnownGenerators
+from .._records.entries import Flag, Remark, Skip, Truth
+from .._records.fit import Fit
 from .._records.history import History
-from .._records.plot_data import KeptPlotData
-from .._records.report import Record, plot_data_of
-from . import alerts
-from .pipeline import Early, Pipeline
+from .._records.report import Frozen, Record
+from .._records.text import number
+from .._records.truths import FAR_TAIL
+from .full_road import Early
+from .journal import Hooks, Journal
+from .locations import calling_line
+from .pipeline import Pipeline
+from .review import Review, which_filter
 from .step import Step
-
-
-class Hooks(NamedTuple):
-    on_alert: alerts.OnAlert
-    on_step: Callable[[Record], Any] | None
-    clock: Callable[[], float] | None
+from .taping import edit_of
+from .track import Track
+from .truth import compare_with_truth
 
 
 class Attachment(Protocol):
@@ -37,46 +39,49 @@ class Attachment(Protocol):
     def undo(self) -> None: ...
 
 
-class _Waiting(threading.local):
-    def __init__(self) -> None:
-        self.calls: deque[Callable[[], Any]] = deque()
-        # How many of the filter's methods are running.
-        self.depth = 0
-
-
 class Recorder:
-    """The working part of a `Monitor`, which its adapters share."""
-
     def __init__(self, pipeline: Pipeline, hooks: Hooks, history: History[Record], origin: str | None) -> None:
-        self.pipeline, self.hooks, self.history, self.origin = pipeline, hooks, history, origin
-        self.last: Record | None = None
-        self._track = Track(None, origin)
+        self.pipeline, self.origin, self.journal = pipeline, origin, Journal(history, hooks)
+        #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
+        self.filters: weakref.WeakValueDictionary[str | None, Any] = weakref.WeakValueDictionary()
+        self.finders: list[Callable[[Any], Track | None]] = []
+        self._review = Review(pipeline.tape, self.journal, pipeline.settings.limits.get("fit"))
+        history.review_with(self._review.bring_up_to_date)
+        self._own_track = self._last_track = Track(None, origin)
+        # Of each label, the track that took the latest step: a tracker's hypotheses share a label.
+        self._tracks: weakref.WeakValueDictionary[str | None, Track] = weakref.WeakValueDictionary()
+        self._tracks[None] = self._own_track
         self._epoch = 0
-        self._log: LogWriter | None = None
         self._generators = KnownGenerators()
-        self._plot_data = KeptPlotData()
         # Weak, so that a watched filter can be collected.
         self._attachments: weakref.WeakSet[Attachment] = weakref.WeakSet()
-        # It is never held while the user's code runs, so a model that waits for another thread cannot deadlock.
         self._lock = threading.RLock()
-        self._waiting = _Waiting()
 
     def open_log(self, path: str | os.PathLike[str] | None) -> None:
         if path is not None:
-            self._log = LogWriter(path, self.history.name, self.pipeline.settings.limits)
+            review = self._review
+            self.journal.open_log(path, self.pipeline.settings.limits, lambda: review.bring_up_to_date("pickle"))
 
     def attach(self, attachment: Attachment) -> None:
         with self._lock:
             self._attachments.add(attachment)
 
     def detach(self) -> None:
+        """Leave the filters, and finish the log. An alert of the last fit waits to be delivered."""
         with self._lock:
             attachments = list(self._attachments)
             self._attachments.clear()
         for attachment in attachments:
             attachment.undo()
-        if self._log is not None:
-            self._log.close()
+        self._finish_log()
+
+    def __del__(self) -> None:
+        with suppress(Exception):
+            self._finish_log()
+
+    def before_review(self, look: Callable[[], None]) -> None:
+        """Have ``look`` called whenever the verdict or the summary is asked for."""
+        self._review.lookouts.append(look)
 
     def reset(self) -> None:
         self._epoch += 1
@@ -86,60 +91,127 @@ class Recorder:
 
     def probe_early(self, step: Step, target: object) -> Early | Exception | None:
         track = self._track_of(step)
-        if not self.pipeline.reaches(step, track, target):
+        if not self.pipeline.full_road.reaches(step, track, target):
             return None
         with self.isolation():
-            return self.pipeline.probe_early(step, track, self.history.steps)
+            return self.pipeline.probe_early(step, track, self.journal.steps)
 
     def observe(self, step: Step) -> Record:
-        """Record a step, inside `isolation`. The user's hooks wait for `deliver`."""
-        record = self.pipeline.examine(step, self._track_of(step), self.history.steps, self._time(step))
-        with self._lock:
-            if record.index != self.history.steps:
-                # Another thread's step has come first.
-                record = dataclasses.replace(record, index=self.history.steps, plot_data=plot_data_of(record))
-            self.last = record
-            starts, first_unchecked = self.history.append(record)
-            self._plot_data.add(plot_data_of(record), record.flagged)
-            trouble = None if self._log is None else self._log.write(record)
-        on_alert, on_step, _ = self.hooks
-        if trouble:
-            self.history.note(trouble)
-            alerts.log(logging.ERROR, trouble)
-        if starts:
-            self._waiting.calls.append(functools.partial(alerts.alert, on_alert, record, self.history.name))
-        if first_unchecked:
-            self._waiting.calls.append(functools.partial(alerts.notify, on_alert, record, self.history.name))
-        if on_step is not None:
-            self._waiting.calls.append(functools.partial(on_step, record))
-        return record
+        """Record a step, inside `isolation`. The user's hooks wait for `Journal.deliver`."""
+        return self.journal.add(self.pipeline.examine(step, self._track_of(step), self.journal.steps, self._time(step)))
 
-    def run(self, method: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Call a method of the filter. No hook runs until it has returned."""
-        self._waiting.depth += 1
+    def skip(self, step: Step) -> None:
+        track = step.track or self._own_track
+        sensor = self.pipeline.sensors.name_of_skipped(step, track.origin)
+        self.journal.enter(Skip(self.journal.steps, track.label, sensor))
+
+    def fit(self, which: Any) -> Fit:
+        return self._review.fit_of(None if which is None else self._label_of(which, "fit(kf)"), which is None)
+
+    def truth(self, x_true: Any, which: Any) -> float:
+        track = self._track_for_truth(which)
+        with self.isolation():
+            compared = compare_with_truth(track, x_true)
+            if compared is None or track.start is None or track.end is None:
+                return math.nan
+            x, root, error, nees, dimension = compared
+            edit = edit_of(x, track.start._replace(root=root, undone=False), track)
+        self.pipeline.taper.add_truth(track, Reference(error, x, root), edit)
+        names = tuple(Labels(self.pipeline.settings.state_names, True).states(len(error)))
+        time, carried = track.latest
+        forecast, risk = (None, None) if carried is None else (carried.esmd / max(carried.dimension, 1), carried.risk)
+        errors, sigmas = tuple(error.tolist()), tuple(root.sigma.tolist())
+        truth = Truth(track.end.step, track.label, time, nees, dimension, names, errors, sigmas, forecast, risk)
+        if self.journal.enter(truth):
+            self._flag(track, "truth", _stays_outside(truth))
+        self.journal.deliver()
+        return nees
+
+    def smoothed(self, name: str, arrays: tuple[Any, ...] | None, track: Track | None, certainly_ours: bool) -> None:
+        """A smoother has run. ``arrays`` are those of a `Smoothing`, if it is one that can be checked."""
+        why = "fidcheck has no check for it"
         try:
-            return method(*args, **kwargs)
-        finally:
-            self._waiting.depth -= 1
+            if arrays is not None and self._check_smoother(name, arrays, track):
+                return
+            why = why if arrays is None else "it was not given estimates that are on the tape"
+        except Exception as error:
+            why = f"the check failed with {describe(error)}"
+        if certainly_ours:
+            self.journal.enter(Remark(f"the smoother {name} was not checked, as {why}", gap=True))
 
-    def deliver(self) -> None:
-        """Call the user's hooks, all of them even if one raises."""
-        waiting, failure = self._waiting, None
-        while waiting.calls and not waiting.depth:
-            try:
-                waiting.calls.popleft()()
-            except Exception as error:
-                failure = failure or error
-        if failure is not None:
-            raise failure
+    def _check_smoother(self, name: str, arrays: tuple[Any, ...], track: Track | None) -> bool:
+        means, covariances, smoothed_means, smoothed = (as_floats(array, "a smoother's array") for array in arrays)
+        smoothing = Smoothing(
+            means.reshape(len(means), -1), covariances, smoothed_means.reshape(len(means), -1), smoothed
+        )
+        for label, stretches in reversed(self.pipeline.tape.stretches().items()):
+            for stretch in reversed(stretches) if track is None or label == track.label else ():
+                if (checked := check_smoother(stretch, smoothing)) is not None:
+                    if checked.risk > self.pipeline.settings.limits.get("risk", math.inf):
+                        harm = f"The truth is outside its 99% ellipsoid {checked.risk:.0%} of the time"
+                        owner = track or self._tracks.get(label) or Track(label)
+                        self._flag(owner, "smoother", f"The result of {name} is wrong: {checked.reason}. {harm}")
+                    return True
+        return False
+
+    def _flag(self, track: Track, cause: str, reason: str) -> None:
+        record = Record(
+            index=self.journal.steps - 1,
+            kind="update" if track.end is None else track.end.kind,
+            status="flagged",
+            causes=(cause,),
+            reason=reason,
+            track=track.label,
+            origin=track.origin,
+            location=calling_line(),
+            time=track.latest[0],
+            limits=Frozen(self.pipeline.settings.limits),
+        )
+        self.journal.enter(Flag(record))
+
+    def _finish_log(self) -> None:
+        if (log := self.journal.log) is not None:
+            if log.is_ours:
+                log.complete()
+            log.close()
+
+    def _label_of(self, which: Any, call: str) -> str | None:
+        if isinstance(which, str):
+            return None if which == "the filter" else which
+        for label, watched in list(self.filters.items()):
+            if watched is which:
+                return label
+        if (track := self._found(which)) is not None:
+            return track.label
+        raise which_filter(which, self._labels(), call)
+
+    def _found(self, which: Any) -> Track | None:
+        return next(filter(None, (find(which) for find in self.finders)), None)
+
+    def _labels(self) -> list[str]:
+        return [label for label in self.pipeline.tape.recordings if label]
+
+    def _track_for_truth(self, which: Any) -> Track:
+        if not self.journal.steps:
+            raise ValueError("there is no estimate to compare with yet: call truth after a step")
+        if which is None and len(self.pipeline.tape.recordings) > 1:
+            raise which_filter(None, self._labels(), "truth(x, kf)")
+        if which is None:
+            return self._last_track
+        track = self._found(which) or self._tracks.get(self._label_of(which, "truth(x, kf)"))
+        if track is None:
+            raise which_filter(which, self._labels(), "truth(x, kf)")
+        return track
 
     def _track_of(self, step: Step) -> Track:
-        track = step.track or self._track
+        track = step.track or self._own_track
+        if track is not self._last_track:
+            self._tracks[track.label] = self._last_track = track
         track.catch_up(self._epoch)
         return track
 
     def _time(self, step: Step) -> float | None:
-        clock = self.hooks.clock
+        clock = self.journal.hooks.clock
         if step.time is None and clock is None:
             return None
         # A clock that fails is no reason to lose the step.
@@ -148,3 +220,15 @@ class Recorder:
             if time is not None and math.isfinite(time):
                 return float(time)
         return None
+
+
+def _stays_outside(truth: Truth) -> str:
+    sizes = [
+        abs(e) / s if s else math.inf if abs(e) > 0 else 0.0 for e, s in zip(truth.errors, truth.sigmas, strict=True)
+    ]
+    size, name = max((size, name) for size, name in zip(sizes, truth.names, strict=True) if not math.isnan(size))
+    return (
+        f"It has been outside even the {1 - FAR_TAIL:.2%} ellipsoid for most of the latest steps. The NEES is now "
+        f"{number(truth.nees)}, where {truth.dimension} is ideal, and {name} is {number(size)} σ off. "
+        "monitor.fit() looks for the cause"
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,9 +9,13 @@ import numpy as np
 
 from .._audit.audit import Audit
 from .._audit.filter_step import ASYMMETRY, Fault, FilterStep
+from .._audit.innovations import Innovation
+from .._audit.outcome import is_rejected
+from .._audit.rounding import ROUNDED
 from .._audit.sigma_points import audit_points
-from .._carried.track import Start, Track
-from .._math.arrays import as_square, precision, square_norm
+from .._carried.error import CarriedError
+from .._carried.probes import Probes
+from .._math.arrays import Array, as_square, precision, square_norm
 from .._math.lapack import identity
 from .._math.square_root import CovarianceError, factor
 from .._measures.diagnosis import WRAPS, Diagnosis, ordered
@@ -21,80 +24,132 @@ from .._probing.errors import Uncheckable, describe
 from .._probing.expansion import Expansion
 from .._probing.space import Space
 from .._records.fields import FailureFields, joined, measure_fields, unchecked
-from .._records.plot_data import PlotData
+from .._records.plot_data import plot_data_for
 from .._records.report import Carried, NoiseSource, Record
+from .context import Context
 from .locations import calling_line
 from .reading import read_estimate
 from .step import Step
+from .track import StepStart
 
 _OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
 _NO_NOISE = "the new P holds no process noise at all, although the filter has a Q. If that is a slip, add Q"
+_WRITES = (
+    "hx writes to its argument, and so spoils the filter's own x or its sigma points. "
+    "Work on a copy: x = x * 3, and not x *= 3"
+)
+# The causes that lie in the filter's code.
+SLIPS = frozenset({"jacobian", "covariance", "model"})
 # Inferred noise under this many σ² is none.
 _NONE = 1e-6
 
 
-class Heading(NamedTuple):
-    """What a record says of any step, however its check has gone."""
+class Checked(NamedTuple):
+    """What the full road has found in a step."""
 
-    step: Step
-    track: Track
-    index: int  # type: ignore[assignment]
-    time: float | None
-    limits: Mapping[str, float]
+    step: FilterStep
+    probes: Probes
+    measured: Measured
+    # A predict's new mean less the model's, whitened, if they differ.
+    offset: Array | None
+    # None where a residual has fewer components than the state, which leaves nothing to audit or to carry on with.
+    audit: Audit | None
+    error: CarriedError | None
+
+
+class Heard(NamedTuple):
+    """An update's sensor, and what is wrong with its recent innovations."""
+
+    name: str | None = None
+    fault: Fault | None = None
+
+
+def judge_sensor(step: Step, checked: Checked, context: Context) -> Heard:
+    if step.kind == "predict":
+        return Heard()
+    claim, track = checked.step.propagation.claim, context.track
+    name = context.sensors.name(step, track.origin, len(checked.probes.expansion.J), claim.matrix if claim else None)
+    if checked.audit is None or checked.audit.innovation is None or step.tentative:
+        return Heard(name)
+    return Heard(name, track.judge(name, checked.audit.innovation, context.limits))
 
 
 def checked_record(
-    heading: Heading,
-    start: Start,
-    filter_step: FilterStep,
-    expansion: Expansion,
-    measured: Measured,
+    step: Step,
+    context: Context,
+    start: StepStart,
+    checked: Checked,
     diagnosis: Diagnosis,
-    audit: Audit | None,
-    surprise: Fault | None,
+    sensor: Heard,
     carried: Carried | None,
-    sensor: str | None,
+    writes: bool,
 ) -> Record:
-    step, track, index, time, limits = heading
-    findings = start.findings + (() if audit is None else audit.findings)
-    causes = {*diagnosis.causes, *(finding.cause for finding in findings if finding.flagged and finding.cause)}
+    """``writes`` says that the step's model writes to its argument."""
+    track, audit, expansion = context.track, checked.audit, checked.probes.expansion
     innovation = None if audit is None else audit.innovation
-    unwrapped = innovation is not None and innovation.hint
-    # After a slip in the step itself, a large innovation is only its symptom. A whole turn is a slip of its own.
-    if surprise is not None and (causes <= {"nonlinearity"} or (unwrapped and "innovation" not in causes)):
-        findings, causes = (*findings, surprise), causes | {"innovation"}
-    # A remark would only distract from a fault, and a wrap is told once.
-    notes = [note for note in diagnosis.notes if not (unwrapped and surprise and WRAPS in note)]
-    notes += [finding.reason for finding in findings if finding.flagged or not causes]
-    causes.update(() if carried is None else carried.causes)
-    noise = _noise_source(step, filter_step, expansion)
+    faults = start.faults + (() if audit is None else audit.faults)
+    causes, notes = _causes_and_notes(diagnosis, faults, sensor.fault, innovation, carried)
+    if writes and causes and any(fault.cause for fault in faults):
+        causes, notes = ("model",), (_WRITES,)
+    noise = _noise_source(step, checked.step, expansion)
     usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else step.note
     return Record(
-        **measure_fields(measured),
-        index=index,
+        **measure_fields(checked.measured),
+        index=context.index,
         kind=step.kind,
-        time=time,
-        limits=limits,
+        time=context.time,
+        limits=context.limits,
         track=track.label,
         origin=track.origin,
         sigma_point=bool(step.sigma_point),
         status="flagged" if causes else "ok",
-        causes=ordered(causes),
+        causes=causes,
         location=calling_line() if causes else None,
         dimension=expansion.root.rank,
         exceeded=diagnosis.exceeded,
-        reason=joined(tuple(notes)) or (usual if noise == "missing" or not causes else None),
+        reason=joined(notes) or (usual if noise == "missing" or not causes else None),
         states=diagnosis.states,
         outputs=diagnosis.outputs,
         carried=carried,
         restart=start.restart,
-        sensor=sensor,
+        sensor=sensor.name,
         nis=None if innovation is None else innovation.nis,
         innovation=innovation.normalised if innovation and innovation.fused and not step.tentative else (),
+        rejected=step.kind == "update" and is_rejected(checked.step) and _could_have_learnt(checked),
         disagreeing=track.disagreeing,
         noise=noise,
-        plot_data=PlotData(expansion, filter_step.labels),
+        plot_data=plot_data_for(expansion, context.labels),
     )
+
+
+def _causes_and_notes(
+    diagnosis: Diagnosis,
+    faults: tuple[Fault, ...],
+    surprise: Fault | None,
+    innovation: Innovation | None,
+    carried: Carried | None,
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """``surprise`` is what is wrong with the sensor's innovations."""
+    carried_causes = () if carried is None else carried.causes
+    if not (diagnosis.causes or diagnosis.notes or faults or surprise):
+        return carried_causes, ()
+    causes = {*diagnosis.causes, *(fault.cause for fault in faults if fault.flagged and fault.cause)}
+    unwrapped = innovation is not None and bool(innovation.hint)
+    rounded = [fault.reason for fault in faults if ROUNDED in fault.reason and (fault.flagged or surprise or causes)]
+    if rounded or (carried is not None and ROUNDED in (carried.reason or "")):
+        return ordered({"model", *carried_causes}), tuple(rounded[:1])
+    # After a slip in the step itself, a large innovation is only its symptom. A whole turn is a slip of its own.
+    if surprise is not None and (causes <= {"nonlinearity"} or (unwrapped and "innovation" not in causes)):
+        faults, causes = (*faults, surprise), causes | {"innovation"}
+    # A remark would only distract from a fault, and a wrap is told once.
+    notes = [note for note in diagnosis.notes if not (unwrapped and surprise and WRAPS in note)]
+    notes += [fault.reason for fault in faults if fault.flagged or not causes]
+    return ordered({*causes, *carried_causes}), tuple(notes)
+
+
+def _could_have_learnt(checked: Checked) -> bool:
+    """An update that leaves x and P as they were is no refusal if its measurement had nothing to tell."""
+    return square_norm(checked.probes.expansion.A) > _NONE
 
 
 def refuse_failed_step(step: Step) -> None:
@@ -111,12 +166,13 @@ def refuse_failed_step(step: Step) -> None:
         raise Uncheckable(step.unchecked)
 
 
-def failed_record(heading: Heading, error: Exception, sensor: str | None, state: Space, limit: float) -> Record:
+def failed_record(step: Step, context: Context, error: Exception, state: Space, limit: float, writes: bool) -> Record:
     """The carried check is lost with the step. ``limit`` is the one on slips."""
-    step, track, index, time, limits = heading
+    track, index = context.track, context.index
     if isinstance(error, CovarianceError):
         reason = joined((str(error), *_wrong_sigma_points(step, state, limit))) or ""
-        fields = FailureFields(status="flagged", causes=("covariance",), reason=reason)
+        cause, reason = ("model", f"{_WRITES}. As a result, {error}") if writes else ("covariance", reason)
+        fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
         track.lose(f"a covariance of step {index} was not valid")
     else:
         expected = isinstance(error, Uncheckable | ValueError | OverflowError)
@@ -126,13 +182,13 @@ def failed_record(heading: Heading, error: Exception, sensor: str | None, state:
         **fields,
         index=index,
         kind=step.kind,
-        time=time,
-        limits=limits,
+        time=context.time,
+        limits=context.limits,
         track=track.label,
         origin=track.origin,
         sigma_point=bool(step.sigma_point),
         location=calling_line(),
-        sensor=sensor,
+        sensor=None if step.sensor is None else str(step.sensor),
         disagreeing=track.disagreeing,
     )
 
@@ -143,8 +199,8 @@ def _wrong_sigma_points(step: Step, state: Space, limit: float) -> tuple[str, ..
         if step.sigma_points is not None:
             before = read_estimate(step, state)
             prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
-            if (finding := audit_points(before, prior, step.sigma_points(), limit)) and finding.flagged:
-                return (finding.reason,)
+            if (fault := audit_points(before, prior, step.sigma_points(), limit)) and fault.flagged:
+                return (fault.reason,)
     return ()
 
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from .._carried.track import Track
 from .._probing.space import Plus, Residual
+from .track import Track
 
 
 @dataclass(slots=True, kw_only=True)
@@ -48,6 +48,12 @@ class Step:
     innovation_covariance: Any = None
     #: The sensor's name. ``None`` stands for one made from the model and the size of ``z``.
     sensor: str | None = None
+    #: In place of a name: what sensors of this kind are called, and what tells this one from the others if ``H``
+    #: does not.
+    sensor_type: str | None = None
+    sensor_mark: Hashable = None
+    #: The update was called without a measurement. It makes no record, and is counted against its sensor.
+    skipped: bool = False
     #: The measurement may not be this target's, or this may not be its mode, so the innovation is not held against it.
     tentative: bool = False
     #: The last iterate of an iterated update, at which ``jacobian`` was evaluated.

@@ -31,6 +31,11 @@ _CULPRITS = {
     "model": "a mean that is not the model's",
     "innovation": "a correction that does not follow from the measurement",
 }
+RUN_FAULTS = {
+    "fit": "the world differs from the filter's model",
+    "truth": "the truth stays outside the filter's ellipsoid",
+    "smoother": "a smoother does not follow the filter's steps",
+}
 # An excess is mild under this many times the way from the ideal to the limit, and under this risk.
 _MILD, _MILD_RISK = 2.0, 0.1
 # Under this risk, it is another measure that has to explain a flag, as in a large filter that is off in a few states.
@@ -59,6 +64,10 @@ def explain_record(record: Record) -> str:
 def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
     carried = record.carried if with_carried else None
     where = "" if record.location is None else f" at {record.location}"
+    if record.causes and record.causes[0] in RUN_FAULTS:
+        which = "" if record.track is None else f" ({record.track})"
+        title = f"After step {record.index}{which}: flagged{where}, as {RUN_FAULTS[record.causes[0]]}."
+        return [title, sentence(record.reason or "")]
     lines = [f"{heading(record)}: {record.status}{where}."]
     lines += _one_step(record, "This step", carried is None or not carried.flagged)
     if record.restart:

@@ -7,6 +7,7 @@ from html import escape
 
 from .._measures.limits import ceiling
 from .._measures.values import MEASURES
+from .._records.fit import Fit
 from .._records.report import Report
 from .._records.text import number, printable
 from .._records.views import as_html
@@ -39,6 +40,17 @@ def report_table(report: Report) -> str:
             rows.append((prefix + name, number(value), shown))
     title = report.status + (f": {', '.join(report.causes)}" if report.causes else "")
     return page(report.status, title, ("measure", "value", "limit"), rows, report.explain())
+
+
+@as_html.register
+def fit_table(fit: Fit) -> str:
+    status = "unchecked" if fit.risk is None else "flagged" if fit.flagged else "ok"
+    rows = [
+        (each.kind, each.sensor or ", ".join(each.states), f"{number(each.value)} ± {each.sigma:.2g}")
+        for each in fit.findings
+    ]
+    title = "no fit" if fit.risk is None else f"{status}: risk {fit.risk:.0%}"
+    return page(status, title, ("finding", "about", "value"), rows, fit.explain())
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:

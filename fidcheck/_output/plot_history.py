@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
-from .._measures.diagnosis import CAUSES
+from .._measures.diagnosis import STEP_CAUSES
 from .._measures.limits import ceiling
 from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._records.entries import Truth
 from .._records.history import History
 from .._records.views import as_figure
 from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
+from .plot_truth import draw_error, draw_nees, states_to_draw, truths_to_draw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLOURS = {"predict": TRUTH, "update": "#2ca02c", None: TRUTH}
-_CAUSE_COLOURS = dict(zip(CAUSES, ("#e07b00", "#9467bd", "#8c564b", "#17becf", ALARM), strict=True))
+_CAUSE_COLOURS = dict(zip(STEP_CAUSES, ("#e07b00", "#9467bd", "#8c564b", "#17becf", ALARM), strict=True))
 # Values this far under the limit are drawn on the linear part of the axis, next to zero.
 _DEPTH = 1e-3
 # The most sensors that get a panel, and tracks that get a colour. The other tracks are one grey cloud.
@@ -44,7 +46,8 @@ class _Run(NamedTuple):
 @as_figure.register(History)
 def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax: Any) -> Figure:
     given = None if ax is None else list(np.ravel(ax))
-    panels = _panels(history, measures, None if given is None else len(given))
+    truths = truths_to_draw(history.truths)
+    panels = _panels(history, truths, measures, None if given is None else len(given))
     axes = given or new_axes(len(panels), (8, 1.2 + 1.25 * len(panels)))
     if len(axes) not in (1, len(panels)):
         raise ValueError(f"ax must be one axes, or one for each of the {len(panels)} panels, not {len(axes)}")
@@ -57,6 +60,10 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
             _draw_risk(each, run)
         elif name == "nis":
             _draw_nis(each, run, sensor)
+        elif name == "nees":
+            draw_nees(each, truths, timed)
+        elif name == "errors":
+            draw_error(each, truths, sensor, timed)
         else:
             _draw_measure(each, run, name, shared)
     for each in axes:
@@ -69,16 +76,19 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
     return _with_legend(axes, ax is None)
 
 
-def _panels(history: History[Any], measures: str | Iterable[str] | None, room: int | None) -> list[tuple[str, Any]]:
-    """Each panel's quantity, and its sensor if it has one."""
+def _panels(
+    history: History[Any], truths: list[Truth], measures: str | Iterable[str] | None, room: int | None
+) -> list[tuple[str, Any]]:
+    """Each panel's quantity, and its sensor or state if it has one."""
     if measures is None or measures == "all":
         names = [name for name in MEASURES if not np.isnan(history[name]).all()] or ["esmd"]
         # Axes that are counted out for the measures get just those.
         if room not in (1, len(names)):
-            names = [name for name in ("risk", "nis") if not np.isnan(history[_column(name)]).all()] + names
+            risk, nis = ([name] * (not np.isnan(history[_column(name)]).all()) for name in ("risk", "nis"))
+            names = risk + ["nees", "errors"] * bool(truths and room is None) + nis + names
     else:
         names = [measures] if isinstance(measures, str) else list(measures)
-        known = (*MEASURES, "risk", "nis")
+        known = (*MEASURES, "risk", "nis", *["nees", "errors"] * bool(truths))
         if not names or not all(str(name).removeprefix("carried.") in known for name in names):
             raise ValueError(f"measures must name some of {', '.join(known)}, not {measures!r}")
     weights: Counter[str | None] = Counter()
@@ -87,7 +97,8 @@ def _panels(history: History[Any], measures: str | Iterable[str] | None, room: i
             weights[report.sensor] += 1 + len(history) * ("innovation" in report.causes)
     sensors = [sensor for sensor, _ in weights.most_common(_SENSORS)] or [None]
     names = ["risk" if name == "carried.risk" else name for name in names]
-    return [(name, sensor) for name in names for sensor in (sensors if name == "nis" else [None])]
+    parts: dict[str, Sequence[str | None]] = {"nis": sensors, "errors": states_to_draw(truths)}
+    return [(name, part) for name in names for part in parts.get(name, [None])]
 
 
 def _column(name: str) -> str:

@@ -6,19 +6,22 @@ from collections import Counter
 from typing import Any
 
 from .._measures.diagnosis import ordered
-from .._measures.limits import ceiling
+from .._measures.limits import DEFAULT_LIMITS, ceiling
 from .._measures.states import listed
 from .._records.episodes import Alert
+from .._records.fit import FAILED, Fit
 from .._records.overview import Overview
 from .._records.report import Record, Report
 from .._records.tally import Counts, Tally
 from .._records.text import counted, moment, number, printable, sentence, wrapped
 from .._records.views import as_html, as_text
-from .explain import record_sentences
+from .evidence import sensor_lines, truth_lines
+from .explain import RUN_FAULTS, record_sentences
+from .findings import fit_sentences, subject_of
 from .html import page
 
-# The most lines that filters, sensors and reasons get.
-_FILTERS, _SENSORS, _REASONS = 6, 4, 3
+# The most lines that filters and reasons get, and the most fits that are told.
+_FILTERS, _FITS, _REASONS = 6, 3, 3
 
 
 class Summary(str):
@@ -35,25 +38,33 @@ class Summary(str):
 
 @as_text.register
 def summarise(run: Overview) -> Summary:
-    name, tally, alerts, episodes, notes = run
-    head = wrapped([f"Verdict: {_verdict(tally)}", _counts(name, tally)])
-    lines = (f"  {label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(tally))
+    head = wrapped([f"Verdict: {_verdict(run)}", _counts(run.name, run.tally)])
+    lines = (f"  {label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(run))
     filters = "\n".join(map(printable, lines))
-    blocks = [
-        f"{head}\n{filters}".rstrip(),
-        _worst_alerts(tally),
-        _remarks(tally, alerts, episodes, notes),
-        _table(tally),
-    ]
-    return Summary("\n\n".join(filter(None, blocks)))
+    return Summary("\n\n".join(filter(None, [f"{head}\n{filters}".rstrip(), *_body(run), _table(run.tally)])))
 
 
 @as_html.register
 def summary_table(run: Overview) -> str:
-    name, tally, alerts, episodes, notes = run
-    text = "\n\n".join(filter(None, [_worst_alerts(tally), _remarks(tally, alerts, episodes, notes)]))
-    title = f"Verdict: {_verdict(tally)} {_counts(name, tally)}"
-    return page(tally.verdict, title, ("filter", "made at", "result"), _filter_lines(tally), text)
+    title = f"Verdict: {_verdict(run)} {_counts(run.name, run.tally)}"
+    return page(run.verdict, title, ("filter", "made at", "result"), _filter_lines(run), "\n\n".join(_body(run)))
+
+
+def _body(run: Overview) -> list[str]:
+    fits, alerts = _fits(run.fits), _worst_alerts(run)
+    # A fit that is flagged names the cause, of which large innovations are only the symptom.
+    first = any(fit.flagged for fit in run.fits) and run.tally.total.worst.keys() <= {"innovation"}
+    return list(filter(None, [*((fits, alerts) if first else (alerts, fits)), truth_lines(run.tally), _remarks(run)]))
+
+
+def _fits(fits: tuple[Fit, ...]) -> str:
+    ranked = sorted(fits, key=lambda fit: (fit.flagged, bool(fit.findings), fit.risk or 0.0), reverse=True)
+    blocks = [
+        printable(f"Fit of {subject_of(fit)}:") + "\n" + wrapped(fit_sentences(fit), "  ") for fit in ranked[:_FITS]
+    ]
+    return "\n".join(
+        blocks + [f"{counted(len(fits) - len(blocks), 'more fit')} did no worse."] * (len(fits) > len(blocks))
+    )
 
 
 def _counts(name: str | None, tally: Tally) -> str:
@@ -65,25 +76,42 @@ def _counts(name: str | None, tally: Tally) -> str:
     return f"{title}: {counted(total.steps, 'step')}{f' ({kinds})' if kinds else ''}: {statuses}"
 
 
-def _verdict(tally: Tally) -> str:
-    total = tally.total
-    if not total.steps:
-        return "nothing was checked, so it is incomplete."
-    if tally.verdict == "flagged":
-        until = tally.trusted.time if total.kinds["time"] and tally.trusted is not None else None
-        ending = "" if until is None else f" LinCov holds until t = {moment(until)}."
-        causes = f", for {listed(ordered(total.worst))}" if total.worst else ""
-        return f"flagged at {total.statuses['flagged']:,} of {counted(total.steps, 'step')}{causes}.{ending}"
+def _verdict(run: Overview) -> str:
+    tally, total = run.tally, run.tally.total
+    if run.verdict == "flagged":
+        return _flagged(run)
     gaps = _gaps(total) + [f"{counted(tally.unwatched.total, 'filter')} went unwatched"] * bool(tally.unwatched.total)
-    if tally.verdict == "incomplete":
+    if deaf := sum(bool(counts.unheard) for counts in tally.tracks.values()):
+        gaps.append(f"{counted(deaf, 'filter')} stopped taking measurements")
+    if spoilt := sum(counts.not_finite_since is not None for counts in tally.tracks.values()):
+        gaps.append(f"{counted(spoilt, 'filter')} ended on numbers that are not finite")
+    gaps += [why for why, _ in tally.gaps.commonest(_REASONS)]
+    gaps += [FAILED] * any((fit.reason or "").startswith(FAILED) for fit in run.fits)
+    if not total.steps:
+        return "nothing was checked, so it is incomplete." + f" Also, {listed(gaps)}." * bool(tally.gaps.total)
+    if run.verdict == "incomplete":
         return f"incomplete. No limit was exceeded, but {listed(gaps)}."
     unseen = " No measurement was seen, so the model, Q and R are taken on trust."
     ending = f", though {listed(gaps)}." if gaps else "."
     return f"ok. No limit was exceeded{ending}{unseen if not (tally.sensors or total.kinds['time']) else ''}"
 
 
+def _flagged(run: Overview) -> str:
+    total, trusted = run.tally.total, run.tally.trusted
+    whole = [RUN_FAULTS[cause] for cause in ordered([*total.flags, *("fit" for fit in run.fits if fit.flagged)])]
+    if not total.statuses["flagged"]:
+        return f"flagged, as {listed(whole)}."
+    until = trusted.time if total.kinds["time"] and trusted is not None else None
+    ending = "" if until is None else f" LinCov holds until t = {moment(until)}."
+    causes = (f", for {listed(ordered(total.worst))}" if total.worst else "") + f", and {listed(whole)}" * bool(whole)
+    return f"flagged at {total.statuses['flagged']:,} of {counted(total.steps, 'step')}{causes}.{ending}"
+
+
 def _gaps(counts: Counts) -> list[str]:
     gaps = {
+        f"the numbers are not finite from step {counts.not_finite_since} to the end": counts.not_finite_since
+        is not None,
+        f"the filter has stopped taking the measurements of {listed(counts.unheard)}": bool(counts.unheard),
         f"{counted(counts.statuses['unchecked'], 'step')} could not be checked": counts.statuses["unchecked"],
         f"the carried check restarted {counted(counts.restarts, 'time')}": counts.restarts,
         f"{counted(counts.noises['missing'], 'predict')} added no process noise": counts.noises["missing"],
@@ -91,38 +119,50 @@ def _gaps(counts: Counts) -> list[str]:
     return [text for text, count in gaps.items() if count]
 
 
-def _filter_lines(tally: Tally) -> list[tuple[str, str, str]]:
-    """Each filter's name, origin and result, the worst first."""
+def _filter_lines(run: Overview) -> list[tuple[str, str, str]]:
+    """Each filter's name, origin and result, the worst first. Short tracks that were fitted together come as one."""
+    tally, fits = run.tally, {fit.name: fit for fit in run.fits if fit.flagged and fit.tracks == 1}
     if not tally.tracks:
         origin = tally.total.origin
-        return [] if origin is None else [("the filter", origin, _result(tally.total))]
-    ranked = sorted(tally.tracks.items(), key=lambda item: item[1].rank, reverse=True)
-    lines = [(label, counts.origin or "", _result(counts)) for label, counts in ranked[:_FILTERS]]
-    rest = Counter(counts.verdict for _, counts in ranked[_FILTERS:]) + tally.dropped
+        return [] if origin is None else [("the filter", origin, _result(tally.total, fits.get(None)))]
+    pools = [fit for fit in run.fits if fit.flagged and fit.tracks > 1][:_FILTERS]
+    lines = [(fit.name or "", fit.origin or "", f"together {_result(Counts(), fit)}") for fit in pools]
+    ranked = sorted(tally.tracks.items(), key=lambda item: (item[0] in fits, item[1].rank), reverse=True)
+    ranked.sort(key=lambda item: item[0] in fits or item[1].verdict == "flagged", reverse=True)
+    alone = ", by itself" * bool(pools)
+    lines += [
+        (label, counts.origin or "", _result(counts, fits.get(label)) + alone) for label, counts in ranked[:_FILTERS]
+    ]
+    rest = (
+        Counter("flagged" if label in fits else counts.verdict for label, counts in ranked[_FILTERS:]) + tally.dropped
+    )
     if rest:
         verdicts = ", ".join(f"{rest[name]:,} {name}" for name in ("flagged", "incomplete", "ok") if rest[name])
-        lines.append((f"{rest.total():,} more", "", verdicts))
+        lines.append((f"{rest.total():,} more", "", verdicts + alone.replace("by", "each by")))
     return lines
 
 
-def _result(counts: Counts) -> str:
-    if counts.verdict == "flagged":
-        risk = f", risk up to {counts.risk:.0%}" if counts.risk and counts.risk > 0.05 else ""
-        return f"flagged for {listed(ordered(counts.worst))}{risk}"
+def _result(counts: Counts, flagged_fit: Fit | None) -> str:
+    if counts.verdict == "flagged" or flagged_fit is not None:
+        risk = max(counts.risk or 0.0, flagged_fit.risk or 0.0 if flagged_fit else 0.0)
+        causes = ordered([*counts.worst, *counts.flags, *["fit"] * (flagged_fit is not None)])
+        return f"flagged for {listed(causes)}" + f", risk up to {risk:.0%}" * (risk > DEFAULT_LIMITS["risk"])
     return f"incomplete, as {listed(_gaps(counts))}" if counts.verdict == "incomplete" else "ok"
 
 
-def _worst_alerts(tally: Tally) -> str:
+def _worst_alerts(run: Overview) -> str:
     """One report may be the worst of several causes."""
+    tally = run.tally
     causes: dict[int, list[str]] = {}
     reports: dict[int, Report] = {}
     for cause, (_, report) in sorted(tally.total.worst.items(), key=lambda item: item[1][0], reverse=True):
         causes.setdefault(id(report), []).append(cause)
         reports[id(report)] = report
-    return "\n".join(
-        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(report, causes[key])}"
-        for key, report in reports.items()
-    )
+    worst = [
+        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(each, causes[key])}" for key, each in reports.items()
+    ]
+    first_flags = {record.causes: record for record in reversed(run.flags)}
+    return "\n".join([*worst, *(record.explain() for record in first_flags.values())])
 
 
 def _indented(report: Report, causes: list[str]) -> str:
@@ -134,8 +174,8 @@ def _indented(report: Report, causes: list[str]) -> str:
     return wrapped(record_sentences(report, with_carried=not elsewhere), "  ")
 
 
-def _remarks(tally: Tally, alerts: list[Alert], episodes: int, notes: list[str]) -> str:
-    lines = []
+def _remarks(run: Overview) -> str:
+    tally, alerts, episodes, lines = run.tally, run.alerts, run.episodes, []
     if episodes == 1 and alerts:
         lines.append(f"There is 1 alert, {_span(alerts[0])}.")
     elif episodes:
@@ -149,19 +189,9 @@ def _remarks(tally: Tally, alerts: list[Alert], episodes: int, notes: list[str])
         )
     lines += [sentence(f"Unchecked, {counted(n, 'step')}: {why}") for why, n in tally.unchecked.commonest(_REASONS)]
     lines += [sentence(f"Not watched, {counted(n, 'filter')}: {why}") for why, n in tally.unwatched.commonest(_REASONS)]
-    return "\n".join(filter(None, [*map(printable, _sensor_lines(tally)), wrapped([*lines, *notes])]))
-
-
-def _sensor_lines(tally: Tally) -> list[str]:
-    ranked = sorted(tally.sensors.items(), key=lambda item: (item[1].flagged > 0, item[1].ratio), reverse=True)
-    # One filter gets a line for each of its sensors. Of many filters, only the worst sensors fit.
-    shown = ranked[: _SENSORS if tally.tracks else 3 * _SENSORS]
-    lines = []
-    for (track, name), sums in shown:
-        # A slip in the code throws the innovations off, and tuning R or Q would only hide it.
-        slipped = tally.tracks.get(track or "", tally.total).worst.keys() & {"jacobian", "covariance", "model"}
-        lines.append(f"Sensor {name}{f' of {track}' if track else ''}: {sums.describe(suggest=not slipped)}")
-    return lines + [f"{counted(len(ranked) - len(shown), 'more sensor')} did no worse."] * (len(ranked) > len(shown))
+    if run.verdict == "flagged":
+        lines += [sentence(f"Also, {why}") for why, _ in tally.gaps.commonest(_REASONS)]
+    return "\n".join(filter(None, [sensor_lines(tally), wrapped([*lines, *run.notes])]))
 
 
 def _span(alert: Alert) -> str:

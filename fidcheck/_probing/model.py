@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._math.arrays import EPS, EPS_SINGLE, Array, all_finite, as_floats, precision
+from .._math.square_root import SquareRoot
 from .errors import ModelFailure, OutputError, RandomModel, describe
-from .space import FLAT, Space, irregular
+from .space import FLAT, Space, irregular, whole_turns
 
 # A relative change that stands clear of rounding, and is still infinitesimal to a residual.
 _NUDGE = 1e-8
@@ -108,6 +110,15 @@ class Model:
                 f"{self.name} gives different outputs for the same input. "
                 "Take the random draw out of the model: noise belongs in its covariance"
             )
+
+    def writes_to_its_argument(self, x: Array, prior: SquareRoot) -> bool:
+        """It is tried off the mean, where a zero could hide the change. Wrapping an angle does not count."""
+        point = self.points(x, prior.S.dot(irregular(prior.rank))[None])
+        given = point.copy()
+        with suppress(ModelFailure, OutputError):
+            self._evaluate(given)
+        change = given - point
+        return bool((np.abs(change - whole_turns(change)) > _NUDGE * np.abs(point)).any())
 
     def _evaluate(self, points: Array) -> Array:
         function, args, kwargs = self.function, self.args, self.kwargs

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TypedDict
 
-from .._measures.measure import Measured
+from .._measures.measure import Directions, Measured
 from .._probing.errors import ModelFailure, OutputError
 from .report import NOTHING, Frozen, Status
 
@@ -35,11 +35,7 @@ class FailureFields(TypedDict):
 
 
 def measure_fields(measured: Measured) -> MeasureFields:
-    values, source, errors = measured.values, measured.directions, measured.moments.standard_errors
-    directions: Mapping[str, tuple[float, ...]] = NOTHING
-    if source is not None:
-        large = max(len(source.prior.S), len(source.root.S)) > _LAZY_DIRECTIONS
-        directions = Frozen(source.compute() if large else source.compute)
+    values, errors = measured.values, measured.moments.standard_errors
     return MeasureFields(
         smdm=values.smdm,
         esmd=values.esmd,
@@ -51,11 +47,18 @@ def measure_fields(measured: Measured) -> MeasureFields:
         skewness=values.skewness,
         kurtosis=values.kurtosis,
         min_kurtosis=values.min_kurtosis,
-        directions=directions,
+        directions=directions_of(measured.directions),
         standard_errors=NOTHING
         if errors is None or measured.leak
         else Frozen({name: errors[name] for name in values.computed() if name in errors}),
     )
+
+
+def directions_of(source: Directions | None) -> Mapping[str, tuple[float, ...]]:
+    if source is None:
+        return NOTHING
+    large = source.prior.rank > _LAZY_DIRECTIONS or source.root.rank > _LAZY_DIRECTIONS
+    return Frozen(source.compute() if large else source.compute)
 
 
 def unchecked(error: Exception) -> FailureFields:

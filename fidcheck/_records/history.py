@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import numbers
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 
 import numpy as np
 
 from .._math.arrays import Array
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
+from .entries import Entry, Fits, Flag, Remark, Skip, Truth, flag_of_fit
 from .episodes import Alert, Episodes
+from .fit import FAILED
 from .overview import Overview
-from .report import Report
+from .report import Record, Report
 from .tally import Tally, Verdict, restored_tally
 from .text import counted
 from .views import as_figure, as_html, as_text
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 R = TypeVar("R", bound=Report)
+# What the fits are needed for. A verdict may be read at every step, and a pickle calls no hook.
+Need = Literal["verdict", "summary", "pickle"]
 
 _CARRIED = tuple(f"carried.{name}" for name in (*MOMENT_MEASURES, "risk"))
 _COLUMNS: dict[str, type] = {
@@ -60,6 +64,10 @@ class History(Portable, Generic[R]):
         self._tally = Tally()
         self._episodes = Episodes(None if keep is None else max(int(keep) // 10, _FEWEST_ALERTS))
         self._notes: list[str] = []
+        self._truths: deque[Truth] = deque(maxlen=self._reports.maxlen)
+        self._flags: deque[Record] = deque(maxlen=_FEWEST_ALERTS)
+        self._fits = Fits(0, ())
+        self._review: Callable[[Need], None] = lambda need: None
 
     def append(self, report: R) -> tuple[bool, bool]:
         """Returns whether the report starts an episode, and whether it is the first unchecked for its reason."""
@@ -69,10 +77,29 @@ class History(Portable, Generic[R]):
 
     def note(self, remark: str, *, unwatched: bool = False) -> None:
         """Add a sentence to the summary, or count a filter that is ``unwatched`` for that reason."""
-        if unwatched:
-            self._tally.unwatched.add(remark)
-        else:
-            self._notes.append(remark)
+        self.enter(Remark(remark, unwatched, unwatched))
+
+    def enter(self, entry: Entry) -> bool:
+        """Take in what is no step. Returns whether it is a truth that first shows that the truth stays outside."""
+        match entry:
+            case Truth():
+                self._truths.append(entry)
+                return self._tally.add_truth(entry)
+            case Skip():
+                self._tally.add_skip(entry)
+            case Remark(text, gap, unwatched):
+                reasons = self._tally.unwatched if unwatched else self._tally.gaps
+                reasons.add(text) if gap else self._notes.append(text)
+            case Flag(record):
+                self._flags.append(record)
+                self._tally.add_flag(record)
+            case Fits():
+                self._fits = entry
+        return False
+
+    def review_with(self, review: Callable[[Need], None]) -> None:
+        """A monitor's history calls this to have its fits brought up to date."""
+        self._review = review
 
     @property
     def steps(self) -> int:
@@ -82,12 +109,20 @@ class History(Portable, Generic[R]):
     @property
     def has_news(self) -> bool:
         """Whether the summary has anything to say."""
-        return bool(self.steps or self._notes or self._tally.unwatched.total)
+        self._review("summary")
+        return bool(self.steps or self._notes or self._tally.unwatched.total or self._tally.gaps.total)
 
     @property
     def verdict(self) -> Verdict:
-        """It is "flagged" if any step was; else "incomplete" if a real part of the run went unseen; else "ok"."""
-        return self._tally.verdict
+        """It is "flagged" if a step or a fit was; else "incomplete" if a real part went unseen; else "ok"."""
+        if self._tally.total.verdict != "flagged":
+            self._review("verdict")
+        return self._verdict()
+
+    @property
+    def truths(self) -> list[Truth]:
+        """What `Monitor.truth` was told, for the last ``keep`` calls. ``pandas.DataFrame`` takes it."""
+        return list(self._truths)
 
     def __len__(self) -> int:
         return len(self._reports)
@@ -119,8 +154,11 @@ class History(Portable, Generic[R]):
 
     @property
     def alerts(self) -> list[Alert]:
-        """The episodes in which a limit was passed."""
-        return self._episodes.alerts()
+        """The episodes in which a limit was passed, and then the faults of the whole run that have been found."""
+        last = self._tally.last if isinstance(self._tally.last, Record) else None
+        fits = [flag_of_fit(fit, self._fits.steps, last) for fit in self._fits.fits if fit.flagged]
+        whole = [Alert(each.index, each.index, None, each.causes, each, each, each) for each in (*self._flags, *fits)]
+        return self._episodes.alerts() + whole
 
     @property
     def trusted_until(self) -> float | None:
@@ -133,10 +171,10 @@ class History(Portable, Generic[R]):
 
     def summary(self) -> str:
         """The verdict, each filter and the worst alerts. It counts every step, also those that are no longer kept."""
-        return as_text(self._overview())
+        return as_text(self.overview())
 
     def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
-        """Draw the risk, each sensor's NIS and the measures over time, with their limits and the alerts.
+        """Draw the risk, the real errors, each sensor's NIS and the measures over time, with limits and alerts.
 
         ``ax`` is one axes for each panel, or a single one for them all.
         """
@@ -154,10 +192,31 @@ class History(Portable, Generic[R]):
 
     def html(self) -> str:
         """The summary as a table, which is how a notebook shows a history."""
-        return as_html(self._overview())
+        return as_html(self.overview())
 
-    def _overview(self) -> Overview:
-        return Overview(self.name, self._tally, self.alerts, self._episodes.count, self._notes)
+    def overview(self, need: Need | None = "summary") -> Overview:
+        """What the summary is made from. Without a ``need``, the fits are left as they are."""
+        if need is not None:
+            self._review(need)
+        episodes, flags = self._episodes, list(self._flags)
+        return Overview(
+            self.name,
+            self._verdict(),
+            self._tally,
+            episodes.alerts(),
+            episodes.count,
+            self._notes,
+            flags,
+            self._fits.fits,
+        )
+
+    def _verdict(self) -> Verdict:
+        verdict, fits = self._tally.verdict, self._fits.fits
+        if any(fit.flagged for fit in fits):
+            return "flagged"
+        return (
+            "incomplete" if verdict == "ok" and any((fit.reason or "").startswith(FAILED) for fit in fits) else verdict
+        )
 
     def __repr__(self) -> str:
         kept = f", the last {len(self):,} kept" if len(self) < self.steps else ""
@@ -167,6 +226,7 @@ class History(Portable, Generic[R]):
         return self.html()
 
     def __getstate__(self) -> dict[str, Any]:
+        self._review("pickle")
         return {
             "name": self.name,
             "keep": self._reports.maxlen,
@@ -174,6 +234,9 @@ class History(Portable, Generic[R]):
             "tally": self._tally.plain(),
             "episodes": self._episodes.plain(),
             "notes": self._notes,
+            "truths": [tuple(truth) for truth in self._truths],
+            "flags": list(self._flags),
+            "fits": tuple(self._fits),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -181,6 +244,9 @@ class History(Portable, Generic[R]):
         self._reports.extend(state["reports"])
         self._tally, self._notes = restored_tally(state["tally"]), state["notes"]
         self._episodes.restore(state["episodes"])
+        self._truths.extend(Truth(*truth) for truth in state.get("truths", ()))
+        self._flags.extend(state.get("flags", ()))
+        self._fits = Fits(*state.get("fits", self._fits))
 
 
 def _cell(report: Report, key: str, position: int) -> Any:

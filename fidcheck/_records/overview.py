@@ -5,12 +5,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from .episodes import Alert
-from .tally import Tally
+from .fit import Fit
+from .report import Record
+from .tally import Tally, Verdict
 
 
 class Overview(NamedTuple):
     name: str | None
+    verdict: Verdict
     tally: Tally
+    # The episodes that are kept, and how many there have been.
     alerts: list[Alert]
     episodes: int
     notes: list[str]
+    flags: list[Record]
+    fits: tuple[Fit, ...]

@@ -34,23 +34,25 @@ class PlotData:
 
     __slots__ = ("__weakref__", "subject")
 
-    def __init__(self, expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> None:
-        model, mean, prior = expansion.propagation[:3]
-        # Neither may be a view of the expansion's tensors, or this would keep those alive.
-        J, H = (expansion.J, expansion.H) if model is None else (prior.S, None)
-
-        def by_model(inputs: Array) -> Array:
-            if model is not None:
-                return model.deviations(mean, inputs @ prior.S.T)
-            return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
-
-        source = sample if model is None else (model.function, model.args, model.kwargs)
-        self.subject: Subject | None = Subject(
-            sample or by_model, prior.rank, expansion.root, expansion.N, labels, source
-        )
+    def __init__(self, subject: Subject) -> None:
+        self.subject: Subject | None = subject
 
     def release(self) -> None:
         self.subject = None
+
+
+def plot_data_for(expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> PlotData:
+    model, mean, prior = expansion.propagation[:3]
+    # Neither may be a view of the expansion's tensors, or this would keep those alive.
+    J, H = (expansion.J, expansion.H) if model is None else (prior.S, None)
+
+    def by_model(inputs: Array) -> Array:
+        if model is not None:
+            return model.deviations(mean, inputs @ prior.S.T)
+        return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
+
+    source = sample if model is None else (model.function, model.args, model.kwargs)
+    return PlotData(Subject(sample or by_model, prior.rank, expansion.root, expansion.N, labels, source))
 
 
 class KeptPlotData:

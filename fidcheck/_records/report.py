@@ -184,6 +184,8 @@ class Record(Report):
     nis: float | None = None
     #: Each component of the innovation ``ν`` over its own σ, (m,), if the measurement counts as the target's.
     innovation: tuple[float, ...] = ()
+    #: Whether a gate turned this update's measurement away, and left ``x`` and ``P`` as they were.
+    rejected: bool = False
     #: The sensors whose recent innovations disagree with this filter.
     disagreeing: tuple[str, ...] = ()
     #: Whether the step's noise was declared, was inferred from the new ``P``, or is missing from that ``P``.

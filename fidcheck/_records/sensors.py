@@ -1,15 +1,15 @@
-"""Running statistics of one sensor's innovations, and what they suggest."""
+"""Running statistics of one sensor's innovations, and of the updates that it has missed."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
 
-from .text import counted, number
-
-# A statistic is remarked on beyond this many standard errors, and beyond these sizes: a bias in σ, a lag-one
-# correlation, and a factor in the mean NIS.
-_SURE, _BIAS, _CORRELATION, _FACTOR = 4.0, 0.5, 0.4, 2.0
+# A statistic casts doubt beyond this many standard errors.
+_SURE = 4.0
+# A filter has stopped listening after this many skips in a row, if that is also this much longer than any gap that
+# it has come back from. A slow sensor, or a planned outage, has such gaps.
+_FEWEST_SKIPS, _LONGER = 25, 1.5
 
 
 @dataclass
@@ -27,16 +27,20 @@ class SensorTally:
     last: tuple[float, ...] = ()
 
     def add(self, nis: float, innovation: tuple[float, ...], flagged: bool) -> None:
+        size = len(innovation)
         self.count += 1
-        self.components += len(innovation)
+        self.components += size
         self.nis += nis
         self.flagged += flagged
-        for sums in (self.sums, self.squares, self.products):
-            sums += [0.0] * (len(innovation) - len(sums))
+        last = self.last
+        if len(last) != size:
+            last = (*last, *[0.0] * size)
+            for sums in (self.sums, self.squares, self.products):
+                sums += [0.0] * (size - len(sums))
         for k, value in enumerate(innovation):
             self.sums[k] += value
             self.squares[k] += value * value
-            self.products[k] += value * self.last[k] if k < len(self.last) else 0.0
+            self.products[k] += value * last[k]
         self.last = innovation
 
     @property
@@ -44,37 +48,41 @@ class SensorTally:
         """The mean NIS over its ideal."""
         return self.nis / self.components
 
-    def describe(self, suggest: bool) -> str:
-        worst = max(range(len(self.sums)), key=lambda k: abs(self.sums[k]))
-        bias, correlation = self.sums[worst] / self.count, max(map(self._correlation, range(len(self.sums))), key=abs)
-        where = f" in z[{worst}]" if len(self.sums) > 1 else ""
-        text = (
-            f"{counted(self.count, 'update')}, mean NIS {number(self.nis / self.count)} "
-            f"(ideal {number(self.components / self.count)}), bias {bias:+.2f} σ{where}, "
-            f"lag-one correlation {correlation:.2f}."
-        )
-        hint = self._suggestion(bias, self._variance(worst), correlation) if suggest else None
-        return text if hint is None else f"{text} That suggests {hint}."
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the mean, the variance or the lag-one correlation is clearly not that of white noise."""
+        departures = [*self.sums, *self.products, *((each - self.count) / math.sqrt(2) for each in self.squares)]
+        return max(map(abs, departures)) > _SURE * math.sqrt(self.count)
 
-    def _variance(self, k: int) -> float:
-        mean = self.sums[k] / self.count
-        return max(self.squares[k] / self.count - mean * mean, 0.0)
+    def bias(self, k: int) -> float:
+        return self.sums[k] / self.count
 
-    def _correlation(self, k: int) -> float:
-        mean, variance = self.sums[k] / self.count, self._variance(k)
+    def correlation(self, k: int) -> float:
+        mean = self.bias(k)
+        variance = self.squares[k] / self.count - mean * mean
         if self.count < 3 or not 0 < variance < math.inf:
             return 0.0
         return max(-1.0, min((self.products[k] / (self.count - 1) - mean * mean) / variance, 1.0))
 
-    def _suggestion(self, bias: float, variance: float, correlation: float) -> str | None:
-        error = _SURE / math.sqrt(self.count)
-        if abs(bias) > max(_BIAS, error * math.sqrt(max(variance, 1.0))):
-            return "a bias in the sensor or in its model"
-        clear = abs(self.ratio - 1) > _SURE * math.sqrt(2 / self.components)
-        if correlation > max(_CORRELATION, error) and self.ratio > 1:
-            return "too little Q, or something that the model leaves out"
-        if clear and self.ratio > _FACTOR:
-            return "too little R or Q, or outliers"
-        if (clear and self.ratio < 1 / _FACTOR) or correlation < -max(_CORRELATION, error):
-            return "too much R or Q, so that the filter is pessimistic"
-        return None
+
+@dataclass
+class SkipTally:
+    """The updates of one sensor that were called without a measurement, or that a gate turned away."""
+
+    count: int = 0
+    # The run of skips that is going on, the step at which it began, and the longest that has ended.
+    in_a_row: int = 0
+    since: int = 0
+    longest: int = 0
+
+    def skip(self, step: int) -> None:
+        self.count += 1
+        self.in_a_row += 1
+        self.since = self.since if self.in_a_row > 1 else step
+
+    def hear(self) -> None:
+        self.longest, self.in_a_row = max(self.longest, self.in_a_row), 0
+
+    @property
+    def stopped(self) -> bool:
+        return self.in_a_row >= max(_FEWEST_SKIPS, _LONGER * self.longest)

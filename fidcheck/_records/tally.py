@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
+from .._measures.diagnosis import ordered
 from .._measures.values import MEASURES, MOMENT_MEASURES
+from .entries import NOT_FINITE, Skip, Truth
 from .report import Carried, Record, Report
-from .sensors import SensorTally
+from .sensors import SensorTally, SkipTally
 from .severity import badness, severity
+from .truths import TruthTally
 
 Verdict = Literal["ok", "flagged", "incomplete"]
 # A measure's worst value, its step, and the dimension there.
 Peak = tuple[float, int, int]
+Key = TypeVar("Key")
+Item = TypeVar("Item")
 
 _MOST_REASONS, _MOST_TRACKS = 32, 10_000
 _NUMBER = re.compile(r"-?\d[\d.,e+-]*")
 # A real part of a run: over this share of its predicts or of its updates, or this many restarts.
 _REAL_SHARE, _REAL_RESTARTS = 0.01, 3
+# Each field whose peak is kept, with its label there.
+_OWN_PEAKS = {name: name for name in MEASURES}
+_CARRIED_PEAKS = {name: f"carried.{name}" for name in ("risk", *MOMENT_MEASURES)}
 
 
 @dataclass
@@ -59,29 +69,41 @@ class Counts:
     risk: float | None = None  # the highest
     # For each cause: the severity of its worst report, and that report.
     worst: dict[str, tuple[tuple[float, float], Report]] = field(default_factory=dict)
+    # The first of the steps, up to the latest, that could not be checked for a NaN or an infinity.
+    not_finite_since: int | None = None
+    # The sensors that the filter has stopped listening to.
+    unheard: tuple[str, ...] = ()
+    # The causes of the flags that belong to no one step.
+    flags: tuple[str, ...] = ()
 
-    def add(self, report: Report, rank: tuple[float, float]) -> None:
-        kind = "time"
+    def add(self, report: Report, index: int, rank: tuple[float, float]) -> None:
+        kind, status = "time", report.status
         if isinstance(report, Record):
             kind, self.origin = report.kind, report.origin
             self.noises[report.noise] += 1
             self.restarts += report.restart is not None
-            if report.carried is not None and report.carried.risk is not None:
-                self.risk = max(self.risk or 0.0, report.carried.risk)
+            risk = None if report.carried is None else report.carried.risk
+            if risk is not None and (self.risk is None or risk > self.risk):
+                self.risk = risk
         self.steps += 1
-        self.statuses[report.status] += 1
+        self.statuses[status] += 1
         self.kinds[kind] += 1
-        if report.status == "unchecked":
+        if status == "unchecked":
             self.unchecked_kinds[kind] += 1
-        elif report.status == "flagged":
-            for cause in report.causes:
-                if cause not in self.worst or badness(report, cause) > badness(self.worst[cause][1], cause):
-                    self.worst[cause] = rank, report
+            if self.not_finite_since is None and NOT_FINITE in (report.reason or ""):
+                self.not_finite_since = index
+            return
+        self.not_finite_since = None
+        for cause in report.causes:
+            if cause not in self.worst or badness(report, cause) > badness(self.worst[cause][1], cause):
+                self.worst[cause] = rank, report
 
     @property
     def verdict(self) -> Verdict:
-        if self.statuses["flagged"]:
+        if self.statuses["flagged"] or self.flags:
             return "flagged"
+        if self.unheard or self.not_finite_since is not None:
+            return "incomplete"
         unseen = any(n > _REAL_SHARE * self.kinds[kind] or kind == "time" for kind, n in self.unchecked_kinds.items())
         forgot = self.restarts >= min(_REAL_RESTARTS, _REAL_SHARE * self.steps)
         return "incomplete" if unseen or forgot or self.noises["missing"] > _REAL_SHARE * self.steps else "ok"
@@ -100,12 +122,16 @@ class Tally:
     # Tracks that were dropped from `tracks` to bound its size, by their verdicts.
     dropped: Counter[str] = field(default_factory=Counter)
     sensors: dict[tuple[str | None, str], SensorTally] = field(default_factory=dict)
+    skips: dict[tuple[str | None, str], SkipTally] = field(default_factory=dict)
+    truths: dict[str | None, TruthTally] = field(default_factory=dict)
     # By measure, with "carried." before those of the carried check.
     peaks: dict[str, Peak] = field(default_factory=dict)
     over: Counter[str] = field(default_factory=Counter)
     unchecked: Reasons = field(default_factory=Reasons)
     restarts: Reasons = field(default_factory=Reasons)
     unwatched: Reasons = field(default_factory=Reasons)
+    # Other parts of the run that went unseen.
+    gaps: Reasons = field(default_factory=Reasons)
     last: Report | None = None
     # The last report of the unbroken run of "ok" at the start.
     trusted: Report | None = None
@@ -113,14 +139,36 @@ class Tally:
     def add(self, report: Report, index: int) -> bool:
         """True if the report is the first to be unchecked for its reason."""
         rank = severity(report) if report.status == "flagged" else (0.0, 0.0)
-        self.total.add(report, rank)
+        self.total.add(report, index, rank)
         self.last = report
         if self.total.statuses["ok"] == self.total.steps:
             self.trusted = report
-        self._note_peaks(report, index, "", MEASURES)
+        self._note_peaks(report, index, _OWN_PEAKS)
         if isinstance(report, Record):
             self._add_record(report, rank)
         return report.status == "unchecked" and self.unchecked.add(report.reason or "")
+
+    def add_skip(self, skip: Skip) -> None:
+        skips = _bounded(self.skips, (skip.track, skip.sensor), SkipTally)
+        skips.skip(skip.step)
+        if skips.stopped and skip.sensor not in (counts := self.counts_of(skip.track)).unheard:
+            counts.unheard += (skip.sensor,)
+
+    def add_truth(self, truth: Truth) -> bool:
+        """True when it first shows that the truth stays outside."""
+        return _bounded(self.truths, truth.track, TruthTally).add(truth)
+
+    def add_flag(self, record: Record) -> None:
+        for counts in (self.total, self.counts_of(record.track)):
+            counts.flags = ordered((*counts.flags, *record.causes))
+
+    def counts_of(self, track: str | None) -> Counts:
+        if track is None:
+            return self.total
+        if track not in self.tracks:
+            self._make_room()
+            self.tracks[track] = Counts()
+        return self.tracks[track]
 
     @property
     def verdict(self) -> Verdict:
@@ -131,51 +179,64 @@ class Tally:
             verdicts = {*self.dropped, *(counts.verdict for counts in self.tracks.values())}
             untracked = self.total.steps > sum(counts.steps for counts in self.tracks.values())
             verdict = "incomplete" if "incomplete" in verdicts else self.total.verdict if untracked else "ok"
-        return "incomplete" if verdict == "ok" and self.unwatched.total else verdict
+        return "incomplete" if verdict == "ok" and (self.unwatched.total or self.gaps.total) else verdict
 
     def _add_record(self, record: Record, rank: tuple[float, float]) -> None:
         if record.carried is not None:
-            self._note_peaks(record.carried, record.index, "carried.", ("risk", *MOMENT_MEASURES))
+            self._note_peaks(record.carried, record.index, _CARRIED_PEAKS)
         if record.restart:
             self.restarts.add(record.restart)
         if record.track is not None:
-            if record.track not in self.tracks:
-                self._make_room()
-                self.tracks[record.track] = Counts()
-            self.tracks[record.track].add(record, rank)
-        if record.innovation and record.nis is not None and record.sensor is not None:
-            key = record.track, record.sensor
-            if key not in self.sensors:
-                if len(self.sensors) >= _MOST_TRACKS:
-                    del self.sensors[next(iter(self.sensors))]
-                self.sensors[key] = SensorTally()
-            self.sensors[key].add(record.nis, record.innovation, "innovation" in record.causes)
+            self.counts_of(record.track).add(record, record.index, rank)
+        if record.sensor is None:
+            return
+        key = record.track, record.sensor
+        if record.innovation and record.nis is not None:
+            _bounded(self.sensors, key, SensorTally).add(record.nis, record.innovation, "innovation" in record.causes)
+        if record.rejected:
+            self.add_skip(Skip(record.index, *key))
+        elif key in self.skips and record.status != "unchecked":
+            self.skips[key].hear()
+            counts = self.counts_of(record.track)
+            counts.unheard = tuple(name for name in counts.unheard if name != record.sensor)
 
     def _make_room(self) -> None:
         if len(self.tracks) >= _MOST_TRACKS:
             for label in sorted(self.tracks, key=lambda label: self.tracks[label].rank)[: _MOST_TRACKS // 2]:
                 self.dropped[self.tracks.pop(label).verdict] += 1
 
-    def _note_peaks(self, part: Report | Carried, index: int, prefix: str, names: tuple[str, ...]) -> None:
-        dimension = part.dimension or 0
-        for name in names:
-            if (value := getattr(part, name)) is not None:
-                peak = self.peaks.get(prefix + name)
+    def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
+        dimension, values, peaks = part.dimension or 0, vars(part), self.peaks
+        for name, label in labels.items():
+            if name in values and (value := values[name]) is not None:
+                highest, _, its_dimension = peaks[label] if label in peaks else (-math.inf, 0, 0)  # noqa: SIM401
                 # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
-                if peak is None or value > (peak[0] + dimension - peak[2] if name == "esmd" else peak[0]):
-                    self.peaks[prefix + name] = value, index, dimension
+                if value > (highest + dimension - its_dimension if name == "esmd" else highest):
+                    peaks[label] = value, index, dimension
         for name in part.exceeded:
-            self.over[prefix + name] += 1
+            self.over[labels[name]] += 1
 
     def plain(self) -> dict[str, Any]:
-        nested = {name: dict(vars(getattr(self, name))) for name in ("total", "unchecked", "restarts", "unwatched")}
-        tracks = {label: dict(vars(counts)) for label, counts in self.tracks.items()}
-        sensors = {key: dict(vars(sums)) for key, sums in self.sensors.items()}
-        return {**vars(self), **nested, "tracks": tracks, "sensors": sensors}
+        plain = {name: dict(vars(getattr(self, name))) for name in _PARTS}
+        tables = {name: {key: dict(vars(item)) for key, item in getattr(self, name).items()} for name in _TABLES}
+        return {**vars(self), **plain, **tables}
+
+
+_PARTS = {"total": Counts, "unchecked": Reasons, "restarts": Reasons, "unwatched": Reasons, "gaps": Reasons}
+_TABLES = {"tracks": Counts, "sensors": SensorTally, "skips": SkipTally, "truths": TruthTally}
 
 
 def restored_tally(plain: dict[str, Any]) -> Tally:
-    parts: dict[str, Any] = {name: Reasons(**plain[name]) for name in ("unchecked", "restarts", "unwatched")}
-    parts["tracks"] = {label: Counts(**counts) for label, counts in plain["tracks"].items()}
-    parts["sensors"] = {key: SensorTally(**sums) for key, sums in plain["sensors"].items()}
-    return Tally(**{**plain, **parts, "total": Counts(**plain["total"])})
+    """What an earlier release did not count starts empty."""
+    parts = {name: kind(**plain.get(name, {})) for name, kind in _PARTS.items()}
+    tables = {name: {key: kind(**item) for key, item in plain.get(name, {}).items()} for name, kind in _TABLES.items()}
+    return Tally(**{**plain, **parts, **tables})
+
+
+def _bounded(table: dict[Key, Item], key: Key, make: Callable[[], Item]) -> Item:
+    """The item of this key. A new one may push out the oldest."""
+    if key not in table:
+        if len(table) >= _MOST_TRACKS:
+            del table[next(iter(table))]
+        table[key] = make()
+    return table[key]

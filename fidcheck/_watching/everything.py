@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import inspect
 import sys
 import threading
@@ -13,15 +12,20 @@ from importlib.machinery import ModuleSpec
 from types import FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from .._measures.settings import require_function
 from .._monitoring.monitor import Monitor, recorder_of
 from .._probing.isolation import probing
-from .intercept import interception_of
+from .._records.entries import Remark
+from .diversion import Diversion, plain_function
+from .intercept import Listener, interception_of, listen
 from .link import Link, Scope
+from .processes import OtherProcesses
 from .registry import adapter_for, adapters
 
 # A copy of a filter is made without __init__, and is first met at one of these.
-_STEPS = ("predict", "update", "predict_update", "filter", "filter_update")
+_STEPS = ("predict", "update", "predict_update", "filter", "filter_update", "smooth")
 
 
 def watch_all(*, fx: Callable[..., Any] | None = None, replay: bool = False, **options: Any) -> Monitor:
@@ -37,50 +41,64 @@ def watch_all(*, fx: Callable[..., Any] | None = None, replay: bool = False, **o
 
 
 def watch_everything(monitor: Monitor, fx: Callable[..., Any] | None, replay: bool, scope: Scope) -> None:
-    watcher = _Watcher(monitor, Link(recorder_of(monitor), fx, replay, scope))
-    _patches.add(watcher)
+    watcher = _Watcher(monitor, Link(monitor, fx, replay, scope=scope))
+    _classes.add(watcher)
     recorder_of(monitor).attach(watcher)
 
 
 class _Watcher:
     def __init__(self, monitor: Monitor, link: Link) -> None:
-        self._monitor, self._link = monitor, link
+        journal = recorder_of(monitor).journal
+        self._journal, self._link = journal, link
         self._met: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self.processes = OtherProcesses(lambda text: journal.enter(Remark(text, gap=True)))
+        recorder_of(monitor).before_review(self.processes.look)
 
-    def adopt(self, target: Any, is_new: bool) -> bool:
-        """Whether ``target`` is watched from now on."""
-        found = adapter_for(target.__class__)
+    def adopt(self, target: Any, is_new: bool) -> None:
+        found = adapter_for(type(target))
         if found is None or self._met.get(id(target)) is target:
-            return False
-        with suppress(TypeError):
-            self._met[id(target)] = target
+            return
         try:
-            if not (is_new or self._link.copied or self._link.scope == "command"):
+            if not (is_new or self._link.copied or self._link.scope == "command" or self._is_a_copy(target)):
                 raise TypeError("it was made before watch_all(), or without __init__. Pass it to watch")
             found[0].attach(target, found[1], self._link)
         except Exception as error:
-            self._monitor.history.note(str(error), unwatched=True)
-        return interception_of(target) is not None
+            self._journal.enter(Remark(str(error), gap=True, unwatched=True))
+        with suppress(TypeError):
+            self._met[id(target)] = target
 
     def undo(self) -> None:
-        _patches.remove(self)
+        self.processes.undo()
+        _classes.remove(self)
+
+    def _is_a_copy(self, target: Any) -> bool:
+        """A shallow copy shares its arrays, or its models, with a filter that is watched."""
+        own = {id(value) for value in getattr(target, "__dict__", {}).values() if _is_a_part(value)}
+        watched = (each for each in list(self._met.values()) if type(each) is type(target) and interception_of(each))
+        return any(id(value) in own for each in watched for value in getattr(each, "__dict__", {}).values())
 
 
-class _Patches:
-    """Wraps the adapters' classes for as long as there is a watcher, each as soon as its module has run."""
+def _is_a_part(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or (hasattr(value, "__dict__") and not callable(value))
+
+
+class _Classes(Listener):
+    """Listens to the adapters' classes for as long as there is a watcher, each as soon as its module has run."""
 
     def __init__(self) -> None:
         self._watchers: list[_Watcher] = []
-        self._replaced: dict[tuple[type, str], tuple[Any, Any]] = {}
+        # The classes that have each function, and under which name.
+        self._functions: dict[FunctionType, tuple[tuple[type, ...], str]] = {}
+        self._diversions: list[Diversion] = []
         self._lock = threading.RLock()
 
     def add(self, watcher: _Watcher) -> None:
         modules = {module for module, _ in adapters()}
         with self._lock:
             self._watchers.append(watcher)
+            for name in modules & sys.modules.keys():
+                self._listen_to(sys.modules[name])
             if len(self._watchers) == 1:
-                for name in modules & sys.modules.keys():
-                    self._patch(sys.modules[name])
                 sys.meta_path.insert(0, self)
 
     def remove(self, watcher: _Watcher) -> None:
@@ -90,10 +108,21 @@ class _Patches:
                 return
             with suppress(ValueError):
                 sys.meta_path.remove(self)
-            while self._replaced:
-                (cls, name), (original, wrapper) = self._replaced.popitem()
-                if vars(cls).get(name) is wrapper:
-                    delattr(cls, name) if original is None else setattr(cls, name, original)
+            while self._diversions:
+                self._diversions.pop().release(self)
+            self._functions = {}
+
+    def before(self, function: FunctionType, args: tuple[Any, ...]) -> bool:
+        classes, name = self._functions.get(function, ((), ""))
+        if not (args and issubclass(type(args[0]), classes) and (latest := self._watchers[-1:])) or probing():
+            return True
+        target = args[0]
+        latest[0].processes.note_filter()
+        if interception_of(target) is not None:
+            return True
+        latest[0].adopt(target, name == "__init__" or _function_of(type(target), "__init__") is None)
+        # An override that has begun cannot be begun again, so its first step goes unseen.
+        return _function_of(type(target), name) is function
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         if not any(name == module for module, _ in adapters()):
@@ -103,40 +132,28 @@ class _Patches:
         if spec is not None and spec.loader is not None and not isinstance(spec.loader, type):
             run = spec.loader.exec_module
 
-            def run_and_patch(module: ModuleType) -> None:
+            def run_and_listen(module: ModuleType) -> None:
                 run(module)
                 with self._lock:
                     if self._watchers:
-                        self._patch(module)
+                        self._listen_to(module)
 
-            spec.loader.exec_module = run_and_patch  # type: ignore[method-assign]
+            spec.loader.exec_module = run_and_listen  # type: ignore[method-assign]
         return spec
 
-    def _patch(self, module: ModuleType) -> None:
-        for cls in (getattr(module, name, None) for where, name in adapters() if where == module.__name__):
+    def _listen_to(self, module: ModuleType) -> None:
+        classes = (getattr(module, name, None) for where, name in adapters() if where == module.__name__)
+        for cls in filter(inspect.isclass, classes):
             for name in ("__init__", *_STEPS):
-                own = vars(cls).get(name) if isinstance(cls, type) else None
-                if (
-                    cls is not None
-                    and (cls, name) not in self._replaced
-                    and (name == "__init__" or isinstance(own, FunctionType))
-                ):
-                    self._replaced[cls, name] = own, self._wrapper(name, getattr(cls, name))
-                    setattr(cls, name, self._replaced[cls, name][1])
-
-    def _wrapper(self, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(method)
-        def wrapper(target: Any, /, *args: Any, **kwargs: Any) -> Any:
-            if interception_of(target) is None and not probing() and (latest := self._watchers[-1:]):
-                direct = getattr(getattr(target, name), "__func__", None) is wrapper
-                # An override that has begun cannot be begun again, so its first step goes unseen.
-                if latest[0].adopt(target, name == "__init__") and name != "__init__" and direct:
-                    return getattr(target, name)(*args, **kwargs)
-            return method(target, *args, **kwargs)
-
-        # pykalman reads its own signature, in a way that does not follow wraps.
-        vars(wrapper)["__signature__"] = inspect.signature(method)
-        return wrapper
+                if (function := _function_of(cls, name)) is not None:
+                    if function not in self._functions:
+                        self._diversions.append(listen(function, self))
+                    known = self._functions.get(function, ((), name))[0]
+                    self._functions[function] = tuple({*known, cls}), name
 
 
-_patches = _Patches()
+def _function_of(cls: type, name: str) -> FunctionType | None:
+    return plain_function(inspect.getattr_static(cls, name, None))
+
+
+_classes = _Classes()

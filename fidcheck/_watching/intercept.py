@@ -1,26 +1,58 @@
-"""Intercept the methods of one object, and leave its attributes, its class and its copies as they are.
+"""Intercept the methods of one object, and leave its class, its methods, its attributes and its copies as they are.
 
-The object is moved to a private subclass that answers to the original's name. Wrappers in its
-``__dict__`` would be copied by ``deepcopy``, ``pickle`` and filterpy's ``Saver``.
+The methods' functions are diverted, for all instances alike. A call then looks for an `Interception` on its instance,
+and goes straight on if there is none.
 """
 
 from __future__ import annotations
 
-import functools
-from abc import ABCMeta
+import inspect
 from collections.abc import Callable, Iterable
-from typing import Any
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
+
+from .diversion import Diversion, divert, plain_function
 
 # around(name, function, stock, args, kwargs) runs in place of the method.
 Around = Callable[[str, Callable[..., Any], bool, tuple[Any, ...], dict[str, Any]], Any]
 
-_MARK = "_fidcheck_interception"
-_set_class = object.__dict__["__class__"].__set__
+
+class _Attributes(dict[str, Any]):
+    """Stands in for a watched object's ``__dict__``, to hold its interception where no attribute shows it.
+
+    A table of watched objects would keep alive every filter that its own model refers to.
+    """
+
+    __slots__ = ("interception",)
+    interception: Interception
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        # Copies and pickles get a plain dict, and so are not watched.
+        self.interception.on_copy()
+        return dict, (), None, None, iter(self.items())
+
+
+# For objects that have no __dict__.
+_by_identity: dict[int, Interception] = {}
 
 
 def interception_of(target: Any) -> Interception | None:
-    found: Interception | None = vars(type(target)).get(_MARK)
-    return found if found is not None and found.target is target else None
+    try:
+        attributes = object.__getattribute__(target, "__dict__")
+    except AttributeError:
+        return _by_identity.get(id(target))
+    return (
+        attributes.interception
+        if type(attributes) is _Attributes and attributes.interception.target is target
+        else None
+    )
+
+
+class _Role(NamedTuple):
+    name: str
+    stock: bool
+    # It gives way to a replacement of the method in the instance.
+    replaceable: bool
 
 
 class Interception:
@@ -29,119 +61,107 @@ class Interception:
     """
 
     def __init__(self, target: Any, names: Iterable[str], owner: type | None, around: Around, watcher: Any) -> None:
-        self.target, self.watcher = target, watcher
-        self._original, self._owner, self._around = target.__class__, owner, around
-        self._active = True
-        #: Whether the object has been copied or pickled.
+        self.target, self.watcher, self.around = target, watcher, around
+        #: Called when the object is copied deeply, or pickled.
         self.on_copy: Callable[[], None] = lambda: None
-        names = list(names)
-        namespace: dict[str, Any] = {name: _Method(name, self.lookup) for name in names}
-        namespace |= {"__class__": _Constant(self._original), "__reduce_ex__": self._reducer(), _MARK: self}
-        layers = {} if owner is None or owner is self._original else {owner: self._stock_layer(owner, names)}
-        _set_class(target, _private_subclass(self._original, namespace, layers))
+        self.roles: dict[FunctionType, _Role] = {}
+        self._names, self._owner = frozenset(names), owner
+        self._held: list[tuple[Diversion, object]] = []
+        self._replacements: dict[str, Any] = {}
+        for name in self._names:
+            self._intercept(inspect.getattr_static(type(target), name, None), _Role(name, owner is None, True))
+            if owner is not None:
+                self._intercept(inspect.getattr_static(owner, name, None), _Role(name, True, False))
+        if hasattr(target, "__dict__"):
+            attributes = _Attributes(vars(target))
+            attributes.interception = self
+            object.__setattr__(target, "__dict__", attributes)
+        else:
+            _by_identity[id(target)] = self
+        self._attributes: dict[str, Any] = getattr(target, "__dict__", {})
+        self._notice_replacements()
 
     def undo(self) -> None:
-        self._active = False
-        if interception_of(self.target) is self:
-            _set_class(self.target, self._original)
+        if interception_of(self.target) is self and _by_identity.pop(id(self.target), None) is None:
+            object.__setattr__(self.target, "__dict__", dict(vars(self.target)))
+        while self._held:
+            diversion, user = self._held.pop()
+            diversion.release(user)
 
-    def lookup(self, instance: Any, name: str) -> Any:
-        """The method as the object would have it, intercepted."""
-        if instance is None:
-            return getattr(self._original, name)
-        attributes = getattr(instance, "__dict__", {})
-        if name in attributes:
-            function, stock = attributes[name], self._owner is None
-        else:
-            function = getattr(super(type(instance), instance), name)
-            stock = self._owner is None or getattr(self._original, name) is getattr(self._owner, name)
-            if stock:
-                function = getattr(self._original, name).__get__(instance, self._original)
-        return self._hooked(name, function, stock) if instance is self.target and callable(function) else function
+    def call(self, role: _Role, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """``args`` begin with the object."""
+        if not self._attributes.keys().isdisjoint(self._names):
+            self._notice_replacements()
+            if role.replaceable and role.name in self._attributes:
+                return original(*args, **kwargs)
+        return self.around(role.name, MethodType(original, self.target), role.stock, args[1:], kwargs)
 
-    def _hooked(self, name: str, function: Callable[..., Any], stock: bool) -> Callable[..., Any]:
-        def method(*args: Any, **kwargs: Any) -> Any:
-            return self._around(name, function, stock, args, kwargs) if self._active else function(*args, **kwargs)
+    def _intercept(self, attribute: Any, role: _Role) -> None:
+        if (function := plain_function(attribute)) is not None:
+            self.roles[function] = role
+            self._held.append((divert(function, route, self), self))
 
-        vars(method)["__wrapped__"] = function
-        method.__name__, method.__doc__ = name, function.__doc__
-        return method
-
-    def _stock_layer(self, owner: type, names: list[str]) -> type:
-        """A class to stand just before ``owner`` in the order of lookup."""
-
-        def stock(name: str) -> Callable[..., Any]:
-            @functools.wraps(getattr(owner, name))
-            def method(instance: Any, *args: Any, **kwargs: Any) -> Any:
-                function = getattr(owner, name).__get__(instance, owner)
-                return (self._hooked(name, function, True) if instance is self.target else function)(*args, **kwargs)
-
-            return method
-
-        return type(owner.__name__, (), {"__slots__": (), **{name: stock(name) for name in names}})
-
-    def _reducer(self) -> Callable[[Any, int], Any]:
-        def reduce_ex(instance: Any, protocol: int) -> Any:
-            # Copies and pickles are of the original class, and so are not watched.
-            self.on_copy()
-            reduced = self._original.__reduce_ex__(instance, protocol)
-            if isinstance(reduced, str):
-                return reduced
-            make, *arguments = (
-                self._original if item is type(instance) else item for item in (reduced[0], *reduced[1])
-            )
-            return make, tuple(arguments), *reduced[2:]
-
-        return reduce_ex
+    def _notice_replacements(self) -> None:
+        """A method may be replaced in the instance, as by ``kf.predict = my_predict``."""
+        for name in self._names & self._attributes.keys():
+            value, stock = self._attributes[name], self._owner is None
+            if self._replacements.get(name) is value:
+                continue
+            self._replacements[name] = value
+            if type(value) is MethodType and value.__self__ is self.target and value.__func__ not in self.roles:
+                self._intercept(value.__func__, _Role(name, stock, False))
+            elif type(value) is FunctionType and plain_function(value):
+                listener = _Replacement(self, name, stock)
+                self._held.append((listen(value, listener), listener))
 
 
-class _Method:
-    """A data descriptor, which comes before a replacement in the instance's ``__dict__``."""
+class Listener:
+    """Hears of every call of a function, whoever makes it."""
 
-    def __init__(self, name: str, lookup: Callable[[Any, str], Any]) -> None:
-        self._name, self._lookup = name, lookup
+    def before(self, function: FunctionType, args: tuple[Any, ...]) -> bool:
+        """Returns whether an interception may see this call."""
+        return True
 
-    def __get__(self, instance: Any, cls: type | None = None) -> Any:
-        return self._lookup(instance, self._name)
+    def instead(self, original: FunctionType) -> Callable[..., Any] | None:
+        """What to call in place of the function, if anything."""
+        return None
 
-    def __set__(self, instance: Any, value: Any) -> None:
-        vars(instance)[self._name] = value
-
-    def __delete__(self, instance: Any) -> None:
-        if vars(instance).pop(self._name, self) is self:
-            raise AttributeError(self._name)
+    def after(self, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
+        """Not called if the function has raised."""
 
 
-class _Constant:
-    def __init__(self, value: Any) -> None:
-        self._value = value
+class _Replacement(Listener):
+    """A plain function that stands in for a method of one object."""
 
-    def __get__(self, instance: Any, cls: type | None = None) -> Any:
-        return self._value
+    def __init__(self, interception: Interception, name: str, stock: bool) -> None:
+        self._around, self._name, self._stock = interception.around, name, stock
 
-    def __set__(self, instance: Any, value: type) -> None:
-        _set_class(instance, value)
-
-
-class _Unannounced:
-    """Next in line after the private subclass, it keeps the user's ``__init_subclass__`` from running."""
-
-    __slots__ = ()
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        pass
+    def instead(self, original: FunctionType) -> Callable[..., Any]:
+        return lambda *args, **kwargs: self._around(self._name, original, self._stock, args, kwargs)
 
 
-def _private_subclass(original: type, namespace: dict[str, Any], layers: dict[type, type]) -> type:
-    """Each of ``layers`` is looked up just before its key."""
+def listen(function: FunctionType, listener: Listener) -> Diversion:
+    """It is only referred to weakly."""
+    return divert(function, route, listener, listens=True)
 
-    def mro(cls: type) -> list[type]:
-        inherited = (each for base in original.__mro__ for each in (layers.get(base), base) if each is not None)
-        return [cls, _Unannounced, *inherited]
 
-    meta: Any = type(type(original).__name__, (type(original),), {"mro": mro})
-    names = {"__module__": original.__module__, "__qualname__": original.__qualname__, "__doc__": original.__doc__}
-    # A framework's metaclass would register the subclass or rewrite its __init__, so only Python's own is run.
-    base: Any = ABCMeta if isinstance(original, ABCMeta) else type
-    made: type = base.__new__(meta, original.__name__, (original,), {**names, "__slots__": (), **namespace})
-    return made
+def route(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if not diversion.listeners:
+        return _intercepted(diversion, args, kwargs)
+    listeners = [listener for each in diversion.listeners if (listener := each()) is not None]
+    seen = all([listener.before(diversion.function, args) for listener in listeners])  # noqa: C419 (all must hear)
+    substitute = next(filter(None, (listener.instead(diversion.original) for listener in listeners)), None)
+    if substitute is not None or not seen:
+        result = (substitute or diversion.original)(*args, **kwargs)
+    else:
+        result = _intercepted(diversion, args, kwargs)
+    for listener in listeners:
+        listener.after(diversion.original, args, kwargs, result)
+    return result
+
+
+def _intercepted(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    interception = interception_of(args[0]) if args else None
+    if interception is None or diversion.function not in interception.roles:
+        return diversion.original(*args, **kwargs)
+    return interception.call(interception.roles[diversion.function], diversion.original, args, kwargs)

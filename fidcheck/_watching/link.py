@@ -6,16 +6,19 @@ import itertools
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any, Literal
 
-from .._carried.track import Track
 from .._monitoring.arguments import forward, signature
 from .._monitoring.locations import in_notebook_cell, origin_of
+from .._monitoring.monitor import Monitor, recorder_of
 from .._monitoring.recorder import Recorder
 from .._monitoring.step import Step
+from .._monitoring.track import Track
 from .._probing.errors import Uncheckable, describe
 from .._probing.isolation import probing
-from .intercept import Interception, interception_of
+from .diversion import plain_function
+from .intercept import Interception, Listener, interception_of, listen
 
 # How a link came about: for one filter, for several, or for all that are made, in a block or under the command.
 Scope = Literal["one", "several", "block", "command"]
@@ -42,15 +45,27 @@ Hook = Callable[[Call], Steps]
 class Link:
     """Joins one `watch` call's adapters to its monitor."""
 
-    def __init__(self, recorder: Recorder, fx: Callable[..., Any] | None, replay: bool, scope: Scope) -> None:
+    def __init__(
+        self,
+        monitor: Monitor,
+        fx: Callable[..., Any] | None,
+        replay: bool,
+        labelled: bool | Scope = False,
+        ambient: bool = False,
+        *,
+        scope: Scope | None = None,
+    ) -> None:
+        """``labelled`` numbers the tracks, and an ``ambient`` link gives way to any other. A ``scope`` says both."""
         #: The user's arguments to `watch`.
         self.fx, self.replay = fx, replay
         #: For what an adapter's objects have in common, such as a predictor's and an updater's tracks.
         self.shared: dict[str, Any] = {}
-        self.scope = scope
+        scope = labelled if isinstance(labelled, str) else scope
+        self.scope: Scope = scope or ("block" if ambient else "several" if labelled else "one")
         #: Whether any watched object has been copied.
         self.copied = False
-        self._recorder = recorder
+        self._recorder = recorder_of(monitor)
+        self._overheard: dict[FunctionType, _Overheard] = {}
         self._wanted = None if fx is None else signature(fx, 1)
         self._numbers = itertools.count(1)
 
@@ -66,14 +81,34 @@ class Link:
         """
         number = next(self._numbers)
         label = f"{noun} {number}" if several or self.scope != "one" else None
+        if made is not None:
+            with suppress(TypeError):
+                self._recorder.filters[label] = made
         return Track(label, origin_of(made, with_caller=self.ambient))
+
+    def find_tracks_by(self, find: Callable[[Any], Track | None]) -> None:
+        """``find`` gives the track of an object that the user passes to `Monitor.fit` or `Monitor.truth`, if any."""
+        self._recorder.finders.append(find)
+
+    def smoothed(self, name: str, arrays: tuple[Any, Any, Any, Any] | None, track: Track | None = None) -> None:
+        """Report that the smoother of this name has run, on the estimates of ``track`` if that is known.
+
+        For a Rauch–Tung–Striebel smoother, ``arrays`` are the filtered means, (T, n), and covariances, (T, n, n), and
+        then the smoothed ones. Any other smoother is named as not checked.
+        """
+        self._recorder.smoothed(name, arrays, track, track is not None or self.ambient)
+
+    def overhear(self, function: Callable[..., Any], hook: Callable[[Call], None]) -> None:
+        """Run the hook after each call of a function, whoever makes it, until the monitor is detached."""
+        if (plain := plain_function(function)) is not None and plain not in self._overheard:
+            self._overheard[plain] = _Overheard(plain, hook, self._recorder)
 
     def admit(self, n: int) -> None:
         """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
         pipeline = self._recorder.pipeline
         # On a manifold, x has more numbers than there are states.
-        if pipeline.options["predict"].space.plus is None:
-            pipeline.plan(n)
+        if pipeline.fx.space.plus is None:
+            pipeline.full_road.plan(n)
             pipeline.settings.require_names_for(n)
 
     def fx_arguments(self, call: Call) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
@@ -117,35 +152,59 @@ class Link:
         self._recorder.attach(interception)
 
     def _run(self, hook: Hook | None, name: str, call: Call) -> Any:
-        recorder = self._recorder
-        steps = _begin(hook, name, call)
+        journal, steps = self._recorder.journal, _begin(hook, name, call)
+        waiting = journal.waiting
+        waiting.running_methods += 1
         try:
-            call.result = recorder.run(call.function, call.args, call.kwargs)
+            call.result = call.function(*call.args, **call.kwargs)
         except Exception as error:
             call.failure = error
-            self._finish(steps, name)
-            # The filter's exception comes before any from a hook.
-            with suppress(Exception):
-                recorder.deliver()
             raise
         except BaseException:
             _close(steps)
             raise
+        finally:
+            waiting.running_methods -= 1
+            if call.failure is not None:
+                self._finish(steps, name)
+                # The filter's exception comes before any from a hook.
+                with suppress(Exception):
+                    journal.deliver()
         self._finish(steps, name)
-        recorder.deliver()
+        if waiting.calls:
+            journal.deliver()
         return call.result
 
     def _finish(self, steps: Iterator[Step | None], name: str) -> None:
-        with self._recorder.isolation():
+        recorder = self._recorder
+        with recorder.isolation():
             try:
                 for step in steps:
                     if step is not None:
-                        self._recorder.observe(step)
+                        recorder.skip(step) if step.skipped else recorder.observe(step)
             except Exception as error:
-                with suppress(Exception):
-                    self._recorder.observe(_unreadable(name, error))
-            finally:
                 _close(steps)
+                with suppress(Exception):
+                    recorder.observe(_unreadable(name, error))
+            except BaseException:
+                _close(steps)
+                raise
+
+
+class _Overheard(Listener):
+    def __init__(self, function: FunctionType, hook: Callable[[Call], None], recorder: Recorder) -> None:
+        self._hook, self._recorder = hook, recorder
+        self._diversion = listen(function, self)
+        recorder.attach(self)
+
+    def after(self, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
+        if not probing():
+            with self._recorder.isolation(), suppress(Exception):
+                self._hook(Call(original, args, kwargs, True, result))
+            self._recorder.journal.deliver()
+
+    def undo(self) -> None:
+        self._diversion.release(self)
 
 
 def _begin(hook: Hook | None, name: str, call: Call) -> Iterator[Step | None]:

@@ -26,7 +26,7 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
     matches = [_require_adapter(target) for target in targets]
     log = options.pop("log", None)
     monitor = Monitor(**options)
-    link = Link(recorder_of(monitor), fx, replay, "several" if len(targets) > 1 else "one")
+    link = Link(monitor, fx, replay, labelled=len(targets) > 1)
     try:
         for target, (adapter, owner) in zip(targets, matches, strict=True):
             adapter.attach(target, owner, link)

@@ -1,0 +1,70 @@
+"""Test what the fitted world leaves of the innovations."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._records.fit import Finding, Form
+from .error_model import ErrorModel
+
+# A statistic counts beyond this many standard errors, and beyond these sizes: a mean square, and a correlation.
+_SURE, _LARGE, _CORRELATED = 5.0, 1.5, 0.25
+_LAGS = 20
+# The mean square of so many in a row passes this once in ten million, by chance.
+_WINDOW, _UNEVEN = 25, 3.3
+
+
+class Residuals(NamedTuple):
+    """A row for each scalar measurement, in σ."""
+
+    time: Array
+    channel: Array
+    before: Array
+    after: Array
+
+
+def residuals(model: ErrorModel, before: Array, after: Array) -> Residuals:
+    times = np.cumsum([cycle.duration for cycle in model.cycles])
+    rows = [(t, row.channel) for t, cycle in zip(times, model.cycles, strict=True) for row in cycle.rows + cycle.truths]
+    time, channel = np.transpose(rows)
+    return Residuals(time, channel, before, after)
+
+
+def unexplained(model: ErrorModel, left: Residuals) -> Finding | None:
+    """For the channel whose residuals are least like white noise of unit variance, if any is clearly not."""
+    worst, found = 1.0, None
+    channels = [(each, k) for each in model.sensors for k in range(len(each.channels))]
+    for sensor, k in channels:
+        values = left.after[left.channel == sensor.channels[k]]
+        if len(values) < _WINDOW:
+            continue
+        excess, form = max(_excesses(values))
+        if excess > worst:
+            worst, squares = excess, values * values
+            found = Finding(
+                kind="unexplained",
+                value=float(squares.mean()),
+                sigma=float(squares.std() / math.sqrt(len(squares))),
+                sensor=sensor.name,
+                component=k if len(sensor.channels) > 1 else None,
+                form=form,
+            )
+    return found
+
+
+def _excesses(values: Array) -> list[tuple[float, Form]]:
+    """Each statistic over its limit."""
+    count, square = len(values), float(np.mean(values * values))
+    correlation = max(abs(values[lag:].dot(values[:-lag])) for lag in range(1, _LAGS + 1)) / (count * square or 1.0)
+    # Innovations that are all far too small have no harm in their pattern.
+    correlation *= min(square, 1.0)
+    burst = np.convolve(values * values, np.ones(_WINDOW), "valid").max() / _WINDOW / max(square, 1.0)
+    return [
+        (square / max(_LARGE, 1 + _SURE * math.sqrt(2 / count)), "large"),
+        (correlation / max(_CORRELATED, _SURE / math.sqrt(count)), "correlated"),
+        (burst / _UNEVEN, "uneven"),
+    ]

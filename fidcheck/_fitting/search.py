@@ -1,0 +1,145 @@
+"""Find the few terms that explain the innovations, by stepwise selection.
+
+Each round scores every candidate in the best world so far. That forecasts what would be gained by adding a term,
+dropping one or swapping two. The likeliest of those worlds are then fitted side by side, and the best is kept.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from .._math.arrays import Array
+from .scoring import Score, score, step_from
+from .terms import Term, Terms
+
+_MOST_TERMS, _MOST_ROUNDS, _MOST_TRIALS, _MOST_PASSES = 5, 10, 8, 12
+# Two worlds fit about equally well if their merits are this close: odds of 1 to 12.
+CLOSE = 2.5
+# A world is fitted once another pass would gain less than this, or is given up once it could not catch up with the
+# best even if it gained several times what is forecast.
+_CONVERGED, _CATCH_UP = 0.1, 3.0
+# What an unlikely value costs: a sensor that is early, or a scale that is off by over a half.
+_EARLY, _GROSS = 1.5, 3.0
+
+
+class Candidate(NamedTuple):
+    terms: frozenset[Term]
+    world: Array
+    # The log likelihood, less the cost of the terms.
+    merit: float
+
+
+class Found(NamedTuple):
+    best: Candidate
+    score: Score  # of every parameter, in the best world
+    # For a term of the best world: another term that does about as well in its place, with that world.
+    rivals: dict[Term, tuple[Term, Array]]
+    # The largest share of its cost that a term which was left out would earn.
+    nearest_miss: float
+
+
+def search(terms: Terms, advance: Callable[[int], object]) -> Found:
+    """``advance`` is told of each pass."""
+    everything = list(range(len(terms.parameters)))
+    chosen, world = frozenset[Term](), terms.default
+    tried: dict[frozenset[Term], Candidate] = {}
+    for round_ in range(_MOST_ROUNDS + 1):
+        (here,) = score(terms, [(world, everything)])
+        advance(1)
+        best = tried[chosen] = Candidate(chosen, world, here.likelihood - _cost(chosen, world))
+        forecasts = _forecasts(terms, best, here)
+        trials = [each for each in forecasts if each.terms not in tried and each.merit > best.merit - CLOSE]
+        if round_ < _MOST_ROUNDS:
+            tried |= {each.terms: each for each in _fitted(terms, trials[:_MOST_TRIALS], best.merit, advance)}
+        chosen, world, merit = max(tried.values(), key=lambda each: each.merit)
+        if merit <= best.merit:
+            break
+    added = [
+        (each.merit - best.merit, term)
+        for each in forecasts
+        if each.terms > best.terms
+        for term in each.terms - best.terms
+    ]
+    nearest = max((1 + shortfall / term.cost for shortfall, term in added), default=0.0)
+    return Found(best, here, _rivals(best, tried.values()), nearest)
+
+
+def free_parameters(terms: Iterable[Term]) -> list[int]:
+    return sorted(k for term in terms for k in term.parameters)
+
+
+def _cost(terms: Iterable[Term], world: Array) -> float:
+    total = 0.0
+    for term in terms:
+        value = world[term.parameters[0]]
+        total += term.cost + _EARLY * (term.kind == "delay" and value < 0)
+        total += _GROSS * (term.kind == "scale" and abs(value) > 0.5)
+    return total
+
+
+def _neighbours(terms: Terms, now: frozenset[Term]) -> Iterator[tuple[Term | None, frozenset[Term]]]:
+    """A term to add, if any, and those to drop for it."""
+    for term in now:
+        yield None, frozenset([term])
+    for new in terms.all:
+        if new not in now:
+            clashing = frozenset(term for term in now if term.adjusts & new.adjusts)
+            if len(now) - len(clashing) < _MOST_TERMS:
+                yield new, clashing
+            yield from ((new, clashing | {term}) for term in now - clashing)
+
+
+def _forecasts(terms: Terms, best: Candidate, here: Score) -> list[Candidate]:
+    """The likeliest neighbours first. Of those that differ only in which term of a kind they add, the best."""
+    found: dict[tuple[str | None, frozenset[Term]], Candidate] = {}
+    for new, dropped in _neighbours(terms, best.terms):
+        chosen = best.terms - dropped | ({new} if new else set())
+        world, gain = step_from(terms, here, free_parameters(chosen), free_parameters(dropped))
+        forecast, key = (
+            Candidate(chosen, world, here.likelihood + gain - _cost(chosen, world)),
+            (new and new.kind, dropped),
+        )
+        if math.isfinite(forecast.merit) and (key not in found or forecast.merit > found[key].merit):
+            found[key] = forecast
+    return sorted(found.values(), key=lambda each: -each.merit)
+
+
+def _fitted(terms: Terms, trials: list[Candidate], leader: float, advance: Callable[[int], object]) -> list[Candidate]:
+    """Each trial at the maximum of its likelihood, or as far as it came before it was given up."""
+    reached = [trial._replace(merit=-math.inf) for trial in trials]
+    proposed = {k: trial.world for k, trial in enumerate(trials)}
+    for _ in range(_MOST_PASSES):
+        if not proposed:
+            break
+        scores = score(terms, [(world, free_parameters(trials[k].terms)) for k, world in proposed.items()])
+        advance(1)
+        hopes = {}
+        for k, at in zip(list(proposed), scores, strict=True):
+            merit = at.likelihood - _cost(trials[k].terms, at.world)
+            if merit > reached[k].merit:
+                reached[k] = Candidate(trials[k].terms, at.world, merit)
+                proposed[k], hopes[k] = step_from(terms, at, at.free)
+            else:
+                # The step overshot.
+                proposed[k], hopes[k] = (at.world + reached[k].world) / 2, min(reached[k].merit - merit, CLOSE)
+        leader = max(leader, *(each.merit for each in reached))
+        proposed = {
+            k: world
+            for k, world in proposed.items()
+            if hopes[k] > _CONVERGED and reached[k].merit + _CATCH_UP * hopes[k] > leader - CLOSE
+        }
+    return reached
+
+
+def _rivals(best: Candidate, tried: Iterable[Candidate]) -> dict[Term, tuple[Term, Array]]:
+    rivals: dict[Term, tuple[Term, Array]] = {}
+    for other in sorted(tried, key=lambda each: -each.merit):
+        gone, new = best.terms - other.terms, other.terms - best.terms
+        if other.merit > best.merit - CLOSE and len(gone) == len(new) == 1:
+            (term,), (rival,) = gone, new
+            # A part of Q against the whole of it is no second cause.
+            if rival.kind != term.kind or not rival.adjusts & term.adjusts:
+                rivals.setdefault(term, (rival, other.world))
+    return rivals

@@ -1,0 +1,141 @@
+"""Check a Rauch–Tung–Striebel smoother against the steps that are on the tape.
+
+Backwards through a predict, with the gain ``C = P Fᵀ (P⁺)⁻¹``, the smoother's correction ``δ`` to the filter's ``x``
+becomes ``C δ``, and its change ``D`` to the filter's ``P`` becomes ``C D Cᵀ``. Backwards through an update, they gain
+what the update has changed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array, norm
+from .._math.chi_square import share_outside
+from .._math.square_root import CovarianceError, SquareRoot, factor, from_columns
+from .._probing.space import whole_turns
+from .tape import Predict, Remap, Stretch, Update
+
+# A slip reproduces a smoother's result if it leaves no more than this share of its departure from the right one.
+_LEFT = 0.02
+
+
+class Smoothing(NamedTuple):
+    """What a smoother was given and what it returned: means, (T, n), and covariances, (T, n, n)."""
+
+    filtered_means: Array
+    filtered_covariances: Array
+    means: Array
+    covariances: Array
+
+
+class Checked(NamedTuple):
+    # The share of the smoothed run with the truth outside the smoother's 99% ellipsoid, and what is wrong.
+    risk: float
+    reason: str
+
+
+def check_smoother(stretch: Stretch, smoothing: Smoothing) -> Checked | None:
+    """``None`` if the smoother was not given this stretch's estimates."""
+    places = _places(stretch, smoothing)
+    if len(places) < max(2, len(smoothing.means) / 2):
+        return None
+    given = Smoothing(*(part[-len(places) :] for part in smoothing))
+    shifts = given.means - given.filtered_means
+    shifts -= whole_turns(shifts) * (np.abs(shifts - whole_turns(shifts)) < 1) * (_sigmas(given.covariances) < 0.2)
+    right = _smoothed(stretch, places)
+    risks = [_risk(*each) for each in zip(shifts, given.covariances, *right, strict=True)]
+    return Checked(float(np.mean(risks)), _what_is_wrong(stretch, places, (shifts, given.covariances), right))
+
+
+def _places(stretch: Stretch, smoothing: Smoothing) -> list[int]:
+    """Where in the stretch the last estimates lie, as many of them as it has."""
+    places: list[int] = []
+    k = len(stretch)
+    for x, P in zip(smoothing.filtered_means[::-1], smoothing.filtered_covariances[::-1], strict=True):
+        k = next((j for j in range(k - 1, -1, -1) if _is_estimate(stretch[j].x, stretch[j].root, x, P)), -1)
+        if k < 0:
+            break
+        places.append(k)
+    between = stretch[places[-1] : places[0] + 1] if places else []
+    return [] if any(isinstance(entry, Remap) for entry in between) else places[::-1]
+
+
+def _is_estimate(taped: Array | None, root: SquareRoot, x: Array, P: Array) -> bool:
+    same = taped is not None and taped.shape == x.shape and bool((np.abs(taped - x) <= 1e-6 * root.sigma).all())
+    return same and np.allclose(root.sigma**2, P.diagonal(), 1e-5, 0)
+
+
+def _smoothed(stretch: Stretch, places: list[int], lag: int = 0, controlled: bool = True) -> tuple[Array, Array]:
+    """The right corrections and covariances at the ``places``.
+
+    With a ``lag``, each predict has the F and Q of another, and unless ``controlled`` it has no control input.
+    """
+    wanted, predicts = set(places), [k for k, entry in enumerate(stretch) if isinstance(entry, Predict)]
+    others = dict(zip(predicts, np.take(predicts, np.arange(len(predicts)) + lag, mode="clip"), strict=True))
+    shift, P = np.zeros(len(stretch[places[-1]].root.S)), _square(stretch[places[-1]].root)
+    found = []
+    for k in range(places[-1], places[0] - 1, -1):
+        entry, earlier = stretch[k], stretch[k - 1]
+        if k in wanted:
+            found.append((shift, P))
+        if isinstance(entry, Update):
+            shift = shift + entry.move
+        elif isinstance(entry, Predict) and isinstance(used := stretch[others[k]], Predict) and k > places[0]:
+            moved = used.F.dot(earlier.root.S)
+            root = from_columns(np.concatenate([moved, used.N], axis=1)) if lag else entry.root
+            gain = root.weights(root.whiten(moved).dot(earlier.root.S.T)).T
+            if (lag or not controlled) and entry.x is not None and earlier.x is not None:
+                shift = shift + (
+                    entry.x - used.F.dot(earlier.x) if not controlled else (entry.F - used.F).dot(earlier.x)
+                )
+            shift, P = gain.dot(shift), _square(earlier.root) + gain.dot(P - _square(root)).dot(gain.T)
+    shifts, covariances = zip(*reversed(found), strict=True)
+    return np.array(shifts), np.array(covariances)
+
+
+def _risk(shift: Array, claimed: Array, right_shift: Array, right: Array) -> float:
+    try:
+        root = factor(claimed, "the smoothed P", asymmetry=1.0)
+    except CovarianceError:
+        return 1.0
+    return share_outside(root.whiten_vector(right_shift - shift), root.whiten(root.whiten(right).T))
+
+
+def _what_is_wrong(stretch: Stretch, places: list[int], given: tuple[Array, Array], right: tuple[Array, Array]) -> str:
+    sigma = np.where(_sigmas(right[1]) > 0, _sigmas(right[1]), np.inf)
+
+    def departures(result: tuple[Array, Array]) -> tuple[float, float]:
+        of_P = (given[1] - result[1]) / sigma[:, None] / sigma[:, :, None]
+        return norm((given[0] - result[0]) / sigma), norm(of_P)
+
+    of_mean, of_P = departures(right)
+    for text, result in _slips(stretch, places):
+        if sum(departures(result)) < _LEFT * (of_mean + of_P):
+            return text
+    if of_P < _LEFT * of_mean:
+        return (
+            "it predicts other means than the filter did, as when the filter's control input or time step is not passed"
+        )
+    return "it does not use the F and Q that the filter used. Pass it those of each step"
+
+
+def _slips(stretch: Stretch, places: list[int]) -> Iterator[tuple[str, tuple[Array, Array]]]:
+    control = "it predicts without the control input that the filter used. Take that input's effect off the means first"
+    yield f"{control}, or use a smoother that takes it", _smoothed(stretch, places, controlled=False)
+    for lag, which in [(-1, "before"), (1, "after")]:
+        text = f"its F and Q are off by one step: each is that of the predict {which} the right one. Shift the lists"
+        yield text, _smoothed(stretch, places, lag)
+        yield f"{text}. It also drops the control input", _smoothed(stretch, places, lag, controlled=False)
+
+
+def _square(root: SquareRoot) -> Array:
+    P: Array = root.S.dot(root.S.T)
+    return P
+
+
+def _sigmas(covariances: Array) -> Array:
+    sigmas: Array = np.sqrt(np.abs(np.einsum("kii->ki", covariances)))
+    return sigmas

@@ -1,0 +1,107 @@
+"""Decide what is fitted together, and on which part of the tape."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from .._records.text import counted
+from .error_model import bytes_of_a_cycle
+from .tape import TOO_NONLINEAR, Recording, Reference, Start, Stretch, Tape, Update
+
+# A track with fewer updates is short. This many tracks from one line are many.
+_SHORT, MANY = 100, 5
+# With fewer updates and truths than this, one factor on R is uncertain by a third.
+FEWEST_UPDATES = 20
+# What the shadow's model of one subject may take.
+_MOST_MODEL_BYTES = 90_000_000
+
+
+class Subject(NamedTuple):
+    name: str | None
+    labels: tuple[str | None, ...]
+    origin: str | None
+    state_names: tuple[str, ...]
+    stretches: list[Stretch]
+    updates: int
+    notes: tuple[str, ...]
+    # Why it cannot be fitted.
+    refusal: str | None
+
+
+def pools(tape: Tape) -> list[tuple[str | None, ...]]:
+    """The labels of the filters that are fitted together: many short tracks from one line, or else one filter."""
+    found: dict[Hashable, list[str | None]] = defaultdict(list)
+    for label, recording in list(tape.recordings.items()):
+        short = recording.updates < _SHORT and recording.refusal is None
+        found[(recording.origin, _noun(label)) if short else label].append(label)
+    return [pool for all_ in found.values() for pool in ([tuple(all_)] if len(all_) >= MANY else zip(all_))]
+
+
+def subject(
+    tape: Tape, labels: tuple[str | None, ...], name: str | None, stretches: dict[str | None, list[Stretch]]
+) -> Subject:
+    recordings = [tape.recordings.get(label) or Recording(None, ()) for label in labels]
+    taped = [stretch for label in labels for stretch in stretches.get(label, ())]
+    distinct = _without_reruns(taped)
+    kept = _within_memory(distinct)
+    used, left_out = _count(kept, Update), sum((each.left_out for each in recordings), Counter[str]())
+    dropped = _count(distinct, Update) - used
+    # From a tape that was never full, only the hypotheses that a tracker has let go are missing.
+    if tape.has_dropped:
+        dropped += sum(each.updates for each in recordings) - left_out.total() - _count(taped, Update)
+    if dropped > 0:
+        left_out["they were dropped from the tape to bound its memory"] = dropped
+    notes = [f"The fit leaves out {counted(count, 'update')}, as {why}." for why, count in left_out.items()]
+    if any(each.nonlinear for each in recordings):
+        notes.append("The filter was flagged for nonlinearity too, which can pass for any of these. Mend that first.")
+    refusal = next((each.refusal for each in recordings if each.refusal), None)
+    if left_out[TOO_NONLINEAR] > used:
+        refusal = "nonlinearity explains the innovations: the carried check is flagged for most of the run"
+    origin, names = recordings[0].origin, recordings[0].names
+    return Subject(name, labels, origin, names, kept, used, tuple(notes), refusal or _too_little(kept, left_out))
+
+
+def _noun(label: str | None) -> str:
+    return (label or "").rpartition(" ")[0]
+
+
+def _count(stretches: list[Stretch], *kinds: type) -> int:
+    return sum(isinstance(entry, kinds) for stretch in stretches for entry in stretch)
+
+
+def _too_little(stretches: list[Stretch], left_out: Counter[str]) -> str | None:
+    count = _count(stretches, Update, Reference)
+    if count >= FEWEST_UPDATES:
+        return None
+    why = f", since {left_out.most_common(1)[0][0]}" if left_out else ""
+    return f"there is too little data: {counted(count, 'update')} with z, where it takes {FEWEST_UPDATES}{why}"
+
+
+def _without_reruns(stretches: list[Stretch]) -> list[Stretch]:
+    """The same measurements, filtered again, are no new evidence. The last run has the tuning that counts."""
+    latest: dict[Hashable, Stretch] = {}
+    for stretch in stretches:
+        readings = tuple(entry.z.tobytes() for entry in stretch if isinstance(entry, Update))
+        latest[readings if len(readings) >= FEWEST_UPDATES else id(stretch)] = stretch
+    return [stretch for stretch in latest.values() if _count([stretch], Update, Reference)]
+
+
+def _within_memory(stretches: list[Stretch]) -> list[Stretch]:
+    """The latest ones. Of several, none takes over half, so that a doubtful stretch stays beside the latest."""
+    updates = [entry for stretch in stretches for entry in stretch if isinstance(entry, Update)]
+    room = _MOST_MODEL_BYTES // max((bytes_of_a_cycle(*each.H.shape[::-1]) for each in updates), default=1)
+    if len(updates) <= room:
+        return stretches
+    kept, most = [], room if len(stretches) == 1 else room // 2
+    for stretch in reversed(stretches):
+        places = [k for k, entry in enumerate(stretch) if isinstance(entry, Update)]
+        count = min(len(places), most, room)
+        if count < len(places):
+            last = stretch[places[-count - 1]]
+            stretch = [Start(None, last.root, True), *stretch[places[-count - 1] + 1 :]]
+        kept.append(stretch)
+        if (room := room - count) <= 0:
+            break
+    return kept[::-1]

@@ -1,0 +1,190 @@
+"""The tape: what a monitor keeps of each step for the fit, in a bounded number of bytes."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot
+
+MOST_BYTES = 64_000_000
+# The shadow's work grows as the cube of the states, for each of about as many candidates.
+MOST_STATES = 64
+# The tape is dropped a page at a time.
+_PAGES = 16
+# An entry takes this many bytes besides the numbers in its arrays.
+_OVERHEAD = 1400
+# A page's doubt is its mean NIS per component, with each held to this, so that one outlier does not decide.
+_MOST_DOUBT = 25.0
+_MOST_RECORDINGS = 10_000
+TOO_NONLINEAR = "the carried check was flagged there"
+
+
+class Start(NamedTuple):
+    """The estimate that a stretch begins with. If it begins ``late``, the filter's ``P`` may be wrong already."""
+
+    x: Array | None
+    root: SquareRoot
+    late: bool
+
+
+class Predict(NamedTuple):
+    """``e ← F e + N w``. As in every entry, ``x`` and the ``root`` of ``P`` are the filter's afterwards."""
+
+    F: Array
+    N: Array
+    change: Array  # of x
+    x: Array | None
+    root: SquareRoot
+    time: float | None
+
+
+class Update(NamedTuple):
+    """``innovation = H e + N v``, and then ``e ← e − move``."""
+
+    sensor: str
+    H: Array
+    N: Array
+    z: Array
+    innovation: Array
+    nis: float
+    move: Array
+    x: Array | None
+    root: SquareRoot
+    time: float | None
+
+
+class Edit(NamedTuple):
+    """The user has changed ``x`` between steps. Whether the truth moved with it is for the fit to say."""
+
+    move: Array
+    x: Array
+    root: SquareRoot
+
+
+class Remap(NamedTuple):
+    """``e ← F e + N w`` between steps, as when states are added or dropped. No factor on ``Q`` applies to it."""
+
+    F: Array
+    N: Array
+    x: Array | None
+    root: SquareRoot
+
+
+class Reference(NamedTuple):
+    """The true error, with NaN where it is not known."""
+
+    error: Array
+    x: Array
+    root: SquareRoot
+
+
+Entry: TypeAlias = Start | Predict | Update | Edit | Remap | Reference
+# Entries that follow one another, from a `Start` on.
+Stretch: TypeAlias = list[Entry]
+
+
+@dataclass
+class Recording:
+    """What is known of one filter's entries, also of those that are gone."""
+
+    origin: str | None
+    names: tuple[str, ...]
+    # Steps and truths so far, which tells whether a fit is up to date.
+    count: int = 0
+    # Updates with a z, and those together with the truths.
+    updates: int = 0
+    measurements: int = 0
+    # Updates that are not on the tape, by the reason.
+    left_out: Counter[str] = field(default_factory=Counter)
+    # Why no fit may be made at all.
+    refusal: str | None = None
+    nonlinear: bool = False
+
+
+@dataclass
+class _Page:
+    # Each entry with its number, the number of the one that it follows, and its filter's label.
+    rows: list[tuple[int, int | None, str | None, Entry]] = field(default_factory=list)
+    size: int = 0
+
+    def doubt(self) -> float:
+        updates = [entry for *_, entry in self.rows if isinstance(entry, Update)]
+        return sum(min(each.nis / len(each.z), _MOST_DOUBT) for each in updates) / max(len(updates), 1)
+
+
+class Tape:
+    """All of a monitor's filters share it. Once it is full, it keeps its latest half and its most doubtful pages."""
+
+    def __init__(self, most_bytes: int = MOST_BYTES) -> None:
+        self.recordings: dict[str | None, Recording] = {}
+        self.has_dropped = False
+        #: As in `Recording`, of all filters.
+        self.measurements = 0
+        self._page_size = most_bytes // _PAGES
+        self._older: list[tuple[float, _Page]] = []
+        self._latest = [_Page()]
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+
+    def recording(self, label: str | None, origin: str | None, names: tuple[str, ...]) -> Recording:
+        if label not in self.recordings:
+            with self._lock:
+                if len(self.recordings) >= _MOST_RECORDINGS:
+                    del self.recordings[next(iter(self.recordings))]
+                self.recordings[label] = Recording(origin, names)
+        return self.recordings[label]
+
+    def add(self, label: str | None, after: int | None, entry: Entry) -> int:
+        """Returns the entry's number. Several entries may come ``after`` one, as a tracker's hypotheses do."""
+        states = len(entry.root.S)
+        outputs = len(entry.z) if type(entry) is Update else states
+        size = _OVERHEAD + 8 * (states * states + outputs * (states + outputs) + 4 * (states + outputs))
+        with self._lock:
+            if self._latest[-1].size + size > self._page_size:
+                self._turn_page()
+            page, number = self._latest[-1], next(self._numbers)
+            page.rows.append((number, after, label, entry))
+            page.size += size
+        return number
+
+    def stretches(self) -> dict[str | None, list[Stretch]]:
+        """Each filter's. Of hypotheses that branch, the line with the most updates is taken."""
+        with self._lock:
+            rows = [row for page in (*(page for _, page in self._older), *self._latest) for row in page.rows]
+        known = {number: (after, entry) for number, after, _, entry in rows}
+        # For each entry: the first one of its line, and the updates since.
+        lines: dict[int | None, tuple[int, int]] = {}
+        ends: dict[tuple[str | None, int], tuple[int, int]] = {}
+        for number, after, label, entry in rows:
+            first, updates = lines.get(after, (number, 0))
+            lines[number] = first, updates + isinstance(entry, Update)
+            ends[label, first] = max(ends.get((label, first), (0, 0)), (lines[number][1], number))
+        found: dict[str | None, list[Stretch]] = {}
+        for (label, _), (_, last) in ends.items():
+            found.setdefault(label, []).append(_line_to(last, known))
+        return found
+
+    def _turn_page(self) -> None:
+        if len(self._latest) == _PAGES // 2:
+            oldest = self._latest.pop(0)
+            self._older.append((oldest.doubt(), oldest))
+        if len(self._older) > _PAGES // 2:
+            self.has_dropped = True
+            del self._older[min(range(len(self._older)), key=lambda k: self._older[k][0])]
+        self._latest.append(_Page())
+
+
+def _line_to(last: int | None, known: dict[int, tuple[int | None, Entry]]) -> Stretch:
+    line = []
+    while last in known:
+        last, entry = known[last]
+        line.append(entry)
+    first = line.pop()
+    # What came before it has been dropped, so only the estimate that it left is of use.
+    start = first if isinstance(first, Start) else Start(first.x, first.root, True)
+    return [start, *reversed(line)]

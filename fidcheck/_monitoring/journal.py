@@ -1,0 +1,96 @@
+"""Keep what a monitor finds in its history and its log, and tell the user once the filter's step is complete."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import logging
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from .._output.log_writer import LogWriter
+from .._records.entries import Entry, Flag, Remark
+from .._records.history import History
+from .._records.plot_data import KeptPlotData
+from .._records.report import Record, plot_data_of
+from . import alerts
+
+
+class Hooks(NamedTuple):
+    on_alert: alerts.OnAlert
+    on_step: Callable[[Record], Any] | None
+    clock: Callable[[], float] | None
+
+
+class Waiting(threading.local):
+    """One thread's calls of the user's hooks, which wait until none of the filter's methods is running."""
+
+    def __init__(self) -> None:
+        self.calls: deque[Callable[[], Any]] = deque()
+        self.running_methods = 0
+
+
+class Journal:
+    def __init__(self, history: History[Record], hooks: Hooks) -> None:
+        self.history, self.hooks, self.waiting = history, hooks, Waiting()
+        self.last: Record | None = None
+        self.steps = history.steps
+        self.log: LogWriter | None = None
+        self._plot_data = KeptPlotData()
+        # It is never held while the user's code runs, so a model that waits for another thread cannot deadlock.
+        self._lock = threading.RLock()
+
+    def open_log(self, path: str | os.PathLike[str], limits: Mapping[str, float], complete: Callable[[], None]) -> None:
+        self.log = LogWriter(path, self.history.name, limits, complete)
+
+    def add(self, record: Record) -> Record:
+        plot_data = plot_data_of(record)
+        with self._lock:
+            if record.index != self.steps:
+                # Another thread's step has come first.
+                record = dataclasses.replace(record, index=self.steps, plot_data=plot_data)
+            self.last, self.steps = record, self.steps + 1
+            starts, first_unchecked = self.history.append(record)
+            self._plot_data.add(plot_data, record.status == "flagged")
+            trouble = None if self.log is None else self.log.write(record, record.index)
+        if trouble:
+            self._report(trouble)
+        if starts:
+            self.alert(record)
+        if first_unchecked:
+            self.waiting.calls.append(functools.partial(alerts.notify, self.hooks.on_alert, record, self.history.name))
+        if self.hooks.on_step is not None:
+            self.waiting.calls.append(functools.partial(self.hooks.on_step, record))
+        return record
+
+    def enter(self, entry: Entry) -> bool:
+        """As `History.enter`."""
+        with self._lock:
+            news = self.history.enter(entry)
+            trouble = None if self.log is None else self.log.write(entry, self.steps)
+        if trouble:
+            self._report(trouble)
+        if isinstance(entry, Flag):
+            self.alert(entry.record)
+        return news
+
+    def alert(self, record: Record) -> None:
+        self.waiting.calls.append(functools.partial(alerts.alert, self.hooks.on_alert, record, self.history.name))
+
+    def deliver(self) -> None:
+        """Call the user's hooks, all of them even if one raises."""
+        waiting, failure = self.waiting, None
+        while waiting.calls and not waiting.running_methods:
+            try:
+                waiting.calls.popleft()()
+            except Exception as error:
+                failure = failure or error
+        if failure is not None:
+            raise failure
+
+    def _report(self, trouble: str) -> None:
+        self.history.enter(Remark(trouble))
+        alerts.log(logging.ERROR, trouble)

@@ -1,0 +1,127 @@
+"""Keep a monitor's fits up to date. They are made when they are asked for, and never inside the user's step."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+
+from .._fitting.fit import Fitted, fit_subject
+from .._fitting.subjects import FEWEST_UPDATES, MANY, pools, subject
+from .._fitting.tape import Tape
+from .._records.entries import Fits, flag_of_fit
+from .._records.fit import Fit
+from .._records.history import Need
+from .._records.sensors import SensorTally
+from .journal import Journal
+from .schedule import Schedule
+
+Labels = tuple[str | None, ...]
+
+# A verdict that is read again with no step in between is taken to be the last, once in this much growth of the data.
+_REREAD_GROWTH = 1.1
+
+
+class Review:
+    def __init__(self, tape: Tape, journal: Journal, limit: float | None) -> None:
+        self._tape, self._journal, self._limit = tape, journal, limit
+        #: Called before each review, to enter what has happened outside any step.
+        self.lookouts: list[Callable[[], None]] = []
+        self._schedule = Schedule()
+        # Each fit, with the count of its filters' entries when it was made.
+        self._fits: dict[Labels, tuple[int, Fitted]] = {}
+        self._alerted: set[tuple[str | None, str | None]] = set()
+        # The monitor's steps and truths: at the last fit, at the last reading, and at the last one that was repeated.
+        self._fitted_at = self._read_at = self._position()
+        self._reread_at = 0
+        self._lock = threading.RLock()
+
+    def bring_up_to_date(self, need: Need) -> None:
+        with self._lock:
+            for look in self.lookouts:
+                look()
+            if self._position() != self._fitted_at and (need != "verdict" or self._verdict_needs_a_fit()):
+                self._fit_all()
+        if need != "pickle":
+            self._journal.deliver()
+
+    def fit_of(self, label: str | None, anyone: bool) -> Fit:
+        """The fit that the filter of this ``label`` is in, or with ``anyone``, the only one that there is."""
+        with self._lock:
+            self.bring_up_to_date("pickle")
+            fit = self._kept(label, anyone) if not self._tape.recordings else self._chosen(label, anyone)
+        self._journal.deliver()
+        return fit
+
+    def _chosen(self, label: str | None, anyone: bool) -> Fit:
+        all_, recordings = pools(self._tape), dict(self._tape.recordings)
+        if anyone and len(all_) > 1 and len(recordings) >= MANY and len({r.origin for r in recordings.values()}) == 1:
+            all_ = [tuple(recordings)]
+        for pool in all_:
+            if (anyone and len(all_) == 1) or (not anyone and label in (*pool, _name_of(pool))):
+                return self._fitted([pool])[0].fit
+        if not anyone and label in self._journal.history.overview(None).tally.tracks:
+            return Fit(name=label, reason="it has taken no step that is still on the tape", limit=self._limit)
+        raise which_filter(None if anyone else label, [label for label in recordings if label], "fit(kf)")
+
+    def _kept(self, label: str | None, anyone: bool) -> Fit:
+        """A copy of a monitor has no tape, but may have the fits."""
+        fits = [fit for fit in self._journal.history.overview(None).fits if anyone or fit.name == label]
+        if len(fits) > 1:
+            raise which_filter(None, [fit.name for fit in fits if fit.name], "fit(name)")
+        why = "this copy of the monitor has no tape" if self._journal.steps else "there is too little data: no step"
+        return fits[0] if fits else Fit(name=label, reason=why, limit=self._limit)
+
+    def _verdict_needs_a_fit(self) -> bool:
+        position, count = self._position(), self._tape.measurements
+        reread, self._read_at = position == self._read_at, position
+        if self._limit is None:
+            return False
+        if reread and position > _REREAD_GROWTH * self._reread_at:
+            self._reread_at = position
+            return True
+        return count >= FEWEST_UPDATES and self._schedule.is_due(count, self._sensors())
+
+    def _fit_all(self) -> None:
+        journal, recordings, self._fitted_at = self._journal, dict(self._tape.recordings), self._position()
+        steps = journal.steps
+        ample = [
+            pool
+            for pool in pools(self._tape)
+            if sum(recordings[label].measurements for label in pool if label in recordings) >= FEWEST_UPDATES
+        ]
+        found = self._fitted(ample)
+        self._fits = {pool: self._fits[pool] for pool in ample}
+        self._schedule.note_fits(self._tape.measurements, found, self._sensors())
+        if found:
+            journal.enter(Fits(steps, tuple(each.fit for each in found)))
+        for fit, _ in found:
+            key = fit.origin, fit.name if fit.tracks == 1 else "short tracks"
+            if fit.flagged and key not in self._alerted:
+                self._alerted.add(key)
+                journal.alert(flag_of_fit(fit, steps, journal.last))
+
+    def _fitted(self, wanted: list[Labels]) -> list[Fitted]:
+        stretches, recordings = None, dict(self._tape.recordings)
+        for pool in wanted:
+            count = sum(recordings[label].count for label in pool if label in recordings)
+            if pool not in self._fits or self._fits[pool][0] != count:
+                stretches = stretches or self._tape.stretches()
+                self._fits[pool] = count, fit_subject(subject(self._tape, pool, _name_of(pool), stretches), self._limit)
+        return [self._fits[pool][1] for pool in wanted]
+
+    def _position(self) -> int:
+        return self._journal.steps + self._tape.measurements
+
+    def _sensors(self) -> Iterator[tuple[str, SensorTally]]:
+        for (_, name), sums in list(self._journal.history.overview(None).tally.sensors.items()):
+            yield name, sums
+
+
+def _name_of(pool: Labels) -> str | None:
+    return pool[0] if len(pool) == 1 else f"{len(pool):,} tracks like {pool[0]}"
+
+
+def which_filter(asked: object, labels: list[str], call: str) -> ValueError:
+    shown = ", ".join(map(repr, labels[:6])) + ", …" * (len(labels) > 6)
+    problem = "this monitor follows several filters" if asked is None else f"this monitor does not follow {asked!r:.60}"
+    return ValueError(f"{problem}. Pass the filter itself, as in {call}" + f", or its name: {shown}" * bool(labels))

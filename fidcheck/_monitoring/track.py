@@ -1,0 +1,216 @@
+"""What links one step of a filter to the next."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._audit.filter_step import Estimate, Fault
+from .._audit.innovations import Innovation, Window, judge_innovation
+from .._carried.attribution import Share
+from .._carried.carry import charged_for_gap
+from .._carried.continuity import StepEnd, change_of_P, change_of_x, root_of
+from .._carried.error import CarriedError
+from .._carried.forecast import Stretch
+from .._carried.quadratic import QuadraticError
+from .._carried.survey import ModelMemory
+from .._carried.transition import Transition
+from .._fitting.tape import Entry
+from .._math.arrays import Array
+from .._math.lapack import identity
+from .._math.square_root import SquareRoot, covariance_gap
+from .._measures.states import Labels
+from .._records.report import Carried, Kind
+
+# Models and sensors that are remembered at a time. A program may make new ones without end.
+_MOST_MODELS, _MOST_SENSORS = 64, 1024
+_RESET, _SET_BACK = "reset() was called", "x and P were set back to their first values"
+
+
+class StepStart(NamedTuple):
+    """Where a step starts from, and how the filter got there from its last step."""
+
+    estimate: Estimate
+    root: SquareRoot
+    error: CarriedError
+    stretch: Stretch
+    # None if the carried check starts afresh here, and then why, unless this is the track's first step.
+    last: StepEnd | None = None
+    restart: str | None = None
+    # Slips in the step before, which only its result has shown.
+    faults: tuple[Fault, ...] = ()
+    # The last update has been taken back, or the estimate has been mixed with others.
+    undone: bool = False
+    merged: bool = False
+    # The error itself has changed, and not only the P that it is judged by: by this transition, or else with P.
+    remaps: bool = False
+    transition: Transition | None = None
+
+    @property
+    def anew(self) -> bool:
+        """Whether the user has started the filter again, so that its P is a first one."""
+        return self.restart in (_RESET, _SET_BACK)
+
+
+class Place(NamedTuple):
+    """Where a track stands on the tape."""
+
+    # The number of its last entry, or the entries that wait for its first measurement.
+    last: int | None = None
+    waiting: tuple[Entry, ...] = ()
+    # A stretch that starts from here starts in the middle of the run.
+    late: bool = False
+    # The last entry's x, and its change of x if it is a predict.
+    x: Array | None = None
+    change: Array | None = None
+
+
+class Track:
+    """One filter's, or one target's, run of steps. Each has its own carried check and its own innovations.
+
+    ``origin`` is the file and line where it was made. An adapter needs only `fork`, `merge` and ``current_x``.
+    """
+
+    def __init__(self, label: str | None = None, origin: str | None = None) -> None:
+        self.label, self.origin = label, origin
+        #: Gives the filter's x as it is now, which the user may have edited since its last step.
+        self.current_x: Callable[[], Any] | None = None
+        self.place = self.place_before = Place()
+        #: The sensors whose recent innovations disagree with the filter.
+        self.disagreeing: tuple[str, ...] = ()
+        #: How the last step started and ended. The end is None if the carried check was lost with it.
+        self.start: StepStart | None = None
+        self.end: StepEnd | None = None
+        #: The last step's time and its carried check.
+        self.latest: tuple[float | None, Carried | None] = None, None
+        self._epoch = 0
+        self._stretch = Stretch(0, 0)
+        self._first: Estimate | None = None
+        self._error: CarriedError | None = None
+        self._restart: str | None = None
+        self._merged = False
+        self._generator: np.random.Generator | None = None
+        self._memories: dict[Hashable, ModelMemory] = {}
+        self._windows: dict[str, Window] = {}
+
+    def fork(self) -> Track:
+        """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
+        twin = copy.copy(self)
+        vars(twin).update(copy.deepcopy({"_generator": self._generator, "_memories": self._memories}))
+        return twin
+
+    def merge(self) -> None:
+        """The next step starts from a mixture of this estimate and others. The error keeps its size in σ."""
+        self._merged = True
+
+    @property
+    def is_new(self) -> bool:
+        return self._first is None
+
+    def generator(self, seed: int | None) -> np.random.Generator:
+        if self._generator is None:
+            self._generator = np.random.Generator(np.random.SFC64(seed))
+        return self._generator
+
+    def memory(self, model: Hashable) -> ModelMemory:
+        if model not in self._memories:
+            if len(self._memories) >= _MOST_MODELS:
+                self._memories.clear()
+            self._memories[model] = ModelMemory()
+        return self._memories[model]
+
+    def plain_start(self, now: Estimate) -> StepStart | None:
+        """The start of a step that takes up just the P that the last one showed, if it does."""
+        last, error = self.end, self._error
+        if last is None or error is None or last.P is None or self._merged or now.coarse_type is not None:
+            return None
+        if last.x is None or now.P.tobytes() != last.P.tobytes():
+            return None
+        return StepStart(now, last.root, error, self._stretch, last)
+
+    def enter(
+        self, now: Estimate, kind: Kind, index: int, labels: Labels, limit: float, generator: np.random.Generator
+    ) -> StepStart:
+        """Bring the carried error up to the estimate that a step starts from. ``limit`` is the one on slips."""
+        if (plain := self.plain_start(now)) is not None:
+            return plain
+        last, error, start, first = self.end, self._error, self.start, self._first
+        root = root_of(now, last)
+        if last is None or error is None or start is None or first is None:
+            return self._afresh(now, root, index, self._restart)
+        if self._merged and root.rank == last.root.rank:
+            return StepStart(now, root, error, self._stretch, last, merged=True)
+        if root is not last.root and _is_taken_back(last, start, now):
+            return StepStart(now, start.root, start.error, self._stretch, last, undone=True)
+        if root is not last.root and _is_set_back(last, first, now):
+            return self._afresh(now, root, index, _SET_BACK)
+
+        slip, shift = change_of_x(last, now, labels, limit)
+        if slip is not None and shift is not None:
+            error = _shifted(error, shift, slip, generator)
+        change = change_of_P(last._replace(x=None) if slip else last, now, root, kind, first.P, labels, limit)
+        faults = tuple(fault for fault in (slip, change.fault) if fault is not None)
+        if change.restart is not None:
+            return self._afresh(now, root, index, change.restart)._replace(faults=faults)
+        if (transition := change.transition) is not None:
+            error = error.advanced(transition, generator)
+            if not transition.consistent:
+                gap = covariance_gap(transition.G, transition.N)
+                error = error._replace(attribution=charged_for_gap(error.attribution, gap, change.fault))
+        return StepStart(now, root, error, self._stretch, last, None, faults, False, False, change.remaps, transition)
+
+    def leave(self, start: StepStart, end: StepEnd, error: CarriedError) -> None:
+        if start.stretch != self._stretch or self._first is None:
+            self._first = start.estimate
+        self.start, self.end, self._error = start, end, error
+        self._stretch, self._restart, self._merged = start.stretch, None, False
+
+    def lose(self, why: str, stretch: Stretch | None = None) -> None:
+        """The next step starts the carried check afresh, and gives this reason."""
+        self.end, self._error, self._restart, self._merged = None, None, why, False
+        self._stretch = stretch or self._stretch
+
+    def catch_up(self, epoch: int) -> None:
+        """Restart if the monitor has been reset since the last step."""
+        if epoch != self._epoch:
+            self._epoch, self._windows, self.disagreeing = epoch, {}, ()
+            if self.end is not None:
+                self.lose(_RESET)
+
+    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Fault | None:
+        if (limit := limits.get("nis", math.inf)) == math.inf:
+            return None
+        windows = self._windows if len(self._windows) < _MOST_SENSORS else {}
+        window, fault = judge_innovation(windows.get(sensor) or Window(), innovation, sensor, limit)
+        # Forks share the old one.
+        self._windows = {**windows, sensor: window}
+        if window.disagrees or self.disagreeing:
+            self.disagreeing = tuple(name for name, each in self._windows.items() if each.disagrees)
+        return fault
+
+    def _afresh(self, now: Estimate, root: SquareRoot, index: int, why: str | None) -> StepStart:
+        stretch = Stretch(index, self._stretch.restarts + (why is not None))
+        return StepStart(now, root, CarriedError(QuadraticError(root.rank)), stretch, None, why)
+
+
+def _is_taken_back(last: StepEnd, its_start: StepStart, now: Estimate) -> bool:
+    """The update was reported without its result, and then a gate turned it away."""
+    return last.kind == "update" and last.P is None and _same(now, its_start.estimate)
+
+
+def _is_set_back(last: StepEnd, first: Estimate, now: Estimate) -> bool:
+    return _same(now, first) and not np.allclose(now.P, last.root.S.dot(last.root.S.T), 1e-6, 0)
+
+
+def _same(a: Estimate, b: Estimate) -> bool:
+    return np.array_equal(a.x, b.x) and np.array_equal(a.P, b.P)
+
+
+def _shifted(error: CarriedError, shift: Array, slip: Fault, generator: np.random.Generator) -> CarriedError:
+    error = error.advanced(Transition(identity(len(shift)), np.zeros((len(shift), 0)), True, None, shift), generator)
+    blamed = error.attribution.blamed(slip.cause or "innovation", Share(None, -shift, slip.reason))
+    return error._replace(attribution=blamed)

@@ -1,0 +1,72 @@
+"""Compare a filter's estimate with the truth of a simulation."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._audit.filter_step import Estimate
+from .._carried.continuity import StepEnd
+from .._math.arrays import Array, as_floats, square_norm
+from .._math.square_root import SquareRoot, from_columns
+from .._probing.space import irregular
+from .track import Track
+
+# Unknown numbers of a state on a manifold are nudged by this share, to see which parts of the error they reach.
+_NUDGE = 1e-3
+# A state without variance is right if it is within this share of its truth.
+_ROUNDING = 1e-9
+
+
+class Compared(NamedTuple):
+    x: Array
+    root: SquareRoot
+    # NaN where the truth is not known.
+    error: Array
+    nees: float
+    dimension: int
+
+
+def compare_with_truth(track: Track, x_true: Any) -> Compared | None:
+    """``None`` if the last step could not be checked. Raises ``ValueError`` for a truth that is not a state."""
+    truth, start, end = as_floats(x_true, "x_true"), track.start, track.end
+    if start is None or end is None:
+        return None
+    x = _current_x(track, end)
+    if truth.size != len(x) or truth.size != max(truth.shape, default=1):
+        raise ValueError(f"x_true has shape {truth.shape}, but x has {len(x)} numbers. Put NaN for those not known")
+    if np.isinf(truth).any():
+        raise ValueError("x_true holds an infinity. Put NaN for a state whose truth is not known")
+    shape = start.estimate.shape if len(x) == len(start.estimate.x) else (len(x), *start.estimate.shape[1:])
+    error = _error(start.estimate._replace(x=x, P=np.empty((len(end.root.S), 0)), shape=shape), truth.ravel())
+    known = ~np.isnan(error)
+    if not known.any() or len(error) != len(end.root.S):
+        return None
+    marginal = end.root if known.all() else from_columns(end.root.S[known])
+    nees = square_norm(marginal.whiten_vector(error[known]))
+    if len(x) == len(error) and ((end.root.sigma == 0) & (np.abs(error) > _ROUNDING * np.abs(x))).any():
+        nees = math.inf
+    return Compared(x, end.root, error, nees, marginal.rank)
+
+
+def _current_x(track: Track, end: StepEnd) -> Array:
+    x = end.uncontrolled if end.x is None else end.x
+    if track.current_x is not None:
+        now = as_floats(track.current_x(), "x").ravel()
+        return now if x is None or now.shape == x.shape else x
+    if x is None:
+        raise ValueError(f"the filter's x after step {end.step} is not known. Pass z= or after= to that update")
+    return x
+
+
+def _error(estimate: Estimate, truth: Array) -> Array:
+    x, unknown = estimate.x, np.isnan(truth)
+    error = estimate.minus(np.where(unknown, x, truth), x)
+    if unknown.any() and estimate.space.plus is None:
+        error[unknown] = np.nan
+    elif unknown.any():
+        nudged = x + _NUDGE * irregular(len(x)) * np.where(x == 0, 1.0, np.abs(x).clip(np.median(np.abs(x))))
+        error[estimate.minus(np.where(unknown, nudged, truth), x) != error] = np.nan
+    return error

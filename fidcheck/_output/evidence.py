@@ -1,0 +1,77 @@
+"""The summary's lines on what the filter was compared with: its sensors, and the truth."""
+
+from __future__ import annotations
+
+from .._measures.states import listed
+from .._records.sensors import SensorTally, SkipTally
+from .._records.tally import Tally
+from .._records.text import counted, number, printable, wrapped
+from .._records.truths import TruthTally
+
+# The most sensors of one filter that get a line, those of many filters, and the most truths.
+_SENSORS, _SENSORS_OF_MANY, _TRUTHS = 12, 4, 3
+# The most states that are listed, and the share outside from which a run that is not flagged gets a caution.
+_STATES, _OFTEN = 15, 0.1
+
+
+def sensor_lines(tally: Tally) -> str:
+    def badness(key: tuple[str | None, str]) -> tuple[bool, bool, float]:
+        sums = tally.sensors.get(key)
+        return key in tally.skips and tally.skips[key].stopped, bool(sums and sums.flagged), sums.ratio if sums else 0.0
+
+    ranked = sorted(dict.fromkeys([*tally.sensors, *tally.skips]), key=badness, reverse=True)
+    lines = []
+    for key in ranked[: _SENSORS_OF_MANY if tally.tracks else _SENSORS]:
+        track, name = key
+        facts = _innovations(tally.sensors.get(key)) + _skips(tally.skips.get(key))
+        lines.append(printable(f"Sensor {name}{f' of {track}' if track else ''}: {facts}"))
+    more = len(ranked) - len(lines)
+    return "\n".join(lines + [f"{counted(more, 'more sensor')} did no worse."] * bool(more))
+
+
+def truth_lines(tally: Tally) -> str:
+    ranked = sorted(tally.truths.items(), key=lambda item: item[1].outside / item[1].count, reverse=True)
+    return "\n".join(_truth(track, sums) for track, sums in ranked[:_TRUTHS])
+
+
+def _innovations(sums: SensorTally | None) -> str:
+    if sums is None:
+        return "no innovation was seen."
+    components = range(len(sums.sums))
+    worst = max(components, key=lambda k: abs(sums.sums[k]))
+    where = f" in z[{worst}]" if len(components) > 1 else ""
+    return (
+        f"{counted(sums.count, 'update')}, mean NIS {number(sums.nis / sums.count)} "
+        f"(ideal {number(sums.components / sums.count)}), bias {sums.bias(worst):+.2f} σ{where}, "
+        f"lag-one correlation {max(map(sums.correlation, components), key=abs):.2f}."
+    )
+
+
+def _skips(skips: SkipTally | None) -> str:
+    if skips is None:
+        return ""
+    if not skips.stopped:
+        return f" {skips.count:,} skipped."
+    return (
+        f" {skips.count:,} skipped. The last {skips.in_a_row:,} updates were all skipped, from step {skips.since} on: "
+        "if a gate refuses them, the filter has locked itself out."
+    )
+
+
+def _truth(track: str | None, sums: TruthTally) -> str:
+    outside = sums.outside / sums.count
+    lines = [
+        f"The real mean NEES is {number(sums.nees / sums.count)}, where {number(sums.dimensions / sums.count)} is "
+        f"ideal, and the truth is outside the 99% ellipsoid {outside:.0%} of the time."
+    ]
+    if sums.forecasts:
+        nees, risk = sums.forecast / sums.forecasts, sums.risk / sums.forecasts
+        lines.append(f"The forecast, which takes the model, Q and R as true, is {number(nees)} and {risk:.0%}.")
+    shares = {name: inside / known for name, (known, inside) in sums.states.items()}
+    worst = set(sorted(shares, key=shares.__getitem__)[:_STATES])
+    inside = [f"{name} {share:.0%}" for name, share in shares.items() if name in worst]
+    lines.append(f"Within 3 σ: {listed(inside + ['the rest no less'] * (len(shares) > _STATES))}.")
+    if outside > _OFTEN and not sums.stays_outside:
+        lines.append("One run's errors are correlated in time, so that share alone could still be chance.")
+    title = printable(f"Truth{f' of {track}' if track else ''}, at {counted(sums.count, 'step')}:")
+    return f"{title}\n{wrapped(lines, '  ')}"

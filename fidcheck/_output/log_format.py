@@ -1,0 +1,176 @@
+"""The fields of each version of the log, and what each may hold. docs/logs.md describes them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, get_args
+
+from .._measures.diagnosis import CAUSES
+from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._records.entries import Entry, Fits, Remark, Skip, Truth
+from .._records.fit import Finding, FindingKind, Fit, Form
+from .._records.report import Carried, Frozen
+from .log_writer import CARRIED_FIELDS, FINDING_FIELDS, FIT_FIELDS, RECORD_FIELDS, VERSION
+
+Reader = Callable[[Any], Any]
+
+
+def read_object(line: Any, readers: Mapping[str, Reader]) -> dict[str, Any]:
+    if not isinstance(line, dict):
+        raise ValueError("it is not a JSON object")
+    found = {}
+    for name, reader in readers.items():
+        if name not in line:
+            raise ValueError(f"the field {name!r} is missing")
+        try:
+            found[name] = reader(line[name])
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{name}: {error}") from None
+    return found
+
+
+def typed(kind: type) -> Reader:
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise ValueError(f"{value!r:.40} is not of type {kind.__name__}")
+        return value
+
+    return read
+
+
+def number(value: Any) -> float:
+    if type(value) not in (int, float) and value not in ("inf", "-inf", "nan"):
+        raise ValueError(f"{value!r:.40} is not a number")
+    return math.nan if value == "nan" else float(value)
+
+
+def share(value: Any) -> float:
+    if not 0 <= number(value) <= 1:
+        raise ValueError(f"{value!r:.40} is not between 0 and 1")
+    return float(value)
+
+
+def one_of(*choices: str) -> Reader:
+    def read(value: Any) -> Any:
+        if value not in choices:
+            raise ValueError(f"{value!r:.40} is not one of {', '.join(choices)}")
+        return value
+
+    return read
+
+
+def optional(reader: Reader) -> Reader:
+    return lambda value: None if value is None else reader(value)
+
+
+def each(reader: Reader) -> Reader:
+    return lambda value: tuple(map(reader, typed(list)(value)))
+
+
+def mapping(reader: Reader) -> Reader:
+    return lambda value: Frozen({name: reader(item) for name, item in typed(dict)(value).items()})
+
+
+def row(*readers: Reader) -> Reader:
+    def read(value: Any) -> Any:
+        if len(typed(list)(value)) != len(readers):
+            raise ValueError(f"{value!r:.40} does not have {len(readers)} items")
+        return tuple(reader(item) for reader, item in zip(readers, value, strict=True))
+
+    return read
+
+
+def _finding(value: Any) -> Finding:
+    return Finding(**read_object(value, _FINDING))
+
+
+_TEXT = optional(typed(str))
+_SHARED: dict[str, Reader] = {
+    "causes": each(one_of(*CAUSES)),
+    "exceeded": each(one_of(*MEASURES, "risk")),
+    "states": each(typed(str)),
+    "reason": _TEXT,
+}
+_CARRIED_1: dict[str, Reader] = {
+    **_SHARED,
+    **dict.fromkeys(MOMENT_MEASURES, number),
+    **dict.fromkeys(("dimension", "since"), typed(int)),
+    "steps": each(typed(int)),
+}
+_RECORD_1: dict[str, Reader] = {
+    "index": typed(int),
+    "kind": one_of("predict", "update"),
+    "status": one_of("ok", "flagged", "unchecked"),
+    **_SHARED,
+    **dict.fromkeys((*MEASURES, "min_kurtosis", "time"), optional(number)),
+    **dict.fromkeys(("track", "restart"), _TEXT),
+    "dimension": optional(typed(int)),
+    "directions": mapping(each(number)),
+    "standard_errors": mapping(number),
+    "outputs": each(typed(str)),
+    "sigma_point": typed(bool),
+    "carried": optional(lambda value: Carried(**read_object(value, _CARRIED_1))),
+}
+# Version 2 only adds fields. In a version 1 log they keep their defaults.
+_CARRIED_2: dict[str, Reader] = {
+    **_CARRIED_1,
+    "risk": optional(share),
+    "sampled": typed(bool),
+    "kind": optional(one_of("predict", "update")),
+    "restarts": typed(int),
+}
+_RECORD_2: dict[str, Reader] = {
+    **_RECORD_1,
+    **dict.fromkeys(("sensor", "origin", "location"), _TEXT),
+    "nis": optional(number),
+    "innovation": each(number),
+    "disagreeing": each(typed(str)),
+    "noise": one_of("declared", "inferred", "missing"),
+    "carried": optional(lambda value: Carried(**read_object(value, _CARRIED_2))),
+}
+RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: {**_RECORD_2, "rejected": typed(bool)}}
+
+_FINDING: dict[str, Reader] = {
+    "kind": one_of(*get_args(FindingKind)),
+    "form": optional(one_of(*get_args(Form))),
+    **dict.fromkeys(("value", "sigma"), number),
+    "sensor": _TEXT,
+    "component": optional(typed(int)),
+    **dict.fromkeys(("states", "reads"), each(typed(str))),
+    **dict.fromkeys(("risk_after", "rival_risk"), optional(share)),
+    "rival": optional(_finding),
+    "timed": typed(bool),
+    "setting": optional(number),
+    **dict.fromkeys(("coloured", "white"), each(number)),
+    "helps": optional(row(typed(str), number, number)),
+}
+_FIT: dict[str, Reader] = {
+    **dict.fromkeys(("risk", "risk_after"), optional(share)),
+    **dict.fromkeys(("reason", "name", "origin"), _TEXT),
+    "findings": each(_finding),
+    "unseen": each(row(typed(str), one_of("bias", "delay"), optional(typed(int)), number)),
+    "notes": each(typed(str)),
+    **dict.fromkeys(("tracks", "updates"), typed(int)),
+    "limit": optional(number),
+    "timed": typed(bool),
+}
+# From version 3 on, a line may be an object whose only key is one of these, or "flag" with a record.
+ENTRIES: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
+    "truth": (
+        Truth,
+        {
+            **dict.fromkeys(("step", "dimension"), typed(int)),
+            "track": _TEXT,
+            "nees": number,
+            "names": each(typed(str)),
+            **dict.fromkeys(("errors", "sigmas"), each(number)),
+            **dict.fromkeys(("time", "forecast", "risk"), optional(number)),
+        },
+    ),
+    "skip": (Skip, {"step": typed(int), "track": _TEXT, "sensor": typed(str)}),
+    "remark": (Remark, {"text": typed(str), "gap": typed(bool), "unwatched": typed(bool)}),
+    "fits": (Fits, {"steps": typed(int), "fits": each(lambda value: Fit(**read_object(value, _FIT)))}),
+}
+assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
+assert _FINDING.keys() == set(FINDING_FIELDS) and _FIT.keys() == set(FIT_FIELDS)

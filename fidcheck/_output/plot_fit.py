@@ -1,0 +1,52 @@
+"""A fit: each sensor's innovations before and after it, and the filter's σ beside the error in the fitted world."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._records.fit import Curves, Fit
+from .._records.views import as_figure
+from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
+from .findings import percent, subject_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The most sensors and states that get a panel.
+_SENSORS, _STATES = 4, 3
+
+
+@as_figure.register(Fit)
+def plot_fit(fit: Fit) -> Figure:
+    curves = fit.curves
+    if curves is None or fit.risk is None:
+        why = f"no fit was made, as {fit.reason}" if fit.risk is None else "a log or a pickle does not keep the tape"
+        raise ValueError(f"there is nothing to draw: {why}")
+    named = [finding.sensor for finding in fit.findings]
+    sensors = sorted(curves.innovations, key=lambda name: name not in named)[:_SENSORS]
+    ratios = np.nansum(curves.error / np.where(curves.sigma > 0, curves.sigma, np.nan), axis=0)
+    states = sorted(np.argsort(-ratios, kind="stable")[:_STATES])
+    axes = new_axes(len(sensors) + len(states), (8, 1.0 + 1.4 * (len(sensors) + len(states))))
+    for ax, name in zip(axes, sensors, strict=False):
+        _draw_innovations(ax, curves, name)
+    for ax, k in zip(axes[len(sensors) :], states, strict=True):
+        ax.plot(curves.time, curves.error[:, k], color=ALARM, label="rms error in the fitted world")
+        ax.plot(curves.time, curves.sigma[:, k], color=LINCOV, ls="--", label="the filter's σ")
+        ax.set_ylim(0, 1.3 * np.nanpercentile([curves.error[:, k], curves.sigma[:, k]], 98) or None)
+        literal(ax.set_ylabel(curves.names[k]))
+    for ax in dict.fromkeys([axes[0], axes[len(sensors)]]):
+        ax.legend(fontsize="small", ncols=2, loc="upper right", markerscale=3)
+    axes[-1].set_xlabel("time since the tape began" if curves.timed else "predicts")
+    literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {percent(fit.risk)}"))
+    figure: Figure = axes[0].figure
+    return figure
+
+
+def _draw_innovations(ax: Any, curves: Curves, name: str) -> None:
+    time, before, after = curves.innovations[name]
+    ax.plot(time, before, ".", ms=2.5, color=ALARM, alpha=0.6, label="innovation, as the filter has it")
+    ax.plot(time, after, ".", ms=2.5, color=TRUTH, alpha=0.6, label="in the fitted world")
+    ax.axhspan(-3, 3, color=LINCOV, alpha=0.07, lw=0)
+    literal(ax.set_ylabel(f"{name}, in σ"))

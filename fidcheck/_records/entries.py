@@ -1,0 +1,77 @@
+"""What a history and a log hold besides the records of steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+from .fit import Fit
+from .report import NOTHING, Record
+
+# A reason that holds these words is about a NaN or an infinity.
+NOT_FINITE = "is not finite"
+
+
+class Truth(NamedTuple):
+    """The filter's real error after the ``step`` of this number."""
+
+    step: int
+    track: str | None
+    time: float | None
+    nees: float
+    # The number of states that the NEES is over.
+    dimension: int
+    # For each state. The error is NaN where the truth is not known.
+    names: tuple[str, ...]
+    errors: tuple[float, ...]
+    sigmas: tuple[float, ...]
+    # The carried check's forecast of the NEES, for each state, and its risk.
+    forecast: float | None
+    risk: float | None
+
+
+class Skip(NamedTuple):
+    """An update that was called without a measurement, before the step of this number."""
+
+    step: int
+    track: str | None
+    sensor: str
+
+
+class Remark(NamedTuple):
+    """A sentence for the summary. A ``gap`` in the evidence keeps the verdict from being "ok"."""
+
+    text: str
+    gap: bool = False
+    # It is the reason why a filter is not watched.
+    unwatched: bool = False
+
+
+class Flag(NamedTuple):
+    """A fault of the run that belongs to no one step. Its record is what the hooks get."""
+
+    record: Record
+
+
+class Fits(NamedTuple):
+    """The fits after so many steps. They replace those before."""
+
+    steps: int
+    fits: tuple[Fit, ...]
+
+
+Entry: TypeAlias = Truth | Skip | Remark | Flag | Fits
+
+
+def flag_of_fit(fit: Fit, steps: int, last: Record | None) -> Record:
+    return Record(
+        index=steps - 1,
+        kind="update",
+        status="flagged",
+        causes=("fit",),
+        reason=" ".join(fit.explain().splitlines()),
+        track=fit.name,
+        origin=fit.origin,
+        sensor=next((finding.sensor for finding in fit.findings), None),
+        time=None if last is None else last.time,
+        limits=NOTHING if last is None else last.limits,
+    )

@@ -1,0 +1,116 @@
+"""Divert the calls of a Python function, while it stays the same object.
+
+A wrapper in a class or in an instance can be told from the method that it wraps: by ``type``, by ``==``, by a copy, a
+pickle or a mock, and by any reference that was taken before. So nothing is replaced. The function is given other code,
+which hands the call to a `Diversion`, and its own code goes on running in a twin.
+"""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import threading
+import weakref
+from collections.abc import Callable
+from functools import cache
+from types import CodeType, FunctionType
+from typing import Any
+
+from .._monitoring.locations import DIVERTED
+
+Route = Callable[["Diversion", tuple[Any, ...], dict[str, Any]], Any]
+
+_KEY = "_fidcheck_diversion"
+_lock = threading.RLock()
+
+
+class Diversion:
+    __slots__ = ("_attributes", "_route", "_users", "function", "listeners", "original")
+
+    def __init__(self, function: FunctionType, route: Route) -> None:
+        self.function, self._route = function, route
+        #: A twin with the function's own code.
+        self.original = _twin(function)
+        #: Those of its users that want to hear of every call.
+        self.listeners: tuple[weakref.ref[Any], ...] = ()
+        self._users: weakref.WeakSet[Any] = weakref.WeakSet()
+        # With these, inspect still gives the function's own signature and source.
+        described = {"__wrapped__": self.original, "__signature__": inspect.signature(function)}
+        self._attributes = {name: value for name, value in described.items() if name not in vars(function)}
+        vars(function).update(self._attributes)
+        # In this order, and back in the other, a call from another thread always finds what its code needs.
+        function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), _KEY: self}
+        function.__code__ = _diverting_code(len(function.__closure__ or ())).replace(co_name=function.__name__)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self._route(self, args, kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # cloudpickle sends a function of the main module by value. What arrives is not diverted.
+        return copy.copy, (self.original,)
+
+    def hold(self, user: object, listens: bool) -> None:
+        self._users.add(user)
+        self.listeners = (*(each for each in self.listeners if each() is not None), *[weakref.ref(user)] * listens)
+
+    def release(self, user: object) -> None:
+        """The function gets its own code back once nobody needs the diversion."""
+        with _lock:
+            self._users.discard(user)
+            self.listeners = tuple(each for each in self.listeners if each() not in (None, user))
+            if not self._users and diversion_of(self.function) is self:
+                self.function.__code__ = self.original.__code__
+                self.function.__kwdefaults__ = self.original.__kwdefaults__
+                for name in self._attributes:
+                    vars(self.function).pop(name, None)
+
+
+def divert(function: FunctionType, route: Route, user: object, listens: bool = False) -> Diversion:
+    """Send its calls down ``route`` until ``user`` releases the diversion."""
+    with _lock:
+        diversion = diversion_of(function) or Diversion(function, route)
+        diversion.hold(user, listens)
+        return diversion
+
+
+def diversion_of(function: FunctionType) -> Diversion | None:
+    found = (function.__kwdefaults__ or {}).get(_KEY)
+    return found if isinstance(found, Diversion) else None
+
+
+def plain_function(attribute: Any) -> FunctionType | None:
+    """The ordinary function behind a method, looking through a cache. A mock or a compiled function has none."""
+    while type(attribute) is not FunctionType:
+        inner = getattr(attribute, "__dict__", {}).get("__wrapped__")
+        if inner is None:
+            return None
+        attribute = inner
+    suspends = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+    return None if attribute.__code__.co_flags & suspends else attribute
+
+
+def _twin(function: FunctionType) -> FunctionType:
+    twin = FunctionType(
+        function.__code__, function.__globals__, function.__name__, function.__defaults__, function.__closure__
+    )
+    for name in ("__kwdefaults__", "__qualname__", "__module__", "__doc__"):
+        setattr(twin, name, getattr(function, name))
+    vars(twin).update(vars(function))
+    return twin
+
+
+@cache
+def _diverting_code(cells: int) -> CodeType:
+    """A function's new code must have as many free variables as its closure has cells."""
+    names = ", ".join(f"cell{k}" for k in range(cells))
+    source = f"""
+def outer({names}):
+    def diverted(*args, {_KEY}, **kwargs):
+        return {_KEY}(*args, **kwargs)
+        ({names})
+    return diverted
+"""
+    namespace: dict[str, Any] = {}
+    exec(compile(source, DIVERTED, "exec"), namespace)
+    code: CodeType = namespace["outer"](*range(cells)).__code__
+    return code
