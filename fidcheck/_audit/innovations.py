@@ -80,6 +80,11 @@ def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit:
     return Window(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 
 
+def clipped(nis: float, m: int, limit: float) -> float:
+    """As it counts in a mean."""
+    return min(nis, _bounds(m, limit)[0])
+
+
 @lru_cache(maxsize=64)
 def _bounds(m: int, limit: float) -> tuple[float, float]:
     # With many components the χ² value lies under the limit, and no window could ever pass that.

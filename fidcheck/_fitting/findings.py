@@ -16,11 +16,10 @@ from .._math.lapack import identity, positive_root
 from .._records.fit import Finding, FindingKind, Form
 from .harm import Harm, Outcome, Questions
 from .search import Found, free_parameters
-from .terms import Term, Terms
+from .terms import LINEAR, Term, Terms
 
 # The terms that are forms of one of the public kinds.
 _KINDS: dict[str, FindingKind] = {"noise": "Q", "drift": "input", "edit": "input", "start": "unexplained"}
-_LINEAR = ("bias", "scale", "delay", "input", "drift")
 # These terms are expansions about the filter's own estimate, which leaves this share of their value in doubt.
 _APPROXIMATION = {"delay": 0.03, "input": 0.03, "drift": 0.02, "scale": 0.01}
 # The factors on R that are tried for a coloured error, and the risk that counts as covering it.
@@ -66,8 +65,16 @@ class Findings:
         ranked = [(self._own_harm(term, harm), self._with_remedy(term, harm)) for term in self._active]
         ranked += self._repeats(harm)
         ranked.sort(key=lambda each: each[0], reverse=True)
+        # An edit that has done no harm at any time is a limit that the truth keeps too.
+        harmless = harm.risks.max() < limit / 2
+        ranked = [each for each in ranked if not (each[1].form == "edit" and harmless)]
         notable = [finding for (risk, _), finding in ranked if _is_notable(finding, risk)]
         return notable or [finding for _, finding in ranked[:1] if harm.as_it_is.risk > limit]
+
+    @property
+    def edited(self) -> list[str]:
+        """The states whose edits move only the estimate."""
+        return [self._names[term.states[0]] for term in self._active if term.kind == "edit"]
 
     def first_factor(self) -> float:
         return float(self._world[self._terms.all[-1].parameters[0]])
@@ -102,7 +109,7 @@ class Findings:
         return math.sqrt(self._covariance.diagonal()[self._free.index(k)]) if k in self._free else 0.0
 
     def _doubts(self) -> list[Array]:
-        linear = free_parameters(term for term in self._active if term.kind in _LINEAR)
+        linear = free_parameters(term for term in self._active if term.kind in LINEAR)
         if not linear:
             return []
         places = [self._free.index(k) for k in linear]
@@ -121,9 +128,17 @@ class Findings:
         setting: float | None = self._setting(term)
         if term.kind == "colour":
             setting = next((each for each in _COVERS if harm.remedies["cover", term, each].risk <= _COVERED), None)
+        elif term.kind == "edit":
+            ways = {np.sign(each.move[term.states[0]]) for each in self._terms.model.edits} - {0.0}
+            setting = float(sum(ways))
         if term in self._rivals:
             rival = _finding(self._terms, *self._rivals[term], math.nan, self._names)
             finding = replace(finding, rival=rival, rival_risk=harm.others[term])
+        if term.kind == "colour" and self._own_harm(term, harm)[0] < _NOTABLE_RISK:
+            # An error that R covers is only a smaller R, however long it lasts.
+            parts = list(term.parameters[::2])
+            value, sigma = float(self._world[parts].sum()), math.hypot(*map(self._sigma, parts))
+            finding, setting = replace(finding, kind="R", value=value, sigma=sigma, coloured=(), white=()), None
         return self._tried(replace(finding, setting=setting), harm.as_it_is, harm.remedies["only", term])
 
     def _repeats(self, harm: Harm) -> list[tuple[tuple[float, float], Finding]]:
@@ -170,6 +185,8 @@ def _finding(terms: Terms, term: Term, world: Array, sigma: float, names: list[s
 def _is_notable(finding: Finding, own_risk: float) -> bool:
     if finding.form == "start":
         return own_risk > _LASTING_RISK
+    if finding.form == "edit":
+        return True
     factor = finding.kind in ("Q", "R") and finding.form is None
     return own_risk >= _NOTABLE_RISK or (factor and not 1 / _NOTABLE_FACTOR < finding.value < _NOTABLE_FACTOR)
 

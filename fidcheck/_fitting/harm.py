@@ -59,15 +59,21 @@ class Harm(NamedTuple):
     time: Array
     sigma: Array
     error: Array
+    # The filter's risk at the later marks, or at all of them.
+    risks: Array
 
 
-def find_harm(terms: Terms, questions: Questions, inflation: float) -> Harm:
-    """``inflation`` is a factor on the fitted covariance, for what the fit has left unexplained."""
+def find_harm(terms: Terms, questions: Questions, inflation: float, throughout: bool) -> Harm:
+    """``inflation`` is a factor on the fitted covariance, for what the fit has left unexplained.
+
+    The risk is worked out at the later marks, or at all if it is wanted ``throughout``.
+    """
     groups = [[questions.fitted, questions.settled], questions.doubts, *(list(each.values()) for each in questions[3:])]
     ends = np.cumsum([len(group) for group in groups]).tolist()
     doubts, remedies, others, nudges = (slice(a, b) for a, b in itertools.pairwise(ends))
     model, worlds = terms.model, terms.worlds(np.transpose([world for group in groups for world in group]))
-    shadow, drawn, risks, squares, moves, ranks = Shadow(model, worlds, for_likelihood=False), [], [], [], [], []
+    shadow = Shadow(model, worlds, for_likelihood=False)
+    drawn, risks, later, squares, moves, ranks = [], [], [], [], [], []
     for cycle in model.cycles:
         shadow.run(cycle)
         if (mark := cycle.mark) is None:
@@ -78,21 +84,27 @@ def find_harm(terms: Terms, questions: Questions, inflation: float) -> Harm:
         errors = means[0] - np.concatenate([0 * means[:1], means[remedies]])
         sigma = np.r_[mark.root.sigma, np.full(model.n - len(mark.root.S), np.nan)]
         drawn.append((mark.time, sigma, np.sqrt(np.abs(errors[0] ** 2 + spread.diagonal()))))
-        if mark.later:
+        if mark.later or throughout:
             truths = np.concatenate([np.broadcast_to(spread, (len(errors), *spread.shape)), covariances[others]])
             risks.append(_risks(mark.root, np.concatenate([errors, means[others]]), truths, covariances[remedies]))
+            later.append(mark.later)
+        if mark.later:
             squares.append(errors**2 + spread.diagonal())
             moves.append((_whitened(mark.root, means[nudges] - means[0]) ** 2).sum(axis=1))
             ranks.append(mark.root.rank)
-    risk, error = np.mean(risks, axis=0).tolist(), np.sqrt(np.abs(np.mean(squares, axis=0)))
+    risk, error = np.array(risks)[later].mean(axis=0).tolist(), np.sqrt(np.abs(np.mean(squares, axis=0)))
     as_it_is, *mended = map(Outcome, risk, error)
+    time, sigmas, rms = (np.array(part) for part in zip(*drawn, strict=True))
     return Harm(
         as_it_is,
         dict(zip(questions.remedies, mended, strict=True)),
         dict(zip(questions.others, risk[len(error) :], strict=True)),
         dict(zip(questions.nudges, np.mean(moves, axis=0).tolist(), strict=True)),
         int(np.median(ranks)),
-        *(np.array(part) for part in zip(*drawn, strict=True)),
+        time,
+        sigmas,
+        rms,
+        np.array(risks)[:, 0],
     )
 
 

@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 from .._math.arrays import Array
 from .scoring import Score, score, step_from
-from .terms import Term, Terms
+from .terms import LINEAR, Term, Terms
 
-_MOST_TERMS, _MOST_ROUNDS, _MOST_TRIALS, _MOST_PASSES = 5, 10, 8, 12
+_MOST_TERMS, _MOST_ROUNDS, _MOST_TRIALS, _MOST_PASSES = 5, 10, 12, 12
 # Two worlds fit about equally well if their merits are this close: odds of 1 to 12.
 CLOSE = 2.5
 # A world is fitted once another pass would gain less than this, or is given up once it could not catch up with the
 # best even if it gained several times what is forecast.
 _CONVERGED, _CATCH_UP = 0.1, 3.0
-# What an unlikely value costs: a sensor that is early, or a scale that is off by over a half.
+# What an unlikely value costs: a sensor that is early; a scale that is off by over a half, or a colour that
+# outlasts the run, which is a bias.
 _EARLY, _GROSS = 1.5, 3.0
 
 
@@ -40,19 +41,37 @@ class Found(NamedTuple):
     nearest_miss: float
 
 
-def search(terms: Terms, advance: Callable[[int], object]) -> Found:
-    """``advance`` is told of each pass."""
+class Search(NamedTuple):
+    terms: Terms
+    # It is told of each pass.
+    advance: Callable[[int], object]
+    # What each term in the mean costs on top, after the first.
+    surcharge: float = 0.0
+
+    def cost(self, chosen: Iterable[Term], world: Array) -> float:
+        total = self.surcharge * max(sum(term.kind in LINEAR for term in chosen) - 1, 0)
+        for term in chosen:
+            value = world[term.parameters[0]]
+            total += term.cost + _EARLY * (term.kind == "delay" and value < 0)
+            total += _GROSS * (term.kind == "scale" and abs(value) > 0.5)
+            if term.kind == "colour" and world[term.parameters[1]] > math.log(self.terms.model.duration):
+                total += _GROSS
+        return total
+
+
+def best_world(search: Search) -> Found:
+    terms, advance, _ = search
     everything = list(range(len(terms.parameters)))
     chosen, world = frozenset[Term](), terms.default
     tried: dict[frozenset[Term], Candidate] = {}
     for round_ in range(_MOST_ROUNDS + 1):
         (here,) = score(terms, [(world, everything)])
         advance(1)
-        best = tried[chosen] = Candidate(chosen, world, here.likelihood - _cost(chosen, world))
-        forecasts = _forecasts(terms, best, here)
+        best = tried[chosen] = Candidate(chosen, world, here.likelihood - search.cost(chosen, world))
+        forecasts = _forecasts(search, best, here)
         trials = [each for each in forecasts if each.terms not in tried and each.merit > best.merit - CLOSE]
         if round_ < _MOST_ROUNDS:
-            tried |= {each.terms: each for each in _fitted(terms, trials[:_MOST_TRIALS], best.merit, advance)}
+            tried |= {each.terms: each for each in _fitted(search, trials[:_MOST_TRIALS], best.merit)}
         chosen, world, merit = max(tried.values(), key=lambda each: each.merit)
         if merit <= best.merit:
             break
@@ -70,15 +89,6 @@ def free_parameters(terms: Iterable[Term]) -> list[int]:
     return sorted(k for term in terms for k in term.parameters)
 
 
-def _cost(terms: Iterable[Term], world: Array) -> float:
-    total = 0.0
-    for term in terms:
-        value = world[term.parameters[0]]
-        total += term.cost + _EARLY * (term.kind == "delay" and value < 0)
-        total += _GROSS * (term.kind == "scale" and abs(value) > 0.5)
-    return total
-
-
 def _neighbours(terms: Terms, now: frozenset[Term]) -> Iterator[tuple[Term | None, frozenset[Term]]]:
     """A term to add, if any, and those to drop for it."""
     for term in now:
@@ -91,14 +101,14 @@ def _neighbours(terms: Terms, now: frozenset[Term]) -> Iterator[tuple[Term | Non
             yield from ((new, clashing | {term}) for term in now - clashing)
 
 
-def _forecasts(terms: Terms, best: Candidate, here: Score) -> list[Candidate]:
+def _forecasts(search: Search, best: Candidate, here: Score) -> list[Candidate]:
     """The likeliest neighbours first. Of those that differ only in which term of a kind they add, the best."""
     found: dict[tuple[str | None, frozenset[Term]], Candidate] = {}
-    for new, dropped in _neighbours(terms, best.terms):
+    for new, dropped in _neighbours(search.terms, best.terms):
         chosen = best.terms - dropped | ({new} if new else set())
-        world, gain = step_from(terms, here, free_parameters(chosen), free_parameters(dropped))
+        world, gain = step_from(search.terms, here, free_parameters(chosen), free_parameters(dropped))
         forecast, key = (
-            Candidate(chosen, world, here.likelihood + gain - _cost(chosen, world)),
+            Candidate(chosen, world, here.likelihood + gain - search.cost(chosen, world)),
             (new and new.kind, dropped),
         )
         if math.isfinite(forecast.merit) and (key not in found or forecast.merit > found[key].merit):
@@ -106,8 +116,9 @@ def _forecasts(terms: Terms, best: Candidate, here: Score) -> list[Candidate]:
     return sorted(found.values(), key=lambda each: -each.merit)
 
 
-def _fitted(terms: Terms, trials: list[Candidate], leader: float, advance: Callable[[int], object]) -> list[Candidate]:
+def _fitted(search: Search, trials: list[Candidate], leader: float) -> list[Candidate]:
     """Each trial at the maximum of its likelihood, or as far as it came before it was given up."""
+    terms, advance, _ = search
     reached = [trial._replace(merit=-math.inf) for trial in trials]
     proposed = {k: trial.world for k, trial in enumerate(trials)}
     for _ in range(_MOST_PASSES):
@@ -117,7 +128,7 @@ def _fitted(terms: Terms, trials: list[Candidate], leader: float, advance: Calla
         advance(1)
         hopes = {}
         for k, at in zip(list(proposed), scores, strict=True):
-            merit = at.likelihood - _cost(trials[k].terms, at.world)
+            merit = at.likelihood - search.cost(trials[k].terms, at.world)
             if merit > reached[k].merit:
                 reached[k] = Candidate(trials[k].terms, at.world, merit)
                 proposed[k], hopes[k] = step_from(terms, at, at.free)

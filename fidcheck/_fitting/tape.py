@@ -103,7 +103,9 @@ class Recording:
     left_out: Counter[str] = field(default_factory=Counter)
     # Why no fit may be made at all.
     refusal: str | None = None
+    # Whether any step was flagged for nonlinearity, and the sum of the carried esmdole over those on the tape.
     nonlinear: bool = False
+    curvature: float = 0.0
 
 
 @dataclass

@@ -17,6 +17,8 @@ from .shadow import Worlds
 # a scale or an input can mimic a factor on Q, which is the commoner fault. An edit is there in plain sight.
 _COSTS = {"Q": 7.0, "R": 7.0, "start": 7.0, "bias": 7.0, "delay": 7.0, "colour": 10.0, "edit": 4.0}
 _COSTS |= dict.fromkeys(("scale", "input", "drift", "noise"), 8.0)
+# These move the mean of the innovations, and not their variance.
+LINEAR = ("bias", "scale", "delay", "input", "drift")
 # The most sensors that get terms, and channels that may be coloured. The cost of a pass grows with both.
 _MOST_SENSORS, _MOST_COLOURED = 12, 12
 # The search for a colour's time constant starts at this many of the sensor's intervals.

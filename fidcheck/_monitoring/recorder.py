@@ -45,7 +45,7 @@ class Recorder:
         #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
         self.filters: weakref.WeakValueDictionary[str | None, Any] = weakref.WeakValueDictionary()
         self.finders: list[Callable[[Any], Track | None]] = []
-        self._review = Review(pipeline.tape, self.journal, pipeline.settings.limits.get("fit"))
+        self._review = Review(pipeline.tape, self.journal, pipeline.settings.limits)
         history.review_with(self._review.bring_up_to_date)
         self._own_track = self._last_track = Track(None, origin)
         # Of each label, the track that took the latest step: a tracker's hypotheses share a label.

@@ -171,7 +171,7 @@ def failed_record(step: Step, context: Context, error: Exception, state: Space, 
     track, index = context.track, context.index
     if isinstance(error, CovarianceError):
         reason = joined((str(error), *_wrong_sigma_points(step, state, limit))) or ""
-        cause, reason = ("model", f"{_WRITES}. As a result, {error}") if writes else ("covariance", reason)
+        cause, reason = ("model", _WRITES) if writes else ("covariance", reason)
         fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
         track.lose(f"a covariance of step {index} was not valid")
     else:

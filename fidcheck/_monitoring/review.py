@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from .._fitting.fit import Fitted, fit_subject
 from .._fitting.subjects import FEWEST_UPDATES, MANY, pools, subject
@@ -22,8 +22,8 @@ _REREAD_GROWTH = 1.1
 
 
 class Review:
-    def __init__(self, tape: Tape, journal: Journal, limit: float | None) -> None:
-        self._tape, self._journal, self._limit = tape, journal, limit
+    def __init__(self, tape: Tape, journal: Journal, limits: Mapping[str, float]) -> None:
+        self._tape, self._journal, self._limits, self._limit = tape, journal, limits, limits.get("fit")
         #: Called before each review, to enter what has happened outside any step.
         self.lookouts: list[Callable[[], None]] = []
         self._schedule = Schedule()
@@ -106,7 +106,10 @@ class Review:
             count = sum(recordings[label].count for label in pool if label in recordings)
             if pool not in self._fits or self._fits[pool][0] != count:
                 stretches = stretches or self._tape.stretches()
-                self._fits[pool] = count, fit_subject(subject(self._tape, pool, _name_of(pool), stretches), self._limit)
+                self._fits[pool] = (
+                    count,
+                    fit_subject(subject(self._tape, pool, _name_of(pool), stretches), self._limits),
+                )
         return [self._fits[pool][1] for pool in wanted]
 
     def _position(self) -> int:

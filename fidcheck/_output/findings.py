@@ -10,7 +10,7 @@ from .._records.fit import Finding, Fit
 from .._records.text import counted, number, sentence, wrapped
 from .._records.views import as_text
 
-# The most blind spots that are named, and the most states that are named as what a sensor reads.
+# The most sensors whose blind spots are named, and the most states that are named as what a sensor reads.
 _UNSEEN, _READS = 4, 2
 # An error counts as changed below this share of what it was.
 _HELPS = 0.95
@@ -33,26 +33,30 @@ def subject_of(fit: Fit) -> str:
 def fit_sentences(fit: Fit) -> list[str]:
     if fit.risk is None:
         return [sentence(f"No fit was made, as {fit.reason}")]
-    if not fit.findings:
-        own = f"The filter's own model explains its {counted(fit.updates, 'update')}."
-        return [own, unseen_sentence(fit), *fit.notes]
+    fault = "" if fit.fault is None else sentence(_capital(fit.fault))
+    if not fit.findings and not fit.flagged:
+        return [
+            f"The filter's own model will do for its {counted(fit.updates, 'update')}.",
+            unseen_sentence(fit),
+            *fit.notes,
+        ]
     outside = f"In the world that fits best, the truth is outside the 99% ellipsoid {percent(fit.risk)} of the time"
-    limit = (
-        "." if fit.limit is None else f", which is {'over' if fit.flagged else 'under'} the limit of {fit.limit:.0%}."
-    )
-    lines = [outside + limit, *(_told(finding, fit.risk) for finding in fit.findings)]
+    over = fit.limit is not None and fit.risk > fit.limit
+    lines = [fault, outside + f", where the limit is {fit.limit or 0:.0%}" * over + "."]
+    lines += [_told(finding, fit.risk) for finding in fit.findings]
     if sum(finding.risk_after is not None for finding in fit.findings) > 1 and fit.risk_after is not None:
         lines.append(f"With all of these changes, the risk is {percent(fit.risk_after)}.")
     return [*lines, unseen_sentence(fit), *fit.notes]
 
 
 def unseen_sentence(fit: Fit) -> str:
-    spots = [
-        f"a {kind} of {_size(size)}{_time_unit(fit.timed, size) * (kind == 'delay')} in {_sensor(sensor, component)}"
-        for sensor, kind, component, size in sorted(fit.unseen, key=lambda spot: spot[1])[:_UNSEEN]
-    ]
-    more = [f"{len(fit.unseen) - len(spots)} more"] * (len(fit.unseen) > len(spots))
-    return f"The innovations cannot show {', or '.join(spots + more)}, which would do harm." if spots else ""
+    spots: dict[str, list[str]] = {}
+    for sensor, kind, component, size in sorted(fit.unseen, key=lambda spot: spot[1]):
+        unit = _time_unit(fit.timed, size) if kind == "delay" else "" if component is None else f" in z[{component}]"
+        spots.setdefault(sensor, []).append(f"no {kind} over {_size(size)}{unit}")
+    parts = [f"sensor {sensor} has {listed(each)}" for sensor, each in list(spots.items())[:_UNSEEN]]
+    parts += [f"likewise {counted(len(spots) - _UNSEEN, 'more sensor')}"] * (len(spots) > _UNSEEN)
+    return f"This holds only if {', and '.join(parts)}: the innovations cannot show that." if parts else ""
 
 
 def percent(share: float) -> str:
@@ -139,7 +143,8 @@ def _delay(finding: Finding) -> tuple[str, str]:
 def _input(finding: Finding) -> tuple[str, str]:
     states, value = listed(finding.states), finding.value
     if finding.form == "edit":
-        found = f"the state {states} is edited between steps, as by a clamp, and the truth does not go with it"
+        way = {1: ", always upwards", -1: ", always downwards"}.get(int(finding.setting or 0), "")
+        found = f"the state {states} is edited between steps{way}, as by a clamp, and the truth does not go with it"
         return found, "Take that edit out, or widen its limit"
     if finding.form == "drift":
         per = "unit of time" if finding.timed else "predict"

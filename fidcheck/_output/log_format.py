@@ -147,7 +147,7 @@ _FINDING: dict[str, Reader] = {
 }
 _FIT: dict[str, Reader] = {
     **dict.fromkeys(("risk", "risk_after"), optional(share)),
-    **dict.fromkeys(("reason", "name", "origin"), _TEXT),
+    **dict.fromkeys(("reason", "fault", "name", "origin"), _TEXT),
     "findings": each(_finding),
     "unseen": each(row(typed(str), one_of("bias", "delay"), optional(typed(int)), number)),
     "notes": each(typed(str)),

@@ -42,7 +42,8 @@ class Finding(Portable):
     # The states that the sensor reads, and whether times are the user's or count predicts.
     reads: tuple[str, ...] = ()
     timed: bool = False
-    # The factor or variance that the remedy sets. For a colour, the factor on R that would cover it.
+    # The factor or variance that the remedy sets. For a colour, the factor on R that would cover it, and for an
+    # edit 1 or −1 if it always goes one way.
     setting: float | None = None
     # A colour's σ in each component, and that of the white noise beside it.
     coloured: tuple[float, ...] = ()
@@ -82,6 +83,8 @@ class Fit(Portable):
     reason: str | None = None
     #: The most harmful first. Empty if the filter's own model will do.
     findings: tuple[Finding, ...] = ()
+    #: Why it is flagged whatever the risk: short tracks whose NIS is over its limit, or a clamp that has done harm.
+    fault: str | None = None
     #: The risk once all findings have been acted on.
     risk_after: float | None = None
     #: What would do harm and not show: a sensor, "bias" or "delay", a component or ``None``, and the harmful size.
@@ -100,7 +103,7 @@ class Fit(Portable):
 
     @property
     def flagged(self) -> bool:
-        return self.risk is not None and self.limit is not None and self.risk > self.limit
+        return self.risk is not None and self.limit is not None and (self.risk > self.limit or self.fault is not None)
 
     def explain(self) -> str:
         """The risk, each finding with its remedy, and what could not be seen."""
