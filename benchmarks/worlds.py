@@ -142,10 +142,10 @@ def print_worlds(pool, runs, rows_too):
         cells += [sum(row.covered for row in right), len(flagged), sum(row.mended <= MENDED for row in flagged)]
         print(f"| {name} | {' | '.join(map(str, cells))} |")
     hidden = [row for row in rows if row.hidden and row.flagged]
+    print(f"\n{sum(row.hidden for row in rows)} more worlds hide a part of their mismatch.", end=" ")
     print(
-        f"\n{sum(row.hidden for row in rows)} more worlds hide a part of their mismatch. {len(hidden)} of them are flagged,"
+        f"{len(hidden)} of them are flagged, and {sum(row.mended <= MENDED for row in hidden)} of those are mended.\n"
     )
-    print(f"and {sum(row.mended <= MENDED for row in hidden)} of those are mended.\n")
 
 
 def sound_run(seed, with_truth):

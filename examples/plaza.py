@@ -2,7 +2,8 @@
 
 python examples/plaza.py [picture.png]
 
-It needs the extras "data" and "plot". The ranges read 7% long. The monitor never sees the GPS truth.
+It needs the extras "data" and "plot". The filter is run on the raw data, mended as fidcheck advises, and run again.
+The monitor never sees the GPS truth, which only judges the result.
 """
 
 import sys
@@ -63,23 +64,28 @@ def run(scale):
     return monitor, *np.transpose(rows)
 
 
+def draw(top, bottom, name, monitor, time, error, nees, radius):
+    outside = np.mean(nees > chi2.ppf(0.99, 2))
+    print(f"Ranges {name}: the truth is outside the 99% ellipse at {outside:.0%} of steps.\n{monitor.summary()}\n")
+    top.plot(time, error, color="black", lw=1, label="true error")
+    top.plot(time, radius, color="tab:blue", label="99% bound")
+    top.set(title=f'Ranges {name}: "{monitor.verdict}"', ylabel="position error, m", ylim=(0, 8))
+    top.legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
+    monitor.plot("nis", ax=bottom)
+    bottom.get_legend().remove()
+    bottom.set(xlabel="time, s", ylim=(0.03, 300))
+
+
 def main():
     figure, grid = pyplot.subplots(2, 2, figsize=(9, 4.6), sharex=True, sharey="row", layout="constrained")
-    for (top, bottom), (name, scale) in zip(grid.T, [("as recorded", 1.0), ("calibrated", 1.07)], strict=True):
-        monitor, time, error, nees, radius = run(scale)
-        print(
-            f"Ranges {name}: the truth is outside the 99% ellipse at {np.mean(nees > chi2.ppf(0.99, 2)):.0%} of steps."
-        )
-        print(monitor.summary(), end="\n\n")
-        top.plot(time, error, color="black", lw=1, label="true error")
-        top.plot(time, radius, color="tab:blue", label="99% bound")
-        for alert in monitor.alerts:
-            top.axvspan(alert.first.time, alert.last.time, color="tab:red", alpha=0.12, label="alert")
-        top.set(title=f'Ranges {name}: "{monitor.verdict}"', ylabel="position error, m", ylim=(0, 8))
-        top.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", columnspacing=1)
-        monitor.plot("nis", ax=bottom)
-        bottom.get_legend().remove()
-        bottom.set(xlabel="time, s", ylim=(0.03, 300))
+    raw = run(scale=1.0)
+    draw(*grid[:, 0], "as recorded", *raw)
+
+    finding = raw[0].fit().findings[0]
+    if finding.kind != "scale":
+        sys.exit(f"This example only knows how to mend a scale, but the advice is: {finding.explain()}")
+    draw(*grid[:, 1], f"divided by {1 + finding.value:.3f}", *run(scale=1 + finding.value))
+
     path = sys.argv[1] if len(sys.argv) > 1 else "plaza.png"
     figure.savefig(path, dpi=100)
     print(f"Saved {path}")

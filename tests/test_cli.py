@@ -135,3 +135,17 @@ def test_a_test_suite_is_run_as_a_module(command, tmp_path):
 
 def test_version(command):
     assert command("--version").stdout == f"fidcheck {__version__}\n"
+
+
+@pytest.mark.parametrize(("ending", "code"), [("InformationFilter(1, 1).predict()", 3), ("", 0)])
+def test_a_log_gives_the_verdict_of_its_run_with_unwatched_filters_too(command, tmp_path, ending, code):
+    (tmp_path / "two.py").write_text(f"from filterpy.kalman import *\nKalmanFilter(1, 1).predict()\n{ending}")
+    run, report = command("run", "--strict", "--log", "a.jsonl", "two.py"), command("report", "--strict", "a.jsonl")
+    assert (run.returncode, report.returncode, report.stdout) == (code, code, run.stderr)
+
+
+def test_pytests_workers_are_said_to_be_unwatched(command, tmp_path):
+    pytest.importorskip("xdist")
+    (tmp_path / "test_it.py").write_text("from filterpy.kalman import *\ndef test(): KalmanFilter(1, 1).predict()")
+    done = command("run", "--strict", "-m", "pytest", "-n", "2", "test_it.py")
+    assert (done.returncode, "1 passed" in done.stdout, "other Python processes" in done.stderr) == (3, True, True)

@@ -1,4 +1,4 @@
-"""Pickles of release 0.1 open whole, and new ones do not depend on the layout."""
+"""Pickles of every release open whole, and new ones do not depend on the layout."""
 
 import pickle
 import pickletools
@@ -13,8 +13,8 @@ from pytest import approx
 import fidcheck
 
 
-def released(name):
-    return pickle.loads((DATA / "released" / f"{name}.pickle").read_bytes())
+def released(name, release=1):
+    return pickle.loads((DATA / f"release{release}" / f"{name}.pickle").read_bytes())
 
 
 def test_a_released_monitor():
@@ -49,9 +49,19 @@ def test_a_released_report_sweep_and_methods():
     ]
 
 
+def test_the_pickles_of_release_2():
+    monitor = released("monitor", 2)
+    assert (monitor.verdict, list(monitor.history)) == ("flagged", list(fidcheck.load(DATA / "release2/run.jsonl")))
+    assert ("Sensor höhe: 2 updates" in monitor.summary(), monitor.fit().risk) == (True, None)
+    assert monitor.update(np.sin, 0.0, 0.01, 0.1, z=0.0, sensor="höhe").index == 6
+    assert released("report", 2).kurtosis == approx(released("report").kurtosis)
+    assert released("sweep", 2)["smdm"] == approx(released("sweep")["smdm"])
+    assert released("methods", 2)[1] == fidcheck.Ensemble(64, 1)
+
+
 def test_they_open_before_fidcheck_is_imported():
     code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
-    assert subprocess.check_output([sys.executable, "-c", code, DATA / "released/methods.pickle"], text=True) == "3\n"
+    assert subprocess.check_output([sys.executable, "-c", code, DATA / "release1/methods.pickle"], text=True) == "3\n"
 
 
 def everything():

@@ -74,8 +74,8 @@ def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit:
         return Window(values, rejected, outlier_for), None
     reason = (
         f"the measurements of {sensor} disagree with the filter: their mean NIS over the last {len(values)} is "
-        f"{number(sum(values) / len(values))} or more, where {m} is ideal. Look for a bias in that sensor, "
-        "or for too little R or Q"
+        f"{number(sum(values) / len(values))} or more, where {m} is ideal. The summary, or monitor.fit(), "
+        "looks for the cause"
     )
     return Window(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .._records.text import counted
 from .error_model import bytes_of_a_cycle
+from .marks import choose_marks
 from .tape import TOO_NONLINEAR, Recording, Reference, Start, Stretch, Tape, Update
 
 # A track with fewer updates is short. This many tracks from one line are many.
@@ -79,7 +80,7 @@ def _count(stretches: list[Stretch], *kinds: type) -> int:
 def _too_little(stretches: list[Stretch], left_out: Counter[str]) -> str | None:
     count = _count(stretches, Update, Reference)
     if count >= FEWEST_UPDATES:
-        return None
+        return None if choose_marks(stretches) else "the filter's P is zero throughout, so it has no ellipsoid to judge"
     why = f", since {left_out.most_common(1)[0][0]}" if left_out else ""
     return f"there is too little data: {counted(count, 'update')} with z, where it takes {FEWEST_UPDATES}{why}"
 

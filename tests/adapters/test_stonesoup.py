@@ -247,5 +247,5 @@ def test_a_control_models_generator_is_left_alone():
 def test_isinstance_is_left_alone():
     linear, extended = predictors.KalmanPredictor(COAST), predictors.ExtendedKalmanPredictor(COAST)
     with watch(linear):
-        assert not isinstance(extended, type(linear))
+        assert (type(linear), isinstance(linear, type(extended))) == (predictors.KalmanPredictor, False)
     assert isinstance(extended, predictors.KalmanPredictor)

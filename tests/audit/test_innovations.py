@@ -38,14 +38,12 @@ def test_only_the_biased_sensor_is_flagged_and_nothing_vouches_meanwhile():
     assert (len(monitor.alerts), monitor.last.disagreeing) == (1, ("range",))
     assert "holds" not in monitor.last.explain()
     lines = {line.split(":")[0]: line for line in monitor.summary().splitlines()}
-    assert "suggests a bias" in lines["Sensor range"]
-    assert "suggests" not in lines["Sensor gps"]
+    assert ("bias +2." in lines["Sensor range"], "bias +2." in lines["Sensor gps"]) == (True, False)
 
 
-@pytest.mark.parametrize(("sigma", "hint"), [(1.5, "too little R or Q"), (0.3, "too much R or Q")])
-def test_the_summary_suggests_without_flagging(sigma, hint):
-    monitor = measured(quiet(thresholds={"nis": 5}), np.random.default_rng(0).normal(0, sigma, 400))
-    assert (monitor.verdict, hint in monitor.summary()) == ("ok", True)
+def test_a_filter_without_any_variance_has_no_fit():
+    monitor = measured(quiet(), np.random.default_rng(0).normal(size=100))
+    assert (monitor.verdict, monitor.fit().risk, "P is zero" in monitor.fit().reason) == ("ok", None, True)
 
 
 @pytest.mark.parametrize(("z", "verdict"), [(9.9, "ok"), (10.1, "flagged")])
@@ -119,4 +117,4 @@ def test_the_largest_of_many_large_innovations_is_no_outlier():
     monitor = quiet()
     for z in [4.0] * 20 + [12.0]:
         monitor.update(None, 0.0, 1e-3, 1.0, 1.0, z=z)
-    assert "Look for a bias" in monitor.last.reason
+    assert "disagree with the filter" in monitor.last.reason

@@ -84,9 +84,9 @@ def test_a_linear_filter_stays_at_n_for_10_000_steps():
         K = P @ H.T / (H @ P @ H.T + R)
         x, P = x - K @ (H @ x), P - K @ H @ P
         if step == 100:
-            size = len(pickle.dumps(recorder_of(monitor)._track))
+            size = len(pickle.dumps(recorder_of(monitor)._own_track))
     assert monitor.last.carried.since == 0
-    assert len(pickle.dumps(recorder_of(monitor)._track)) < 1.2 * size
+    assert len(pickle.dumps(recorder_of(monitor)._own_track)) < 1.2 * size
 
 
 @pytest.mark.parametrize("steps", [100, 1000])

@@ -5,10 +5,11 @@ import sys
 
 import numpy as np
 import pytest
+from carts import cart, follow, roll
 from models import DATA
 from pytest import approx
 
-from fidcheck import Monitor, load
+from fidcheck import Monitor, load, watch
 
 NAME = 'ναυ "1"\n\u2028$x_1$ %s'
 
@@ -32,7 +33,7 @@ def path(tmp_path):
 def test_a_log_is_strict_json_and_reads_back_exactly(path):
     monitor = write(path)
     header, *lines = [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
-    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 2, 5)
+    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 3, 5)
     history = load(path)
     assert list(history) == list(monitor.history)
     assert (history.name, history.alerts, history.summary()) == (NAME, monitor.alerts, monitor.summary())
@@ -65,6 +66,38 @@ def test_a_version_2_log_opens_whole():
     assert list(history["status"]) == ["ok", "flagged", "flagged", "unchecked", "flagged"]
     assert (history[1].sensor, history[1].nis, history[1].innovation) == ("gps", approx(200), approx((200**0.5,)))
     assert (history[0].carried.risk, history[2].disagreeing, history[4].carried.restarts) == (0.01, ("gps",), 1)
+
+
+def test_the_log_of_release_2_opens_whole():
+    history = load(DATA / "release2/run.jsonl")
+    assert (history.name, len(history), history.verdict, history[5].sensor) == ("kept", 6, "flagged", "höhe")
+    assert (history["esmd"][:3], history[5].nis) == (approx([1, 1 + 3 / 1.1, 1 + 27 / 1.1]), approx(1600 / 0.11))
+
+
+def with_every_kind_of_line(path):
+    kf, rng = cart(), np.random.default_rng(0)
+    with watch(kf, on_alert=None, log=path) as monitor:
+        for k, truth in enumerate(roll(kf, rng, 150, 100 * kf.Q)):
+            kf.predict()
+            kf.update(None if k == 5 else rng.normal(truth[0]))
+            monitor.truth([truth[0], np.nan])
+    return monitor
+
+
+def test_fits_truths_and_skips_read_back(path):
+    monitor = with_every_kind_of_line(path)
+    history, lines = load(path), map(json.loads, path.read_text().splitlines())
+    assert {next(iter(line)) for line in lines if len(line) == 1} == {"truth", "skip", "flag", "fits"}
+    assert (history.summary(), history.alerts, history.verdict) == (monitor.summary(), monitor.alerts, "flagged")
+    assert [truth.nees for truth in history.truths] == [truth.nees for truth in monitor.history.truths]
+
+
+def test_a_log_that_ends_before_its_fit_is_not_ok(path):
+    kf, rng = cart(), np.random.default_rng(0)
+    with watch(kf, on_alert=None, log=path) as monitor:
+        follow(kf, roll(kf, rng, 400, 15 * kf.Q), rng)
+    path.write_text("".join(path.read_text().splitlines(True)[:-1]))
+    assert (monitor.verdict, load(path).verdict) == ("flagged", "incomplete")
 
 
 def test_an_earlier_log_is_never_overwritten(path):
@@ -122,7 +155,7 @@ def test_a_cut_last_line_is_left_out_with_a_warning(path, lost, ending):
 DAMAGE = [
     (lambda lines: [], "is empty"),
     (lambda lines: lines[1:], "line 1: this is not a fidcheck log"),
-    (lambda lines: [lines[0].replace('"version":2', '"version":3'), *lines[1:]], "line 1: .* version is 3"),
+    (lambda lines: [lines[0].replace('"version":3', '"version":4'), *lines[1:]], "line 1: .* version is 4"),
     (lambda lines: [*lines[:2], lines[2][:40], *lines[3:]], "line 3: it is not valid JSON"),
     (lambda lines: [*lines[:2], *lines[3:]], "line 3: step 1 should come next"),
     (lambda lines: [*lines, *lines], "line 7: a second log"),
