@@ -81,10 +81,13 @@ def main():
     raw = run(scale=1.0)
     draw(*grid[:, 0], "as recorded", *raw)
 
-    finding = raw[0].fit().findings[0]
-    if finding.kind != "scale":
-        sys.exit(f"This example only knows how to mend a scale, but the advice is: {finding.explain()}")
-    draw(*grid[:, 1], f"divided by {1 + finding.value:.3f}", *run(scale=1 + finding.value))
+    # A large fault blurs the estimate of its own size, so the advice is followed until it changes.
+    scale, mended = 1.0, raw
+    while (findings := mended[0].fit().findings) and findings[0].kind == "scale":
+        print(findings[0].explain(), end="\n\n")
+        scale *= 1 + findings[0].value
+        mended = run(scale)
+    draw(*grid[:, 1], f"divided by {scale:.3f}", *mended)
 
     path = sys.argv[1] if len(sys.argv) > 1 else "plaza.png"
     figure.savefig(path, dpi=100)
