@@ -4,6 +4,9 @@ __version__ = "0.3.0"
 
 from . import _released, tensors
 from ._lincov.check import check
+from ._lincov.events import Burn, Tracking
+from ._lincov.propagator import Propagator
+from ._lincov.study import study
 from ._lincov.sweep import sweep
 from ._measures.ensemble import Ensemble
 from ._measures.monte_carlo import MonteCarlo
@@ -16,6 +19,7 @@ from ._records.episodes import Alert
 from ._records.fit import Finding, Fit
 from ._records.history import History
 from ._records.report import Carried, Record, Report
+from ._records.study import Study
 from ._watching.everything import watch_all
 from ._watching.watch import watch
 
@@ -23,6 +27,7 @@ _released.register()
 
 __all__ = [
     "Alert",
+    "Burn",
     "Carried",
     "Ensemble",
     "FidelityError",
@@ -34,12 +39,16 @@ __all__ = [
     "Monitor",
     "MonteCarlo",
     "PredictFunction",
+    "Propagator",
     "Record",
     "Report",
     "SecondOrder",
+    "Study",
+    "Tracking",
     "Unscented",
     "check",
     "load",
+    "study",
     "sweep",
     "tensors",
     "watch",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, all_finite, as_shape, require_finite, square_norm
-from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor, from_columns
+from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .filter_step import ASYMMETRY, FilterStep
@@ -87,7 +87,7 @@ def _updated(step: FilterStep, expansion: Expansion) -> Outcome:
     # Each direction that is measured without noise takes one from the rank.
     exact = 0 if augmented or not K.any() else max(expansion.root.rank - expansion.N.shape[1], 0)
     if reported.P is None:
-        root = from_columns(np.concatenate([claimed_G, N], axis=1), 1e-9 * prior.sigma if exact else 0.0)
+        root = arithmetic.root(exact > 0)
     elif exact and step.sigma_point:
         raise CovarianceError(
             "R is singular, which leaves P without a Cholesky factor for the next sigma points. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import identity
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, from_columns
 from .._probing.propagation import Claim
 
 # A slip reproduces a P if it leaves no more than this share of its departure from the right one.
@@ -36,6 +36,11 @@ class Arithmetic(NamedTuple):
         if self.K is None:
             return self.J, self.N
         return self.prior.S[: len(self.K)] - self.K @ self.J, self.K @ self.N
+
+    def root(self, exact: bool) -> SquareRoot:
+        """Of the new ``P``. An ``exact`` measurement leaves only rounding in the directions that it has measured."""
+        floor = 1e-9 * self.prior.sigma[: len(self.J if self.K is None else self.K)] if exact else 0.0
+        return from_columns(np.concatenate(self.columns(), axis=1), floor)
 
     def terms(self) -> tuple[Array, Array]:
         G, N = self.columns()

@@ -64,10 +64,14 @@ class Members(NamedTuple):
 
     def risk(self, twin_risk: float) -> tuple[float, float]:
         """With its standard error. The twin's share outside is known exactly, so only the difference is sampled."""
-        bound, count = critical_value(len(self.L), IDEAL_RISK), self.L.shape[1]
-        outside, twins = (column_squares(part) > bound for part in (self.L + self.D, self.L))
-        left, entered = int(np.count_nonzero(outside > twins)), int(np.count_nonzero(outside < twins))
+        (left, entered), count = self.crossings(), self.L.shape[1]
         return min(max(twin_risk + (left - entered) / count, 0.0), 1.0), math.sqrt(left + entered) / count
+
+    def crossings(self) -> tuple[int, int]:
+        """How many errors are outside the 99% ellipsoid while their twins are inside, and the other way round."""
+        bound = critical_value(len(self.L), IDEAL_RISK)
+        outside, twins = column_squares(self.L + self.D) > bound, column_squares(self.L) > bound
+        return int(np.count_nonzero(outside > twins)), int(np.count_nonzero(outside < twins))
 
     def moments(self, twin: Array) -> Moments:
         """From the twin's exact covariance, in the same way."""

@@ -46,12 +46,11 @@ class Probes(NamedTuple):
 
 
 def probe(
-    step: FilterStep, plan: Plan, error: CarriedError, memory: ModelMemory, generator: np.random.Generator
+    step: FilterStep, plan: Plan, error: CarriedError, memory: ModelMemory, generator: np.random.Generator, count: int
 ) -> Probes:
     propagation, method, rank = step.propagation, plan.method, step.propagation.prior.rank
     if propagation.model is None or not rank:
         return Probes(expand(propagation, differentiate(propagation, plan.order, plan.spread, memory.step_size)), error)
-    count = method.members if isinstance(method, Ensemble) else Ensemble.members
     estimating = isinstance(method, Ensemble) and propagation.H is None
     if memory.rest and error.members is None:
         survey, memory.rest = without_far_points(step, plan, memory.step_size), memory.rest - 1

@@ -30,6 +30,7 @@ from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
 from .._records.plot_data import PlotData, plot_data_for
 from .._records.report import Frozen, Report
+from .headroom import Headroom
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
@@ -94,6 +95,7 @@ def report_on(
     labels: Labels,
     plot_data: PlotData,
     time: float | None = None,
+    scale_noise: bool = False,
 ) -> Report:
     measured = measure(expansion, moments, plan.measures)
     diagnosis = diagnose(expansion, measured, settings.limits, labels)
@@ -109,6 +111,7 @@ def report_on(
         outputs=diagnosis.outputs,
         time=time,
         plot_data=plot_data,
+        find_headroom=Headroom(expansion, moments, plan, settings.limits, scale_noise),
     )
 
 

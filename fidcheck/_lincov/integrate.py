@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array, all_finite, row_norms
+from .._math.arrays import Array, all_finite
 from .._probing.errors import ModelFailure
 from .variational import Parts, Variational
 
@@ -19,6 +19,14 @@ _RELATIVE, _OF_SIGMA = 1e-12, 1e-9
 _SEGMENT, _DRIFT = 12, 4.0
 # A tolerance that no error reaches.
 _UNCONTROLLED = 1e150
+# The first step, as a share of the whole span, where no earlier one is known.
+_FIRST_STEP = 1e-4
+EXPLICIT, IMPLICIT = ("DOP853", "RK45", "RK23"), ("Radau", "BDF", "LSODA")
+# The other solvers take shorter steps, and a multistep method loses its order at each restart.
+_LONG_SEGMENT = 400
+# An implicit solver has to step over a fast decay, so it follows a σ down only to this share of its largest.
+_DECAYED = 1e-4
+_SINGULAR = "the solution is singular there, or so stiff that it takes solver='Radau'"
 
 
 class IntegrationFailure(ModelFailure):
@@ -26,96 +34,133 @@ class IntegrationFailure(ModelFailure):
         super().__init__(f"the integration failed at t = {t:.9g}: {why}")
 
 
+class Solver(NamedTuple):
+    name: str = "DOP853"
+    max_step: float = math.inf
+
+
 class Snapshot(NamedTuple):
     parts: Parts
     # What the differences and rounding have put into a deviation, J and a bend, per state.
     errors: Array
+    # The length of step that the solver would go on with.
+    step: float
 
 
-def integrate(system: Variational, start: Array, times: Array, max_step: float = math.inf) -> Iterator[Snapshot]:
-    """From the (n, ·) matrix ``start`` at ``times[0]``, one snapshot for each time.
-
-    It stops at every one of ``times``, so that nothing which happens in one of their intervals is stepped over.
-    """
-    integrator = _Integrator(system, float(times[0]), start.ravel(), abs(times[-1] - times[0]) * 1e-4, max_step)
+def integrate(
+    system: Variational, t0: float, start: Parts, times: Array, solver: Solver, first_step: float | None = None
+) -> Iterator[Snapshot]:
+    """It stops at every one of ``times``, so that nothing which happens in one of their intervals is stepped over."""
+    integrator = _Integrator(system, solver, t0, start.packed(), first_step or abs(times[-1] - t0) * _FIRST_STEP)
     for time in times.tolist():
         integrator.advance_to(time)
         yield integrator.snapshot()
 
 
 class _Integrator:
-    def __init__(self, system: Variational, t: float, state: Array, first_step: float, max_step: float) -> None:
-        self._system, self._t, self._state, self._step, self._max_step = system, t, state, first_step, max_step
-        self._relative_errors = np.zeros((3, system.n))
+    def __init__(self, system: Variational, solver: Solver, t: float, state: Array, first_step: float) -> None:
+        self._system, self._solver, self._t, self._state, self._step = system, solver, t, state, first_step
+        self._relative_errors, self._least_sigma = np.zeros((3, system.n)), np.zeros(system.n)
         # Of the rates, and each state's σ, as at the last calibration, and the steps that it is still good for.
         self._noise, self._sigma, self._steps_left = np.zeros((3, system.n)), np.zeros(system.n), 0
+        self._earliest = self._latest = t
         self._failure: ModelFailure | None = None
 
     def snapshot(self) -> Snapshot:
-        parts = self._system.split(self._state)
-        return Snapshot(parts, (self._relative_errors + _RELATIVE) * _sigma(parts))
+        errors = (self._relative_errors + _RELATIVE) * self._sigma_now() + _OF_SIGMA * self._least_sigma
+        return Snapshot(self._system.split(self._state), errors, self._step)
 
     def advance_to(self, end: float) -> None:
-        from scipy.integrate import DOP853
-
         # f may switch at either end, as a burn does, so it is only asked about times between them.
-        earliest, latest = sorted([math.nextafter(self._t, end), math.nextafter(end, self._t)])
-
-        def rates(t: float, state: Array) -> Array:
-            return self._rates(min(max(t, earliest), latest), state)
-
+        self._earliest, self._latest = sorted([math.nextafter(self._t, end), math.nextafter(end, self._t)])
         while self._t != end:
             if self._steps_left <= 0:
-                self._calibrate(min(max(self._t, earliest), latest))
-            atol = _tolerances(self._system.split(self._state), self._sigma, 10 * self._step * self._noise)
-            first = min(self._step, abs(end - self._t))
-            solver = DOP853(rates, self._t, self._state, end, self._max_step, _RELATIVE, atol, first_step=first)
+                self._calibrate()
+            stepper = self._stepper(end)
             while self._steps_left > 0 and self._t != end:
-                self._take_step(solver)
+                self._take_step(stepper)
+
+    def _stepper(self, end: float) -> Any:
+        import scipy.integrate
+
+        name, max_step = self._solver
+        atol = _tolerances(self._system.split(self._state), self._sigma, 10 * self._step * self._noise)
+        options: dict[str, Any] = {"max_step": max_step, "rtol": _RELATIVE, "atol": atol}
+        if name in EXPLICIT:
+            options["first_step"] = min(self._step, abs(end - self._t))
+        elif name == "LSODA":
+            band = min(self._system.n ** (2 if self._system.density else 1), len(atol)) - 1
+            options |= {"lband": band, "uband": band, "jac": lambda t, y: _banded(self._stiffness(t, y), band)}
+        else:
+            options["jac"] = self._stiffness
+        return getattr(scipy.integrate, name)(self._rates, self._t, self._state, end, **options)
+
+    def _within(self, t: float) -> float:
+        return min(max(t, self._earliest), self._latest)
 
     def _rates(self, t: float, state: Array) -> Array:
         try:
-            return self._system.rates(t, state)
+            return self._system.rates(self._within(t), state)
         except ModelFailure as failure:
             # A trial step may overshoot the model's domain. NaN makes the integrator try a shorter one.
             if all_finite(state):
                 self._failure = failure
             return np.full(len(state), np.nan)
 
-    def _calibrate(self, t: float) -> None:
+    def _stiffness(self, t: float, state: Array) -> Any:
         try:
-            self._noise = np.array(self._system.calibrate(t, self._state))
+            return self._system.stiffness(self._within(t), state)
         except ModelFailure as failure:
             raise IntegrationFailure(t, failure) from failure
-        self._sigma, self._steps_left = _sigma(self._system.split(self._state)), _SEGMENT
 
-    def _take_step(self, solver: Any) -> None:
+    def _calibrate(self) -> None:
+        try:
+            self._noise = np.array(self._system.calibrate(self._within(self._t), self._state))
+        except ModelFailure as failure:
+            raise IntegrationFailure(self._t, failure) from failure
+        self._sigma = self._sigma_now()
+        self._steps_left = _SEGMENT if self._solver.name == "DOP853" else _LONG_SEGMENT
+        if self._solver.name in IMPLICIT:
+            self._least_sigma = np.maximum(self._least_sigma, _DECAYED * self._sigma)
+
+    def _take_step(self, stepper: Any) -> None:
         self._failure = None
-        solver.step()
-        if solver.status == "failed" or not all_finite(solver.y):
-            raise IntegrationFailure(self._t, self._failure or "the solution is singular or too stiff there")
+        stepper.step()
+        if stepper.status == "failed" or not all_finite(stepper.y):
+            raise IntegrationFailure(self._t, self._failure or _SINGULAR)
         # A step that was cut short by the end of its interval says little about the next.
-        self._step = solver.h_abs if solver.status == "running" else max(solver.h_abs, self._step)
-        self._t, self._state = float(solver.t), solver.y
-        now, then = _sigma(self._system.split(self._state)), self._sigma
-        self._relative_errors += self._noise * solver.step_size / np.where(now > 0, np.maximum(now, then), np.inf)
+        next_step = getattr(stepper, "h_abs", stepper.step_size)
+        self._step = next_step if stepper.status == "running" else max(next_step, self._step)
+        self._t, self._state = float(stepper.t), stepper.y
+        now, then = self._sigma_now(), self._sigma
+        self._relative_errors += self._noise * stepper.step_size / np.where(now > 0, np.maximum(now, then), np.inf)
         drifted = (now > _DRIFT * then).any() or (then > _DRIFT * now).any()
         self._steps_left = 0 if drifted else self._steps_left - 1
 
-
-def _sigma(parts: Parts) -> Array:
-    if parts.J.size:
-        return row_norms(np.column_stack([parts.J, 1e-6 * parts.bends]))
-    sigma: Array = row_norms(parts.deviations) / np.sqrt(max(parts.deviations.shape[1], 1))
-    return sigma
+    def _sigma_now(self) -> Array:
+        sigma: Array = np.maximum(self._system.split(self._state).sigma, self._least_sigma)
+        return sigma
 
 
 def _tolerances(parts: Parts, sigma: Array, noise: Array) -> Array:
     """A state without variance has no scale of its own, and follows the steps that the others need."""
-    floor = np.where(sigma > 0, _OF_SIGMA * sigma, _UNCONTROLLED)
-    own = np.maximum(_OF_SIGMA * sigma, noise[0])
+    own, of_J, of_bends = np.maximum(_OF_SIGMA * sigma, noise)[:, :, None]
+    of_Q = (of_J * sigma + (of_J * sigma).T)[:, : parts.Q.shape[1]] / 2
+    floors = [own[:, 0], of_J, of_bends, of_Q, own]
+    x, J, bends, Q, deviations = (np.where(floor > 0, floor, _UNCONTROLLED) for floor in floors)
+    free = np.where(sigma > 0, 0.0, _UNCONTROLLED)[:, None]
+
     # Large curvature, or a far trajectory, is not wanted to more digits than the rest.
-    columns = [np.where(own > 0, own, _UNCONTROLLED)[:, None]]
-    for block, error in zip(parts[1:], (noise[1], noise[2], noise[0]), strict=True):
-        columns.append(np.maximum(floor, error)[:, None] + _OF_SIGMA * np.abs(block))
-    return np.concatenate(columns, axis=1).ravel()
+    def beside(floor: Array, block: Array) -> Array:
+        tolerance: Array = floor + free + _OF_SIGMA * np.abs(block)
+        return tolerance
+
+    return Parts(x, beside(J, parts.J), beside(bends, parts.bends), Q, beside(deviations, parts.deviations)).packed()
+
+
+def _banded(matrix: Any, band: int) -> Array:
+    """In the packed form that LSODA takes."""
+    entries, packed = matrix.tocoo(), np.zeros((2 * band + 1, matrix.shape[1]))
+    entries.eliminate_zeros()
+    packed[band + entries.row - entries.col, entries.col] = entries.data
+    return packed

@@ -1,21 +1,25 @@
 """The right-hand side of the variational equations of ``dx/dt = f(t, x)``, without derivatives of ``f``.
 
 Along a whitened direction ``y``, the flow is the curve ``x + h Φy + ½ h² Ψ[y, y]``. The rates of ``Φy``
-and ``Ψ[y, y]`` are the first and second derivatives of ``f`` along that curve, in ``h``.
+and ``Ψ[y, y]`` are the first and second derivatives of ``f`` along that curve, in ``h``. The process noise obeys
+``Q' = A Q + Q Aᵀ + Qc``, where ``A Q`` is likewise the derivative of ``f`` along the columns of ``Q``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._math.arrays import Array, row_norms
-from .._probing.exact import as_jacobian, hessian_along
+from .._probing.exact import Derivative, as_jacobian, hessian_along
 from .._probing.model import Model
 from .._probing.stencil import sigma_parts
+from .process_noise import Density, in_sigmas
 
 # In σ. Richardson's rule pairs each with the next.
 _STEPS = tuple(0.9 * 2.0**-k for k in range(16))
@@ -27,7 +31,21 @@ class Parts(NamedTuple):
     x: Array  # (n,)
     J: Array  # Φ S
     bends: Array  # Ψ[y, y] along each direction
+    Q: Array  # (n, n), or (n, 0) without process noise
     deviations: Array  # of whole trajectories, from x
+
+    def packed(self) -> Array:
+        """Column after column, which makes the system's Jacobian banded."""
+        return np.column_stack(self).ravel("F")
+
+    @property
+    def sigma(self) -> Array:
+        """Of each state."""
+        if not (self.J.size or self.Q.size):
+            rms: Array = row_norms(self.deviations) / np.sqrt(max(self.deviations.shape[1], 1))
+            return rms
+        noise = np.sqrt(np.abs(self.Q.diagonal()))[:, None] if self.Q.size else self.Q
+        return row_norms(np.concatenate([self.J, 1e-6 * self.bends, noise], axis=1))
 
 
 @dataclass
@@ -38,44 +56,61 @@ class Variational:
     # (k, r): the axes, and for second order the directions between them. Empty for trajectories alone.
     directions: Array
     order: int
-    jacobian: Any = None
-    hessian: Any = None
+    jacobian: Derivative = None
+    hessian: Derivative = None
+    density: Density | None = None
 
     def __post_init__(self) -> None:
         self.model = Model(self.f, "f", (self.n,), self.vectorized, size=self.n, sized_by="mean")
-        exact = {1: self.jacobian, 2: self.hessian}
+        first = self.jacobian is None and (self.directions.size > 0 or self.density is not None)
+        second = self.hessian is None and self.directions.size > 0 and self.order == 2
         # For each derivative that has to come from differences.
-        self.steps = {d: _STEPS[0] for d in range(1, self.order + 1) if self.directions.size and exact[d] is None}
+        self.steps = {d: _STEPS[0] for d, needed in [(1, first), (2, second)] if needed}
+        widths = [1, self.directions.shape[1], len(self.directions) * (self.order == 2), self.n * bool(self.density)]
+        self._ends = np.cumsum(widths).tolist()
 
     def split(self, state: Array) -> Parts:
-        columns = state.reshape(self.n, -1)
-        first = 1 + self.directions.shape[1]
-        second = first + (len(self.directions) if self.order == 2 else 0)
-        return Parts(columns[:, 0], columns[:, 1:first], columns[:, first:second], columns[:, second:])
+        columns, (_, J, bends, Q) = state.reshape(-1, self.n).T, self._ends
+        return Parts(columns[:, 0], columns[:, 1:J], columns[:, J:bends], columns[:, bends:Q], columns[:, Q:])
 
     def rates(self, t: float, state: Array) -> Array:
         parts = self.split(state)
-        probes = [self._probe(parts, d, h) for d, step in self.steps.items() for h in (step, step / 2)]
+        lines, sizes = _lines(parts)
+        probes = [self._probe(parts, lines, d, h) for d, step in self.steps.items() for h in (step, step / 2)]
         value, changes = self._around(t, parts.x, [*probes, parts.deviations])
         pairs = zip(self.steps.items(), changes[::2], changes[1::2], strict=False)
         found = {d: _extrapolated(wide, narrow, d, step) for (d, step), wide, narrow in pairs}
-        J, bends = found.get(1, parts.J), found.get(2, parts.bends)
+        slopes, bends, rank = found.get(1, lines), found.get(2, parts.bends), parts.J.shape[1]
         if self.jacobian is not None:
             A = as_jacobian(_at(self.jacobian, t, parts.x), self.n, "jacobian", self.n)
-            J = A @ parts.J
+            slopes = A @ lines
             if self.hessian is not None and bends.size:
                 H = hessian_along(_at(self.hessian, t, parts.x), parts.J, "hessian", self.n)
                 squares = self.directions[:, :, None] * self.directions[:, None, :]
                 bends = A @ parts.bends + H @ squares.reshape(len(squares), -1).T
-        return np.column_stack([value, J, bends, changes[-1]]).ravel()
+        AQ = slopes[:, rank:] * sizes
+        Q = AQ if self.density is None else AQ + AQ.T + self.density.at(t, parts.x)
+        return Parts(value, slopes[:, :rank], bends, Q, changes[-1]).packed()
+
+    def stiffness(self, t: float, state: Array) -> Any:
+        """The sparse Jacobian of `rates`, near enough for an implicit solver: each column moves by ``A``."""
+        parts = self.split(state)
+        steps = np.maximum(1e-3 * parts.sigma, self.model.eps**0.5 * np.abs(parts.x))
+        A = self._around(t, parts.x, [np.diag(steps)])[1][0] / np.where(steps > 0, steps, np.inf)
+        count, (*_, first, last) = len(state) // self.n, self._ends
+        across = scipy.sparse.lil_matrix((count, count))
+        if last > first:
+            across[first:last, first:last] = A
+        return scipy.sparse.kron(scipy.sparse.identity(count), A) + scipy.sparse.kron(across, np.eye(self.n))
 
     def calibrate(self, t: float, state: Array) -> tuple[Array, Array, Array]:
         """Choose the steps. Return the error of ``f``, of the rate of ``J`` and of the rate of a bend, per state."""
         parts = self.split(state)
-        probes = [self._probe(parts, d, h) for d in self.steps for h in _STEPS]
-        value, changes = self._around(t, parts.x, [*probes, parts.J, parts.deviations])
+        lines = _lines(parts)[0]
+        probes = [self._probe(parts, lines, d, h) for d in self.steps for h in _STEPS]
+        value, changes = self._around(t, parts.x, [*probes, lines, parts.deviations])
         # Rounding x changes f too.
-        sigma = row_norms(np.column_stack([parts.J, parts.deviations]))
+        sigma = row_norms(np.column_stack([lines, parts.deviations]))
         coarseness = self.model.eps * float((np.abs(parts.x) / np.where(sigma > 0, sigma, np.inf)).max())
         response = np.abs(np.column_stack([np.zeros(self.n), *changes[-2:]])).max(axis=1)
         rounding = self.model.eps * (np.abs(value) + response)
@@ -85,9 +120,9 @@ class Variational:
             self.steps[d], errors[d] = _best_step(ladder, d, response, rounding, coarseness)
         return rounding + coarseness * response, errors[1], errors[2]
 
-    def _probe(self, parts: Parts, derivative: int, h: float) -> Array:
+    def _probe(self, parts: Parts, lines: Array, derivative: int, h: float) -> Array:
         """Straight lines serve the first derivative, and bear a larger step than the curves do."""
-        along = h * (parts.J if derivative == 1 else parts.J @ self.directions.T)
+        along = h * (lines if derivative == 1 else parts.J @ self.directions.T)
         bend = 0.0 if derivative == 1 else h * h / 2 * parts.bends
         return np.concatenate([bend + along, bend - along], axis=1)
 
@@ -95,8 +130,16 @@ class Variational:
         """``f(t, x)``, and its change at each group of offsets, (n, ·), from one batch."""
         self.model.function = lambda point: self.f(t, point)
         values = self.model(x + np.concatenate([*offsets, np.zeros((self.n, 1))], axis=1).T)
-        ends = np.cumsum([group.shape[1] for group in offsets])
-        return values[-1], np.split((values[:-1] - values[-1]).T, ends[:-1], axis=1)
+        changes, ends = (values[:-1] - values[-1]).T, accumulate((group.shape[1] for group in offsets), initial=0)
+        return values[-1], [changes[:, start:end] for start, end in pairwise(ends)]
+
+
+def _lines(parts: Parts) -> tuple[Array, Array]:
+    """The columns of ``J``, and those of ``Q`` at the length of one σ, with the sizes that they had."""
+    if not parts.Q.size:
+        return parts.J, np.zeros(0)
+    columns, sizes = in_sigmas(parts.Q, parts.sigma)
+    return np.concatenate([parts.J, columns], axis=1), sizes
 
 
 def _extrapolated(wide: Array, narrow: Array, derivative: int, step: float) -> Array:
@@ -119,5 +162,5 @@ def _best_step(
     return _STEPS[best + 1], errors[best]
 
 
-def _at(derivative: Any, t: float, x: Array) -> Any:
+def _at(derivative: Derivative, t: float, x: Array) -> Any:
     return derivative(t, x.copy()) if callable(derivative) else derivative

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from .._math.arrays import Array, row_norms, square_norm, trace
+from .._math.arrays import Array, column_squares, row_norms, square_norm, trace
 from .._probing.expansion import Expansion, worst_entry
-from .limits import exceeded
+from .limits import exceeded, nearness
 from .measure import Measured
 from .states import Labels, along_states, bending_states, leading, leaking_outputs, listed, suffering_outputs
 
@@ -37,7 +37,7 @@ def diagnose(
 ) -> Diagnosis:
     """``offset`` is as in `measure`."""
     over = exceeded(measured.values.computed(), limits, expansion.root.rank)
-    missed = None if over else _missed_by_second_order(expansion, measured, limits)
+    missed = expansion.bend_gap() if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
     if not over and missed is None and expansion.mismatch is None and offset is None:
         return Diagnosis()
     if wraps := expansion.wrapping_outputs() or expansion.wrapping_outputs(offset):
@@ -102,13 +102,12 @@ def describe_wrap(wraps: list[int], count: int, labels: Labels) -> str:
     )
 
 
-def _missed_by_second_order(expansion: Expansion, measured: Measured, limits: Mapping[str, float]) -> Array | None:
+def higher_order_nearness(expansion: Expansion, measured: Measured, limits: Mapping[str, float]) -> float:
     """``x + x⁴`` at 0 moves no measure. Its sigma points show it, and are held to the limit of ``wussadl``."""
     limit = limits.get("wussadl")
     if limit is None or measured.values.wussadl is None or expansion.derivatives.H is None:
-        return None
-    gap = expansion.bend_gap()
-    return gap if square_norm(gap) > limit**2 and row_norms(gap.T).max() > limit else None
+        return 0.0
+    return nearness("wussadl", math.sqrt(max(column_squares(expansion.bend_gap()).tolist(), default=0.0)), limit, 0)
 
 
 def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> dict[str, float]:

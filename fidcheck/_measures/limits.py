@@ -72,3 +72,8 @@ def nearness(name: str, value: float, limit: float, dimension: int) -> float:
     ideal = dimension if name == "esmd" else {"mcr": 1.0, "risk": IDEAL_RISK}.get(name, 0.0)
     room = ceiling(name, limit, dimension) - ideal
     return (value - ideal) / room if room > 0 else math.inf if value > ideal + room else 0.0
+
+
+def highest_nearness(values: Mapping[str, float | None], limits: Mapping[str, float], dimension: int) -> float:
+    limited = [(name, value) for name, value in values.items() if name in limits and value is not None]
+    return max((nearness(name, value, limits[name], dimension) for name, value in limited), default=0.0)

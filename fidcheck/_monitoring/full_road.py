@@ -47,10 +47,11 @@ class Early(NamedTuple):
 
 
 class FullRoad:
-    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions) -> None:
+    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, members: int | None) -> None:
         self._settings, self._options = settings, {"predict": fx, "update": hx}
         self._slip_limit = settings.limits.get("offset", math.inf)
         self._seed = settings.method.seed if isinstance(settings.method, Ensemble) else 0
+        self._members = members or (settings.method if isinstance(settings.method, Ensemble) else Ensemble()).members
         self._has_hessian = fx.hessian is not None or hx.hessian is not None
         self._plans: dict[tuple[int, bool], Plan] = {}
         self._models = Models()
@@ -161,7 +162,7 @@ class FullRoad:
         if step.augmented:
             error = error.advanced(widening(filter_step.prior.rank, propagation.prior.rank), generator)
         self._models.try_out(key, propagation, step.kind == "update")
-        return probe(filter_step, plan, error, track.memory(key), generator)
+        return probe(filter_step, plan, error, track.memory(key), generator, self._members)
 
     def _forecast(self, checked: Checked, start: StepStart, context: Context) -> Carried | None:
         """Judge the carried error, and leave the track ready for the next step."""

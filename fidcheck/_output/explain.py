@@ -52,6 +52,8 @@ def explain_report(report: Report) -> str:
 
 
 def heading(record: Record) -> str:
+    if record.leg is not None:
+        return f"Step {record.index} ({record.leg})"
     when = None if record.time is None else f"t = {moment(record.time)}"
     return f"Step {record.index} ({', '.join(filter(None, [record.kind, when, record.track]))})"
 
@@ -74,7 +76,8 @@ def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
         lines.append(f"The carried check restarted here, because {record.restart}.")
     if carried is not None:
         lines += _untrusted(record, carried) if carried.flagged else [_not_flagged(record, carried)]
-    if with_carried and "nonlinearity" in record.causes and not _coping(record):
+    # A study's advice is what its summary has tried on it.
+    if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
         lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])
     return lines
 
@@ -143,6 +146,10 @@ def _coping(record: Record) -> bool:
     return record.sigma_point and record.flagged and _vouches(record)
 
 
+def _whose(record: Record) -> str:
+    return "The filter's" if record.leg is None else "LinCov's"
+
+
 def _outside(carried: Carried) -> str:
     nees = f"forecast mean NEES is {number(carried.esmd)}, where {carried.dimension} is ideal"
     if carried.risk is None:
@@ -166,11 +173,11 @@ def _not_flagged(record: Record, carried: Carried) -> str:
         return f"The risk is at its limit, to within its sampling error: {_outside(carried)}."
     if carried.esmd < _PESSIMISTIC * carried.dimension:
         coping = "The sigma-point filter is coping with it. " * _coping(record)
-        return f"{coping}The filter's covariance is pessimistic: {_outside(carried)}."
+        return f"{coping}{_whose(record)} covariance is pessimistic: {_outside(carried)}."
     if not _vouches(record):
         return f"No limit of the carried check is passed: {_outside(carried)}."
     coping = "The sigma-point filter is coping with it. " * _coping(record)
-    return f"{coping}The filter's covariance holds: {_outside(carried)}."
+    return f"{coping}{_whose(record)} covariance holds: {_outside(carried)}."
 
 
 def _untrusted(record: Record, carried: Carried) -> list[str]:
@@ -189,9 +196,9 @@ def _untrusted(record: Record, carried: Carried) -> list[str]:
     steps = f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
     culprits = _CULPRITS | {"model": "an angle that wraps"} if WRAPS in (carried.reason or "") else _CULPRITS
     damage = f"The damage was done {steps}by {listed([culprits[cause] for cause in carried.causes])}."
-    lines = [f"The filter's covariance {verdict}.", damage]
+    lines = [f"{_whose(record)} covariance {verdict}.", damage * (record.leg is None)]
     if carried.states:
-        lines[-1] += f" It shows most in {listed(carried.states)}."
+        lines[-1] = f"{lines[-1]} It shows most in {listed(carried.states)}.".lstrip()
     if carried.reason and carried.reason[:30] not in (record.reason or ""):
         lines.append(sentence(f"At its worst, {carried.reason}"))
     elif "covariance" in carried.causes and not carried.reason:

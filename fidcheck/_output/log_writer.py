@@ -18,8 +18,8 @@ from .._records.report import Carried, Record
 
 FORMAT, VERSION = "fidcheck", 3
 _FIRST = ("index", "kind", "time", "track", "status")
-# The limits stand once, in the header.
-RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits")))
+# The limits stand once, in the header, and a study has no log.
+RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "leg")))
 CARRIED_FIELDS = tuple(f.name for f in fields(Carried))
 FINDING_FIELDS = tuple(f.name for f in fields(Finding))
 FIT_FIELDS = tuple(f.name for f in fields(Fit) if f.name != "curves")

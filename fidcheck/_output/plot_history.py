@@ -15,8 +15,10 @@ from .._measures.limits import ceiling
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._records.entries import Truth
 from .._records.history import History
+from .._records.study import Study
 from .._records.views import as_figure
 from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
+from .plot_budget import budget_states, draw_budget, mark_events
 from .plot_truth import draw_error, draw_nees, states_to_draw, truths_to_draw
 
 if TYPE_CHECKING:
@@ -64,12 +66,16 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
             draw_nees(each, truths, timed)
         elif name == "errors":
             draw_error(each, truths, sensor, timed)
+        elif name == "budget" and isinstance(history, Study):
+            draw_budget(each, history, sensor)
         else:
             _draw_measure(each, run, name, shared)
     for each in axes:
         _shade(each, run)
         each.grid(alpha=0.25)
     _mark_causes(axes[0], run)
+    if isinstance(history, Study):
+        mark_events(axes[0], history)
     axes[-1].set_xlabel("time" if timed else "step")
     if history.name is not None:
         literal(axes[0].set_title(history.name))
@@ -80,15 +86,17 @@ def _panels(
     history: History[Any], truths: list[Truth], measures: str | Iterable[str] | None, room: int | None
 ) -> list[tuple[str, Any]]:
     """Each panel's quantity, and its sensor or state if it has one."""
+    budget = budget_states(history) if isinstance(history, Study) else []
     if measures is None or measures == "all":
         names = [name for name in MEASURES if not np.isnan(history[name]).all()] or ["esmd"]
         # Axes that are counted out for the measures get just those.
         if room not in (1, len(names)):
             risk, nis = ([name] * (not np.isnan(history[_column(name)]).all()) for name in ("risk", "nis"))
             names = risk + ["nees", "errors"] * bool(truths and room is None) + nis + names
+            names += ["budget"] * bool(budget and room is None)
     else:
         names = [measures] if isinstance(measures, str) else list(measures)
-        known = (*MEASURES, "risk", "nis", *["nees", "errors"] * bool(truths))
+        known = (*MEASURES, "risk", "nis", *["nees", "errors"] * bool(truths), *["budget"] * bool(budget))
         if not names or not all(str(name).removeprefix("carried.") in known for name in names):
             raise ValueError(f"measures must name some of {', '.join(known)}, not {measures!r}")
     weights: Counter[str | None] = Counter()
@@ -97,7 +105,7 @@ def _panels(
             weights[report.sensor] += 1 + len(history) * ("innovation" in report.causes)
     sensors = [sensor for sensor, _ in weights.most_common(_SENSORS)] or [None]
     names = ["risk" if name == "carried.risk" else name for name in names]
-    parts: dict[str, Sequence[str | None]] = {"nis": sensors, "errors": states_to_draw(truths)}
+    parts: dict[str, Sequence[str | None]] = {"nis": sensors, "errors": states_to_draw(truths), "budget": budget}
     return [(name, part) for name in names for part in parts.get(name, [None])]
 
 

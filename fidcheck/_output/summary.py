@@ -41,7 +41,7 @@ def summarise(run: Overview) -> Summary:
     head = wrapped([f"Verdict: {_verdict(run)}", _counts(run.name, run.tally)])
     lines = (f"  {label}{f' ({made})' * bool(made)}: {rest}" for label, made, rest in _filter_lines(run))
     filters = "\n".join(map(printable, lines))
-    return Summary("\n\n".join(filter(None, [f"{head}\n{filters}".rstrip(), *_body(run), _table(run.tally)])))
+    return Summary("\n\n".join(filter(None, [f"{head}\n{filters}".rstrip(), *_body(run), peak_table(run.tally)])))
 
 
 @as_html.register
@@ -201,7 +201,7 @@ def _span(alert: Alert) -> str:
     return span
 
 
-def _table(tally: Tally) -> str:
+def peak_table(tally: Tally) -> str:
     if tally.last is None or not tally.peaks:
         return ""
     rows, limits = [("measure", "worst", "at step", "limit", "steps over")], tally.last.limits

@@ -169,6 +169,16 @@ class History(Portable, Generic[R]):
         report = self._tally.trusted
         return None if report is None else getattr(report, "index", None) if report.time is None else report.time
 
+    @property
+    def headroom(self) -> float | None:
+        """Of a sweep or a study: the factor on σ at which the first limit is reached, at any time.
+
+        It is ``None`` for a monitor's history, and where no limit was passed but some time went unchecked.
+        """
+        factors = [report.headroom for report in self]
+        least = min((factor for factor in factors if factor is not None), default=None)
+        return None if least is None or (least >= 1 and None in factors) else least
+
     def summary(self) -> str:
         """The verdict, each filter and the worst alerts. It counts every step, also those that are no longer kept."""
         return as_text(self.overview())

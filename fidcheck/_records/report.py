@@ -93,10 +93,24 @@ class Report(Portable):
     time: float | None = None
     # It holds the user's model. As no field, it stays out of comparisons and of asdict.
     plot_data: InitVar[PlotData | None] = None
+    find_headroom: InitVar[Callable[[], float] | None] = None
 
-    def __post_init__(self, plot_data: PlotData | None) -> None:
+    def __post_init__(self, plot_data: PlotData | None, find_headroom: Callable[[], float] | None) -> None:
         if plot_data is not None:
             vars(self)["_plot_data"] = plot_data
+        if find_headroom is not None:
+            vars(self)["_headroom"] = find_headroom
+
+    @property
+    def headroom(self) -> float | None:
+        """The factor on σ at which the first limit is reached: ``inf`` for a linear map, and under 1 if flagged.
+
+        It is ``None`` for a report that is unchecked, and for a monitor's.
+        """
+        # It takes a search, so that waits until it is asked for.
+        if callable(found := vars(self).get("_headroom")):
+            found = vars(self)["_headroom"] = found()
+        return found
 
     @property
     def flagged(self) -> bool:
@@ -121,7 +135,8 @@ class Report(Portable):
         return as_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_plot_data"}
+        state = {name: value for name, value in vars(self).items() if name != "_plot_data"}
+        return state | {"_headroom": self.headroom} if "_headroom" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: Frozen(item) if isinstance(item, dict) else item for name, item in state.items()})
@@ -190,6 +205,8 @@ class Record(Report):
     disagreeing: tuple[str, ...] = ()
     #: Whether the step's noise was declared, was inferred from the new ``P``, or is missing from that ``P``.
     noise: NoiseSource = "declared"
+    #: In a study: what this step is, such as "the arc from t = 0 to 5" or "the burn trim at t = 5".
+    leg: str | None = None
     #: The file and line where the filter was made or watched, and of the call for a step that is not "ok".
     origin: str | None = field(default=None, compare=False)
     location: str | None = field(default=None, compare=False)

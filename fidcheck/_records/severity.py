@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .._measures.limits import carried_measures, nearness
+from .._measures.limits import carried_measures, highest_nearness
 from .._measures.values import MEASURES
 from .report import Carried, Record, Report
 
@@ -50,5 +50,4 @@ def badness(report: Report, cause: str) -> tuple[float, ...]:
 
 
 def _highest(values: Report | Carried, names: tuple[str, ...] | list[str], limits: Mapping[str, float]) -> float:
-    found = ((name, getattr(values, name)) for name in names if name in limits)
-    return max((nearness(k, v, limits[k], values.dimension or 0) for k, v in found if v is not None), default=0.0)
+    return highest_nearness({name: getattr(values, name) for name in names}, limits, values.dimension or 0)

@@ -79,7 +79,7 @@ class Counts:
     def add(self, report: Report, index: int, rank: tuple[float, float]) -> None:
         kind, status = "time", report.status
         if isinstance(report, Record):
-            kind, self.origin = report.kind, report.origin
+            kind, self.origin = report.kind if report.leg is None else kind, report.origin
             self.noises[report.noise] += 1
             self.restarts += report.restart is not None
             risk = None if report.carried is None else report.carried.risk

@@ -1,0 +1,60 @@
+"""Measure a flow from one Gaussian to each of some later times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._math.arrays import Array
+from .._measures.ensemble import Ensemble
+from .._measures.methods import Plan, plan_for, true_moments
+from .._measures.moments import Moments
+from .._measures.monte_carlo import MonteCarlo, sample, sampled_moments
+from .._measures.second_order import SecondOrder
+from .._measures.settings import Settings
+from .._measures.states import Labels
+from .._probing.errors import Uncheckable
+from .._records.fields import unchecked
+from .._records.plot_data import plot_data_for
+from .._records.report import Frozen, Report
+from .check import report_on
+from .flow import Arrival, Flow, FlowSampler, Gaussian
+from .integrate import IntegrationFailure
+
+
+def arc_plan(settings: Settings, n: int) -> Plan:
+    """An ensemble's measures are those of second order wherever it has the Hessian, as an arc does."""
+    method = settings.method
+    return plan_for(SecondOrder() if isinstance(method, Ensemble | None) else method, settings.measures, n)
+
+
+def arc_reports(
+    flow: Flow,
+    start: Gaussian,
+    times: Array,
+    arrivals: list[Arrival | Uncheckable],
+    plan: Plan,
+    settings: Settings,
+    scale_noise: bool = False,
+) -> Iterator[Report]:
+    """``scale_noise`` is as in `Headroom`."""
+    reached = {k: arrival for k, arrival in enumerate(arrivals) if isinstance(arrival, Arrival)}
+    found = _moments(FlowSampler(flow, start, times, tuple(reached)), list(reached.values()), plan)
+    moments, labels = dict(zip(reached, found, strict=False)), Labels(settings.state_names, predicts=True)
+    lost = next((arrival.time for k, arrival in reached.items() if k not in moments), 0.0)
+    for k, (time, arrival) in enumerate(zip(times.tolist(), arrivals, strict=True)):
+        try:
+            if not isinstance(arrival, Arrival):
+                raise arrival
+            if k not in moments:
+                raise IntegrationFailure(lost, "a sampled trajectory does not get this far")
+            plot_data = plot_data_for(arrival.expansion, labels, FlowSampler(flow, start, times, (k,)).first)
+            yield report_on(arrival.expansion, moments[k], plan, settings, labels, plot_data, time, scale_noise)
+        except (Uncheckable, OverflowError) as error:
+            yield Report(**unchecked(error), limits=Frozen(settings.limits), time=time)
+
+
+def _moments(sampler: FlowSampler, arrivals: list[Arrival], plan: Plan) -> list[Moments]:
+    expansions = [arrival.expansion for arrival in arrivals]
+    if isinstance(plan.method, MonteCarlo) and expansions:
+        return sampled_moments(expansions, sample(plan.method, sampler, sampler.start.root.rank), plan.measures)
+    return [true_moments(plan, expansion) for expansion in expansions]

@@ -1,0 +1,130 @@
+"""A flow that can only be called, expanded by differences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._math.arrays import Array, row_norms
+from .._math.lapack import positive_root
+from .._math.noise import Noise
+from .._measures.methods import Plan
+from .._probing.derivatives import differentiate
+from .._probing.errors import ModelFailure, Uncheckable
+from .._probing.expansion import expand
+from .._probing.model import Model
+from .._probing.propagation import Propagation
+from .._probing.space import Space
+from .._probing.stencil import sigma_parts
+from .._probing.step_size import StepSize
+from .flow import Arrival, Gaussian
+from .integrate import IntegrationFailure
+from .process_noise import Density, in_sigmas, integrated_noise
+
+# Moves states, (N, n), from one time to another.
+Move = Callable[[Array, float, float], Array]
+
+# The numbers of Gauss–Legendre nodes that are tried for the process noise.
+_NODES = tuple(3 * 2**k for k in range(8))
+# Two of them agree if their covariances are this near, in σ². The finer one then has about twice the digits. Where a
+# finer one does no better, the flow's own noise is the limit, and the second value will do.
+_AGREE, _ROUGHLY = 1e-5, 1e-2
+# The least step, in σ, of the differences that move the noise.
+_LEAST_STEP = 0.02
+
+
+@dataclass
+class BlackBox:
+    """A `Flow`."""
+
+    move: Move
+    space: Space
+    density: Density | None = None
+    step_size: StepSize = field(default_factory=StepSize)
+
+    def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]:
+        n = len(start.x)
+        onwards, t, x, Q = _Onwards(self.move, start.time), start.time, start.x, np.zeros((n, n))
+        for time in times.tolist():
+            model = Model(onwards, "flow", (n,), True, outputs=self.space, args=(time,))
+            reached = _or_failure(time, model.value, start.x)
+            if self.density is not None and time != t:
+                Q = _or_failure(time, self._noise_after, self.density, t, x, Q, time, start.root.sigma)
+            t, x = time, reached
+            noise = integrated_noise(Q, np.sqrt(Q.diagonal())) if Q.any() else Noise(None, "noise")
+            propagation = Propagation(model, start.x, start.root, noise)
+            try:
+                derivatives = differentiate(propagation, plan.order, plan.spread, self.step_size)
+                yield Arrival(time, x, expand(propagation, derivatives))
+            except Uncheckable as error:
+                yield IntegrationFailure(time, error.__cause__) if type(error.__cause__) is ModelFailure else error
+
+    def deviations(self, start: Gaussian, offsets: Array, times: Array) -> Iterator[Array]:
+        t, points = start.time, np.concatenate([start.x + offsets, start.x[None]])
+        for time in times.tolist():
+            t, points = time, points if time == t else _or_failure(time, self.move, points, t, time)
+            yield self.space.subtract(points[:-1], points[-1], start.x.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker only needs trajectories, and the user's other functions need not be fit to pickle.
+        return {**vars(self), "density": None}
+
+    def _noise_after(self, density: Density, t0: float, x: Array, Q: Array, t1: float, sigma: Array) -> Array:
+        """``Φ Q Φᵀ + ∫ Φ(t1, s) Qc Φ(t1, s)ᵀ ds``."""
+        own = np.sqrt(Q.diagonal())
+        sigma, scale = np.hypot(sigma, own), np.where(own > 0, own, np.inf)
+        kept = self._pushed(t0, x, own[:, None] * positive_root(Q / scale / scale[:, None]), t1, sigma)
+        coarser, last_gap = np.full(Q.shape, math.inf), math.inf
+        for count in _NODES:
+            columns = np.concatenate([kept, *self._noise_at_nodes(density, t0, x, t1, sigma, count)], axis=1)
+            finer: Array = columns.dot(columns.T)
+            scale = np.where(finer.diagonal() > 0, row_norms(columns), np.inf)
+            gap = np.abs((finer - coarser) / scale / scale[:, None]).max() if count > _NODES[0] else math.inf
+            if gap < _AGREE or last_gap / 4 < gap < _ROUGHLY:
+                return finer
+            coarser, last_gap = finer, gap
+        raise ModelFailure("the integral of the process noise does not converge. Put more times into that arc")
+
+    def _noise_at_nodes(
+        self, density: Density, t0: float, x: Array, t1: float, sigma: Array, count: int
+    ) -> Iterator[Array]:
+        (nodes, weights), t, span = np.polynomial.legendre.leggauss(count), t0, t1 - t0
+        for node, weight in zip((t0 + span * (nodes + 1) / 2).tolist(), weights / 2, strict=True):
+            t, x = node, self.move(x[None], t, node)[0]
+            root = math.sqrt(span) * density.root(t, x)
+            yield math.sqrt(weight) * self._pushed(t, x, root, t1, np.hypot(sigma, row_norms(root)))
+
+    def _pushed(self, t0: float, x: Array, columns: Array, t1: float, sigma: Array) -> Array:
+        """``Φ(t1, t0)`` times the columns."""
+        (lines, sizes), step = in_sigmas(columns, sigma), max(self.step_size.step or 0.0, _LEAST_STEP)
+        if not sizes.any():
+            return columns[:, :0]
+        offsets = step * lines.T[sizes > 0]
+        moved = self.move(x + np.concatenate([offsets, -offsets]), t0, t1)
+        pushed: Array = sigma_parts(self.space.subtract(moved, moved[0], x.shape).T, step)[0] * sizes[sizes > 0]
+        return pushed
+
+
+class _Onwards:
+    """Moves a batch of states on from where it last got to, so that many times cost no more than the whole arc."""
+
+    def __init__(self, move: Move, t0: float) -> None:
+        self._move, self._t0 = move, t0
+        self._reached: dict[bytes, tuple[float, Array]] = {}
+
+    def __call__(self, points: Array, time: float) -> Array:
+        t, states = self._reached.get(key := points.tobytes(), (self._t0, points))
+        self._reached[key] = time, states if time == t else self._move(states, t, time)
+        return self._reached[key][1]
+
+
+def _or_failure(time: float, work: Callable[..., Array], *arguments: object) -> Array:
+    try:
+        return work(*arguments)
+    except ModelFailure as failure:
+        cause = failure.__cause__ if isinstance(failure.__cause__, ModelFailure) else failure
+        raise cause if isinstance(cause, IntegrationFailure) else IntegrationFailure(time, cause) from None

@@ -1,0 +1,86 @@
+"""Read the arguments that say what the dynamics of a sweep or a study are."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._math.arrays import Array, as_vector
+from .._probing.errors import ModelFailure, RandomModel
+from .._probing.exact import Derivative
+from .._probing.model import Model
+from .._probing.space import FLAT, Space
+from .black_box import BlackBox, Move
+from .check import require_sound_at_mean
+from .equations import Equations
+from .flow import Flow, Gaussian
+from .integrate import EXPLICIT, IMPLICIT, Solver
+from .process_noise import Density
+from .propagator import Batches, Propagator
+
+
+class Dynamics(NamedTuple):
+    """The user's arguments of these names."""
+
+    f: Callable[[float, Any], Any] | Propagator
+    jacobian: Derivative
+    hessian: Derivative
+    vectorized: bool
+    solver: str | None
+    max_step: float | None
+
+    def require_valid(self, start: Gaussian, times: Array) -> None:
+        f, (t, x, _) = self.f, start
+        if isinstance(f, Propagator):
+            for name in ("jacobian", "hessian", "solver", "max_step"):
+                if getattr(self, name) is not None:
+                    raise ValueError(f"{name} is for dx/dt = f(t, x), and a Propagator has no use for it")
+            if len(times) > 1:
+                _require_repeatable(Batches(f, self.vectorized).model(len(x), t, float(times[1])), x)
+            return
+        if not callable(f):
+            raise ValueError(f"f must be a function of (t, x), or a Propagator, not {f!r}")
+        if self.hessian is not None and self.jacobian is None:
+            raise ValueError("hessian is of no use without jacobian: pass both")
+        if self.max_step is not None and not (isinstance(self.max_step, numbers.Real) and self.max_step > 0):
+            raise ValueError(f"max_step must be a positive time, or None, not {self.max_step!r}")
+        if self.solver not in (None, *EXPLICIT, *IMPLICIT):
+            raise ValueError(f"solver must be one of {', '.join(EXPLICIT + IMPLICIT)}, not {self.solver!r}")
+        require_sound_at_mean(Model(lambda x: f(t, x), "f", x.shape, self.vectorized, size=len(x), sized_by="mean"), x)
+
+    def flow(self, space: Space, density: Density | None = None) -> Flow:
+        if isinstance(self.f, Propagator):
+            return BlackBox(self.move(), space, density)
+        return Equations(self.f, self.vectorized, space, self._solver(), self.jacobian, self.hessian, density)
+
+    def move(self) -> Move:
+        if isinstance(self.f, Propagator):
+            return Batches(self.f, self.vectorized)
+        return Equations(self.f, self.vectorized, FLAT, self._solver()).moved
+
+    def _solver(self) -> Solver:
+        return Solver(self.solver or "DOP853", self.max_step or math.inf)
+
+
+def read_times(times: ArrayLike, may_fall: bool) -> Array:
+    when = as_vector(times, "times").ravel()
+    gaps = np.diff(when)
+    if not ((gaps > 0).all() or (may_fall and (gaps < 0).all())):
+        raise ValueError("times must rise strictly" + ", or fall strictly" * may_fall)
+    return when
+
+
+def _require_repeatable(model: Model, x: Array) -> None:
+    try:
+        model.require_repeatable(x)
+    except RandomModel as error:
+        raise ValueError(str(error)) from None
+    except ModelFailure as failure:
+        # A wrong signature is the caller's to see. Any other failure is one of the integration, and is told there.
+        if isinstance(failure.__cause__, TypeError):
+            raise ValueError(f"flow must be a function of (x, t0, t1), but {failure}") from failure.__cause__

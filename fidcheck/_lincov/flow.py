@@ -1,0 +1,76 @@
+"""What a sweep or a study asks of its dynamics, whether those are differential equations or a propagator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot
+from .._measures.methods import Plan
+from .._probing.errors import Uncheckable
+from .._probing.expansion import Expansion
+from .integrate import IntegrationFailure
+
+
+class Gaussian(NamedTuple):
+    """The nominal state at a time, and the root of its covariance."""
+
+    time: float
+    x: Array
+    root: SquareRoot
+
+
+class Arrival(NamedTuple):
+    """The nominal state at a later time, and the flow's expansion up to it, with the process noise on the way."""
+
+    time: float
+    x: Array
+    expansion: Expansion
+
+
+class Flow(Protocol):
+    """Both methods give one item for each of the ``times``, until they raise `IntegrationFailure`."""
+
+    def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]: ...
+
+    def deviations(self, start: Gaussian, offsets: Array, times: Array) -> Iterator[Array]:
+        """Of the trajectories that start at these ``offsets``, (N, n), from the nominal one."""
+
+
+def all_arrivals(
+    flow: Flow, start: Gaussian, times: Array, plan: Plan, advance: Callable[[int], object] = int
+) -> list[Arrival | Uncheckable]:
+    """For each time its arrival, or why it has none. ``advance`` is told of each."""
+    found: list[Arrival | Uncheckable] = []
+    try:
+        for arrival in flow.arrivals(start, times, plan):
+            found.append(arrival)
+            advance(1)
+    except IntegrationFailure as failure:
+        found += [failure] * (len(times) - len(found))
+    return found
+
+
+# A class, so that a process pool can pickle it.
+@dataclass(frozen=True)
+class FlowSampler:
+    """Maps standard Gaussian points to their deviations at each ``wanted`` one of the times that they reach."""
+
+    flow: Flow
+    start: Gaussian
+    times: Array
+    wanted: tuple[int, ...]
+
+    def __call__(self, inputs: Array) -> list[Array]:
+        offsets, wanted, reached = inputs @ self.start.root.S.T, set(self.wanted), []
+        with suppress(IntegrationFailure):
+            for k, deviations in enumerate(self.flow.deviations(self.start, offsets, self.times[: max(wanted) + 1])):
+                if k in wanted:
+                    reached.append(deviations)
+        return reached
+
+    def first(self, inputs: Array) -> Array:
+        return self(inputs)[0]
