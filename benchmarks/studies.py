@@ -6,12 +6,12 @@ python benchmarks/studies.py [--runs 2000] [risk] [speed]
 import argparse
 import os
 import sys
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 from typing import NamedTuple
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -50,7 +50,9 @@ class Case(NamedTuple):
         events = [
             replace(e, R=k * k * e.R) if isinstance(e, Tracking) else replace(e, Q=k * k * e.Q) for e in self.events
         ]
-        return self._replace(name=name, sigma=k * np.array(self.sigma), noise=k * k * self.noise, events=events)
+        return self._replace(
+            name=name or self.name, sigma=k * np.array(self.sigma), noise=k * k * self.noise, events=events
+        )
 
 
 def length(vectors):
@@ -119,15 +121,15 @@ CASES = [
     low_orbit("low orbit, a pass each orbit", 5800),
     low_orbit("low orbit, gaps of 4 orbits", 23_200),
     low_orbit("low orbit, gaps of 16 orbits", 92_800, 2),
-    low_orbit("low orbit, from noise alone", 12_000, 1, 1e-9)._replace(sigma=[0.0] * 6, events=[]),
+    low_orbit("low orbit, from noise alone", 12_000, 1, 1e-8)._replace(sigma=[0.0] * 6, events=[]),
     transfer("transfer, burns to 0.1 m/s", 1e-4),
-    transfer("transfer, burns to 10 m/s", 1e-2),
+    transfer("transfer, burns to 30 m/s", 3e-2),
     halo("halo, 8 passes an orbit", [0.1, 0.2, 0.3, 0.4, 0.47, 0.6, 0.75, 0.9]).scaled(
         0.1, "halo, 8 fine passes an orbit"
     ),
     halo("halo, 2 passes an orbit", [0.1, 0.9]),
     entry("entry, seen throughout", 2),
-    entry("entry, unseen until 50 s", 50),
+    entry("entry, unseen until 50 s", 50).scaled(6),
 ]
 
 
@@ -199,9 +201,9 @@ def print_risks(runs):
 
 
 def seconds(work):
-    start = time.perf_counter()
+    start = perf_counter()
     work()
-    return time.perf_counter() - start
+    return perf_counter() - start
 
 
 def print_speed():
@@ -214,9 +216,7 @@ def print_speed():
         (seconds(case.study), seconds(lambda: [extended_filters(case, stops, 1) for _ in range(5)])) for _ in range(5)
     ]
     ours, five = np.median(rounds, axis=0)
-    print(
-        f"A study of 200 events takes {ours:.2f} s, and is {200 * five / ours:.0f} times faster than 1,000 runs of the EKF."
-    )
+    print(f"A study of 200 events takes {ours:.2f} s: {200 * five / ours:.0f} times less than 1,000 runs of the EKF.")
     print(f"One of 2,000 events takes {seconds(tracked(2000).study) / ours:.1f} times as long.")
 
 

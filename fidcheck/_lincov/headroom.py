@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._math.arrays import Array, norm, square_norm
+from .._math.arrays import Array, square_norm, trace
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot
 from .._measures.diagnosis import higher_order_nearness
@@ -62,11 +62,13 @@ class Headroom:
         return max(own, higher_order_nearness(expansion, measured, self.limits))
 
     def _sampled_moments(self, expansion: Expansion, k: float) -> Moments:
-        """Without a Hessian, all that was found beyond LinCov is taken to be of second order."""
-        d, C, scatter = self.moments[:3]
+        """Without a Hessian, what was found beyond LinCov is taken to be of second order."""
+        (d, C, scatter), curved = self.moments[:3], self.moments.curved
         M, excess = k * k * expansion.root.whiten(self.expansion.root.S), C - self.expansion.linear_covariance
-        moved = M.dot(excess).dot(M.T)
-        growth = norm(moved) / (norm(excess) or 1.0)
+        curved = excess if curved is None else curved
+        # The rest is the slope's. At a small σ that is sampling error, which grows by one power less.
+        moved = M.dot(curved + (excess - curved) / max(k, 1.0)).dot(M.T)
+        growth = trace(M.dot(curved).dot(M.T)) / (trace(curved) or 1.0)
         return Moments(M.dot(d), expansion.linear_covariance + moved, None if scatter is None else growth * scatter)
 
 

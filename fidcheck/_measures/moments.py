@@ -22,3 +22,5 @@ class Moments(NamedTuple):
     slope_error: float | None = None
     # Rows along the prior's root that span the directions in which the model bends, where no Hessian shows them.
     bends: Array | None = None
+    # From samples: the part of C that no linear map explains.
+    curved: Array | None = None

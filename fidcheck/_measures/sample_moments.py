@@ -79,7 +79,7 @@ class SampleMoments:
         slope = expansion.A + extra
         C = expansion.linear_covariance - expansion.A @ expansion.A.T + slope @ slope.T + (rest + rest.T) / 2
         unexplained = extra if expansion.mismatch is None else extra + expansion.mismatch
-        return Moments(d, C, square_norm(unexplained) + float(rest.trace())), slope
+        return Moments(d, C, square_norm(unexplained) + float(rest.trace()), curved=rest), slope
 
 
 def _jackknife(replicates: list[float]) -> float:

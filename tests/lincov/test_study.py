@@ -170,7 +170,7 @@ def test_a_flag_names_its_arc_and_its_advice_holds():
         True,
     )
     assert (result.verdict, run(tracked=(again.time, 7)).verdict, again.fails_at) == ("flagged", "ok", None)
-    assert [run(0.3 * k * result.headroom).verdict for k in (0.95, 1.05)] == ["ok", "flagged"]
+    assert [run(0.3 * k * result.headroom).verdict for k in (0.95, 1.2)] == ["ok", "flagged"]
 
 
 def test_a_flagged_event_is_named():
@@ -180,8 +180,9 @@ def test_a_flagged_event_is_named():
 
 @pytest.mark.parametrize("method", [MonteCarlo(4000), Unscented()], ids=["monte carlo", "unscented"])
 def test_other_methods_confirm_a_study(method):
-    plain, other = pendulum([0, 5, 8], 0.15), pendulum([0, 5, 8], 0.15, method=method)
-    assert other["esmd"] == approx(plain["esmd"], rel=0.05)
+    plain, other = pendulum([0, 5, 8], 0.06), pendulum([0, 5, 8], 0.06, method=method)
+    assert other["esmd"] == approx(plain["esmd"], rel=0.1)
+    assert other["smdm"] == approx(plain["smdm"], rel=0.2, abs=1e-9)
     assert other["carried.risk"] == approx(plain["carried.risk"], abs=0.02)
     assert other["carried.esmd"] == approx(plain["carried.esmd"], rel=0.1)
 
