@@ -1,13 +1,13 @@
 """What fidcheck costs, as ratios measured in one run.
 
-    python benchmarks/speed.py [--baseline PYTHON] [word ...]
+    python benchmarks/speed.py [word ...]
 
-Words choose the rows whose names hold them. PYTHON is an interpreter with release 0.1 installed, to compare with.
-The two rows that compare with PyEst need the ``benchmark`` extra.
+Words choose the rows whose names hold them. The two rows that compare with PyEst need the ``benchmark`` extra.
 """
 
 import argparse
 import compileall
+import cProfile
 import json
 import os
 import statistics
@@ -93,25 +93,61 @@ def ukf_cost(model, **options):
     return added_cost(lambda: ukf(model), lambda kf: kf.predict(), **options)
 
 
-def against_baseline(python):
-    if python is None:
-        return np.nan, "no --baseline was given"
-    code = "import speed; print(speed.ukf_cost(speed.scalar_model, rounds=5)[0])"
-
-    def cost(python):
-        return float(subprocess.check_output([python, "-c", code], cwd=Path(__file__).parent))
-
-    ours, theirs = np.array([(cost(sys.executable), cost(python)) for _ in range(5)]).T
-    return np.median(ours / theirs), f"{np.median(ours):.2f} predicts against {np.median(theirs):.2f}"
+def times_slower(make, step, **options):
+    added, detail = added_cost(make, step, **options)
+    return added + 1, detail
 
 
-def linear_cost():
-    def make():
-        kf = KalmanFilter(6, 3)
-        kf.F, kf.H = np.eye(6) + np.eye(6, k=3), np.eye(3, 6)
-        return kf
+def coasting():
+    kf = KalmanFilter(4, 2)
+    kf.x, kf.F, kf.H, kf.Q = np.zeros(4), np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 0.01 * np.eye(4)
+    return kf
 
-    return added_cost(make, lambda kf: (kf.predict(), kf.update(np.zeros(3))))
+
+def coast(kf, rng=np.random.default_rng(0)):  # noqa: B008 (one generator for all steps)
+    kf.predict(), kf.update(rng.normal(size=2))
+
+
+def calls_of_a_cycle(make, step, **options):
+    kf, profile = make(), cProfile.Profile()
+    fidcheck.watch(kf, on_alert=None, **options)
+    step(kf), profile.enable()
+    for _ in range(200):
+        step(kf)
+    profile.disable()
+    return sum(entry.callcount for entry in profile.getstats()) / 200, "the filter's own are among them"
+
+
+def drive(x):
+    return x + np.array([0.1 * np.cos(x[2]), 0.1 * np.sin(x[2]), 0.01])
+
+
+def sight(x):
+    """The range and the bearing of a landmark."""
+    east, north = 50 - x[0], 20 - x[1]
+    return np.array([np.hypot(east, north), np.arctan2(north, east) - x[2]])
+
+
+def sight_jacobian(x):
+    east, north = 50 - x[0], 20 - x[1]
+    square = east * east + north * north
+    return np.array([[-east / square**0.5, -north / square**0.5, 0], [north / square, -east / square, -1]])
+
+
+class Robot(ExtendedKalmanFilter):
+    def __init__(self):
+        super().__init__(3, 2)
+        self.x, self.P = np.zeros(3), np.diag([1e-3, 1e-3, 1e-6])
+        self.Q, self.R = np.diag([1e-5, 1e-5, 1e-8]), np.diag([1e-2, 1e-4])
+
+    def predict_x(self, u=0):
+        heading = self.x[2]
+        self.F = np.array([[1, 0, -0.1 * np.sin(heading)], [0, 1, 0.1 * np.cos(heading)], [0, 0, 1]])
+        self.x = drive(self.x)
+
+    def cycle(self):
+        self.predict()
+        self.update(sight(self.x) + 0.01, sight_jacobian, sight)
 
 
 def inertial_cost(heading, rounds=3):
@@ -171,7 +207,7 @@ def against_pyest(name):
         (theirs,), (ours,) = median_times(peer, rounds=3), median_times(tensor_check(name), repeat=20)
     else:
         theirs, ours = median_times(peer, tensor_check(name), repeat=50)
-    return theirs / ours, f"{ours * 1e3:.2f} ms against {theirs * 1e3:,.2f} ms"
+    return ours / theirs, f"{ours * 1e3:.2f} ms against {theirs * 1e3:,.2f} ms"
 
 
 def shape_cost():
@@ -255,36 +291,38 @@ def print_growth():
             before = now
 
 
-def rows(baseline):
-    return [
-        ("UKF predicts added: the default, scalar model", "", lambda: ukf_cost(scalar_model)),
-        ("The same, over what release 0.1 adds", "≤ 1.25", lambda: against_baseline(baseline)),
-        ("UKF predicts added: the default, vectorised", "", lambda: ukf_cost(batch_model, vectorized=True)),
-        ("UKF predicts added: `Ensemble()`, scalar", "≤ 1", lambda: ukf_cost(scalar_model, method=fidcheck.Ensemble())),
-        ("UKF predicts added: `Unscented()`, scalar", "", lambda: ukf_cost(scalar_model, method=fidcheck.Unscented())),
-        ("EKF cycles added: the default, vectorised", "", lambda: ekf_cost(vectorized=True)),
-        ("EKF cycles added: the default, scalar", "", ekf_cost),
-        ("Linear `KalmanFilter` cycles added", "", linear_cost),
-        ("Inertial filter, calm, times slower", "≤ 12", lambda: inertial_cost(0.02)),
-        ("Inertial filter, σ heading 0.5, times slower", "", lambda: inertial_cost(0.5)),
-        ("W-US-SOS, times faster than PyEst", "≥ 1,000", lambda: against_pyest("wussos")),
-        ("W-US-SOLC, times faster than PyEst", "≥ 1.5", lambda: against_pyest("wussolc")),
-        ("Skewness and kurtosis, in our W-US-SOS", "≤ 20", shape_cost),
-        ("`check` of the halo orbit, times faster than 10,000 samples", "≥ 100", against_sampling),
-        ("`import fidcheck`, in `import numpy, scipy.linalg`", "", lambda: import_cost("import fidcheck")),
-    ]
+ROWS = {
+    "Linear `KalmanFilter` of 4 states, times slower": lambda: times_slower(coasting, coast),
+    "The same, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
+    "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
+    "Calm inertial filter of 15 states, times slower": lambda: inertial_cost(0.02),
+    "The same with a σ of 0.5 in heading, times slower": lambda: inertial_cost(0.5),
+    "Orbit UKF, predicts added by `Ensemble()`": lambda: ukf_cost(scalar_model, method=fidcheck.Ensemble()),
+    "Orbit UKF, predicts added by `Unscented()`": lambda: ukf_cost(scalar_model, method=fidcheck.Unscented()),
+    "Orbit UKF, predicts added by the default": lambda: ukf_cost(scalar_model),
+    "Orbit UKF, predicts added by the default, vectorised": lambda: ukf_cost(batch_model, vectorized=True),
+    "Orbit EKF, cycles added by the default": ekf_cost,
+    "Orbit EKF, cycles added by the default, vectorised": lambda: ekf_cost(vectorized=True),
+    "W-US-SOS, our time over PyEst's": lambda: against_pyest("wussos"),
+    "W-US-SOLC, our time over PyEst's": lambda: against_pyest("wussolc"),
+    "Skewness and kurtosis, in our W-US-SOS": shape_cost,
+    "`check` of the halo orbit, times faster than 10,000 samples": against_sampling,
+    "`import fidcheck`, in `import numpy, scipy.linalg`": lambda: import_cost("import fidcheck"),
+}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--baseline", metavar="PYTHON")
     parser.add_argument("words", nargs="*")
     options = parser.parse_args()
-    print("| work | aim | ratio | times |\n|---|--:|--:|---|")
-    for label, aim, measure in rows(options.baseline):
+    print("| work | ratio | times |\n|---|--:|---|")
+    for label, measure in ROWS.items():
         if not options.words or any(word in label for word in options.words):
             ratio, detail = measure()
-            print(f"| {label} | {aim} | {ratio:,.{0 if ratio > 50 else 2}f} | {detail} |", flush=True)
+            print(
+                f"| {label} | {ratio:{',.0f' if ratio > 50 else '.2g' if ratio < 1 else '.1f'}} | {detail} |",
+                flush=True,
+            )
     if not options.words or "growth" in options.words:
         print_growth()
 

@@ -153,7 +153,9 @@ def sound_run(seed, with_truth):
     world = World() if with_truth else GENEROUS[seed // len(SYSTEMS) % len(GENEROUS)]
     if with_truth:
         # A third of the filters are slow, and a third have states that are all but constant.
-        system = system._replace(Q=system.Q * (1.0, 1e-3, 1e-9)[seed // len(SYSTEMS) % 3])
+        # With so little Q the inertial filter is no longer sound, as its curvature builds up.
+        least = 1e-3 if system.name == "inertial" else 1e-9
+        system = system._replace(Q=system.Q * (1.0, 1e-3, least)[seed // len(SYSTEMS) % 3])
     monitor = fly(system, world, 20_000 + seed, watched=True, with_truth=with_truth).monitor
     found = world == World() and bool(monitor.fit().findings)
     return (
