@@ -1,29 +1,33 @@
-"""Test the identities of a Kalman step, in the order in which a filter works through them."""
+"""Test the identities of a Kalman step, in the order in which a filter works through them.
+
+The sigma points must have the filter's ``x`` and ``P``. The mean must be the model's. The new ``P`` must follow from
+the filter's own matrices. And an update must move ``x`` by ``K ν``. An early fault explains the later ones.
+"""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import EPS, Array, as_square, norm, square_norm, trace
-from .._math.lapack import cholesky
+from .._math.arrays import Array, norm
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
-from .correction import Checked, Correction, check_innovation, check_move, unwrapped_hint
-from .covariance import Departure, compare, describe, rounding_of, worth_comparing
-from .filter_step import Fault, FilterStep
-from .innovations import SUSPECT_TURN, Innovation, innovation_of
-from .outcome import Outcome, find_outcome, is_rejected
+from .allowance import Allowance, allowance_for
+from .correction import Correction
+from .covariance import Departure, compare, describe, is_only_curvature, rounding_of, worth_comparing
+from .filter_step import Fault, FilterStep, Predict, Update
+from .innovations import Innovation
+from .outcome import Outcome, update_outcome
 from .rounding import check_rounding
 from .sigma_points import audit_points, misplaced_mean
+from .update_mean import audit_move, correction_of, innovation_for
 
-# Sigma points move a mean or a covariance by what the model's curvature is worth, to within this factor.
-_CURVATURE_MARGIN = 10.0
 # A predict's sigma points are only asked for once its whitened P is off by this much.
 _ASK_FOR_POINTS = 1e-3
+# A P that departs in one of these ways still comes from Kalman's gain.
+_FROM_KALMANS_GAIN = (Departure.ROUNDING, Departure.CURVATURE, Departure.RESET)
 
 
 class Audit(NamedTuple):
@@ -32,18 +36,21 @@ class Audit(NamedTuple):
     # What is to blame for the outcome's gap and for its shift, if anything is.
     for_gap: Fault | None = None
     for_shift: Fault | None = None
-    innovation: Innovation | None = None
-    correction: Correction | None = None
     # The whitened gap in P that is no fault.
     allowance: float = 0.0
-    # The root of the filter's new P, where a reset has turned it away from the outcome's.
+    # Of an update. The last is the root of the filter's new P, where a reset has turned it away from the outcome's.
+    innovation: Innovation | None = None
+    correction: Correction | None = None
     turned: SquareRoot | None = None
 
 
 def audit(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
     """``limit`` is the σ by which a slip may misplace the state in one step."""
-    audited = _audit_identities(step, expansion, moments, outcome, limit)
-    return audited if step.reported.coarse_type is None else _with_rounding(step, expansion, audited, limit)
+    if isinstance(step, Update):
+        audited = _audit_update(step, expansion, moments, outcome, limit)
+    else:
+        audited = _audit_predict(step, expansion, moments, outcome, limit)
+    return audited if step.after.coarse_type is None else _with_rounding(step, expansion, audited, limit)
 
 
 def uncontrolled_x(step: FilterStep, expansion: Expansion) -> Array | None:
@@ -52,57 +59,36 @@ def uncontrolled_x(step: FilterStep, expansion: Expansion) -> Array | None:
     return claim.matrix.dot(step.before.x) if value is None and claim and step.before.space.plus is None else value
 
 
-def _with_rounding(step: FilterStep, expansion: Expansion, audited: Audit, limit: float) -> Audit:
-    """Rounding explains what seems to be a slip in the line for x."""
-    correction, outcome, reported = audited.correction, audited.outcome, step.reported
-    right = uncontrolled_x(step, expansion) if step.kind == "predict" else correction and correction.new_x()
-    if not isinstance(right, np.ndarray) or reported.x is None or reported.coarse_type is None:
-        return audited
-    names = step.labels.states(len(right))
-    found = check_rounding(step.before.x, right, reported.x, reported.coarse_type, outcome.root, names, limit)
-    if found is None:
-        return audited
-    fault, shift = found
-    others = tuple(each for each in audited.faults if each is not audited.for_shift)
-    return audited._replace(outcome=outcome._replace(shift=shift), faults=(fault, *others), for_shift=fault)
-
-
-def _audit_identities(
-    step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float
-) -> Audit:
-    right_P = step.reported.P is not None and outcome.gap is None and not outcome.leak
-    if step.kind == "predict" and right_P and (outcome.shift is None or norm(outcome.shift) < _least_shift(limit)):
+def _audit_predict(step: Predict, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
+    if step.after.P is not None and _is_as_linearised(outcome, limit):
         return Audit(outcome)
-    of_mean, of_P = _allowances(step, expansion, moments, outcome)
-    points = _check_points(step, outcome, limit)
-    mean = _check_mean(step, expansion, outcome, of_mean, limit)
-    departure, covariance = _check_covariance(step, expansion, outcome, of_P, limit)
-    turned = None
-    if departure is Departure.RESET:
-        expected = find_outcome(step._replace(reported=step.reported._replace(P=None)), expansion)
-        if expected is not None and expected.root.rank == outcome.root.rank:
-            outcome, turned = expected, outcome.root
+    allowance = allowance_for(step, expansion, moments, outcome)
+    points = _check_points(step, limit) if worth_comparing(outcome.gap, _ASK_FOR_POINTS) else None
+    mean = _check_sigma_point_mean(step, expansion, step.after.x, allowance, limit)
+    covariance = _check_covariance(step, expansion, outcome, allowance, limit)[1] if step.noise == "declared" else None
+    faults, for_gap = _first_causes(step, points, mean, None, covariance)
+    return Audit(outcome, faults, for_gap, mean, allowance.of_P)
 
-    correction, checked, innovation = None, None, None
-    if step.kind == "update":
-        # Without the filter's gain, a P that is not Kalman's says that the gain is not either.
-        gain_known = step.reported.K is not None or departure in (
-            Departure.ROUNDING,
-            Departure.CURVATURE,
-            Departure.RESET,
-        )
-        correction = _correction(step, expansion, outcome, of_mean)
-        checked = _check_correction(step, correction, gain_known, limit)
-        innovation = _innovation(step, expansion, moments, checked)
-    if checked is not None and checked.shift is not None:
-        outcome = outcome._replace(shift=checked.shift if outcome.shift is None else outcome.shift + checked.shift)
 
-    moved = None if checked is None else checked.fault
-    # Wrong sigma points explain whatever follows from them.
-    faults = (points, moved) if points is not None else (mean, moved, None if mean and mean.flagged else covariance)
-    for_gap = points or (mean if mean and mean.flagged and step.sigma_point else covariance)
-    found = tuple(fault for fault in faults if fault is not None)
-    return Audit(outcome, found, for_gap, moved or mean, innovation, correction, of_P, turned)
+def _audit_update(step: Update, expansion: Expansion, moments: Moments, outcome: Outcome, limit: float) -> Audit:
+    allowance, points = allowance_for(step, expansion, moments, outcome), _check_points(step, limit)
+    mean = _check_expected(outcome, limit) or _check_sigma_point_mean(step, expansion, step.expected, allowance, limit)
+    departure, covariance = _check_covariance(step, expansion, outcome, allowance, limit)
+    outcome, turned = _before_the_reset(step, expansion, outcome) if departure is Departure.RESET else (outcome, None)
+
+    correction = correction_of(step, expansion, outcome, allowance)
+    move = audit_move(step, correction, step.K is not None or departure in _FROM_KALMANS_GAIN, limit)
+    if move is not None and move.shift is not None:
+        outcome = outcome._replace(shift=move.shift if outcome.shift is None else outcome.shift + move.shift)
+    moved = None if move is None else move.fault
+    innovation = None if move is None else innovation_for(step, expansion, moments, move.innovation)
+    faults, for_gap = _first_causes(step, points, mean, moved, covariance)
+    return Audit(outcome, faults, for_gap, moved or mean, allowance.of_P, innovation, correction, turned)
+
+
+def _is_as_linearised(outcome: Outcome, limit: float) -> bool:
+    right_mean = outcome.shift is None or norm(outcome.shift) < _least_shift(limit)
+    return right_mean and outcome.gap is None and not outcome.in_null_space
 
 
 def _least_shift(limit: float) -> float:
@@ -110,129 +96,86 @@ def _least_shift(limit: float) -> float:
     return min(limit, 1.0) / 100
 
 
-def _allowances(step: FilterStep, expansion: Expansion, moments: Moments, outcome: Outcome) -> tuple[float, float]:
-    """How far the new mean and covariance may be from LinCov's, in σ, without a fault."""
-    unsure = expansion.jacobian_error
-    if not step.sigma_point and not unsure:
-        return 0.0, 0.0
-    # An update magnifies what is wrong in the measurement, by its gain over the new σ.
-    gain = 1.0 if outcome.K is None else norm(outcome.to_state(expansion.root.S))
-    if not step.sigma_point:
-        return 0.0, _CURVATURE_MARGIN * gain * unsure
-    slope = unsure + (moments.slope_error or 0.0) + norm(expansion.slope_gap())
-    scatter = abs(trace(moments.C) - trace(expansion.linear_covariance)) + square_norm(moments.d)
-    bend = math.sqrt(scatter) + norm(expansion.bend_gap()) + slope
-    margin = _CURVATURE_MARGIN + step.propagation.prior.rank
-    return _CURVATURE_MARGIN * bend, margin * gain * (2 * slope + gain * bend**2)
+def _first_causes(
+    step: FilterStep, points: Fault | None, mean: Fault | None, move: Fault | None, covariance: Fault | None
+) -> tuple[tuple[Fault, ...], Fault | None]:
+    """The faults that no earlier one explains, and the one that is to blame for the new P."""
+    if points is not None:
+        return tuple(filter(None, (points, move))), points
+    if mean is not None and mean.flagged:
+        return tuple(filter(None, (mean, move))), mean if step.sigma_point else covariance
+    return tuple(filter(None, (mean, move, covariance))), covariance
 
 
-def _check_points(step: FilterStep, outcome: Outcome, limit: float) -> Fault | None:
-    points = step.reported.sigma_points
-    if points is None or (step.kind == "predict" and not worth_comparing(outcome.gap, _ASK_FOR_POINTS)):
+def _check_points(step: FilterStep, limit: float) -> Fault | None:
+    return None if step.sigma_points is None else audit_points(step.before, step.prior, step.sigma_points(), limit)
+
+
+def _check_expected(outcome: Outcome, limit: float) -> Fault | None:
+    """That an EKF's expected measurement is the model's. A predict's mean is judged with its measures."""
+    if outcome.offset is None:
         return None
-    return audit_points(step.before, step.prior, points(), limit)
+    size = norm(outcome.offset)
+    reason = f"the measurement that the filter expected is not hx(x): it lies {size:.2g} σ away"
+    return Fault("model", f"{reason}. Either hx is not the filter's model, or it gets other arguments", size > limit)
 
 
-def _check_mean(
-    step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: float, limit: float
+def _check_sigma_point_mean(
+    step: FilterStep, expansion: Expansion, mean: Array | None, allowance: Allowance, limit: float
 ) -> Fault | None:
-    """That the filter's new ``x``, or its expected measurement, is the model's."""
-    if outcome.offset is not None and step.kind == "update":
-        size = norm(outcome.offset)
-        reason = f"the measurement that the filter expected is not hx(x): it lies {size:.2g} σ away"
-        return Fault(
-            "model", f"{reason}. Either hx is not the filter's model, or it gets other arguments", size > limit
-        )
-    point = step.reported.x if step.kind == "predict" else step.reported.expected
     model, value = step.propagation.model, expansion.derivatives.value
-    if not step.sigma_point or outcome.shift is None or point is None or model is None or value is None:
+    if not step.sigma_point or mean is None or model is None or value is None:
         return None
-    shift = model.subtract(point[None], value)[0]
+    shift = model.minus(mean, value)
     size = norm(expansion.root.whiten_vector(shift))
-    return misplaced_mean(step, expansion, shift, size, limit) if size > allowance + _least_shift(limit) else None
+    return (
+        misplaced_mean(step, expansion, shift, size, limit) if size > allowance.of_mean + _least_shift(limit) else None
+    )
 
 
 def _check_covariance(
-    step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: float, limit: float
+    step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: Allowance, limit: float
 ) -> tuple[Departure, Fault | None]:
-    P, arithmetic = step.reported.P, outcome.arithmetic
-    if P is None or step.noise != "declared" or not (outcome.leak or worth_comparing(outcome.gap)):
+    P, arithmetic = step.after.P, outcome.arithmetic
+    if P is None or not (outcome.in_null_space or worth_comparing(outcome.gap)):
         return Departure.ROUNDING, None
-    right = np.add(*arithmetic.terms())
-    sigma = np.sqrt(right.diagonal()) if outcome.K is None else step.prior.sigma
-    if outcome.K is None:
-        # The terms of F P Fᵀ may be far larger than their sum.
-        sigma = np.maximum(
-            sigma, np.abs(step.propagation.prior.weights(arithmetic.J.T).T).dot(step.propagation.prior.sigma)
-        )
-    rounding = rounding_of(sigma, step.reported.eps)
     gap = np.zeros((0, 0)) if outcome.gap is None else outcome.gap
-    comparison = compare(P, right, gap, rounding, arithmetic, allowance, step.kind == "update")
-    if outcome.leak and not expansion.leak and comparison.departure is Departure.SMALLER:
-        comparison = comparison._replace(most=math.inf)
+    if is_only_curvature(gap, allowance.of_P) and not outcome.in_null_space:
+        return Departure.CURVATURE, None
+    right = np.add(*arithmetic.terms())
+    rounding = rounding_of(_size_of_terms(step, outcome, right), step.after.eps)
+    comparison = compare(P, right, gap, rounding, arithmetic, allowance.of_P, isinstance(step, Update))
+    if outcome.in_null_space and not expansion.in_null_space:
+        comparison = comparison.without_bound()
     subject = f"the new P is not {arithmetic.identity}"
     return comparison.departure, describe(comparison, subject, P, right, step.labels.states(len(P)), limit)
 
 
-def _correction(step: FilterStep, expansion: Expansion, outcome: Outcome, allowance: float) -> Correction | None:
-    reported, claim, model = step.reported, step.propagation.claim, step.propagation.model
-    z, expected = reported.z, reported.expected if reported.expected is not None else expansion.derivatives.value
-    if expected is None and claim is not None and step.before.space.plus is None:
-        expected = claim.matrix.dot(step.before.x)
-    if z is None or expected is None or outcome.K is None:
-        return None
-    if len(z) != len(expected):
-        raise ValueError(f"z has {len(z)} numbers, but the model gives {len(expected)}")
-    right = step.outputs.subtract(z[None], expected, z.shape if model is None else model.output_shape)[0]
-    plain = None if step.outputs.flat or len(right) != len(z) else z - expected
-    root, sigma = outcome.root, np.where(expansion.root.sigma > 0, expansion.root.sigma, np.inf)
-    eps = max(reported.eps, step.before.eps, EPS if model is None else model.eps)
-    coarse = 0.0 if len(step.before.x) != len(root.S) else root.in_sigmas(np.abs(step.before.x))
-    unseen = 0.0
-    if reported.K is None or (step.sigma_point and reported.expected is None):
-        # The filter's own gain, or its own mean of the measurement, is not quite the one taken here.
-        gain = norm(outcome.to_state(expansion.root.S))
-        unseen = (
-            (allowance + _CURVATURE_MARGIN * expansion.jacobian_error) * (1 + gain) ** 2 * (1 + norm(right / sigma))
-        )
-    return Correction(
-        step.before, outcome.K, right, plain, sigma, root, unseen + 8 * (eps * coarse + expansion.white_noise)
-    )
+def _size_of_terms(step: FilterStep, outcome: Outcome, right: Array) -> Array:
+    """For each state, as a σ. The terms of the new P may be far larger than their sum."""
+    if isinstance(step, Update):
+        return step.prior.sigma
+    inputs = step.propagation.prior
+    F = inputs.weights(outcome.arithmetic.J.T).T
+    sigma: Array = np.maximum(np.sqrt(right.diagonal()), np.abs(F).dot(inputs.sigma))
+    return sigma
 
 
-def _check_correction(
-    step: FilterStep, correction: Correction | None, gain_known: bool, limit: float
-) -> Checked | None:
-    used, x = step.reported.innovation, step.reported.x
-    if correction is None:
-        return None if used is None else Checked(used)
-    checked = Checked(correction.innovation)
-    if used is not None and len(used) == len(correction.innovation):
-        checked = check_innovation(correction, used, limit)
-        correction = correction._replace(innovation=used)
-    # An error state that is zero before and after has been folded into the full state.
-    if checked.fault or x is None or not gain_known or not (x.any() or step.before.x.any()):
-        return checked
-    return check_move(correction, x, step.labels.states(len(correction.K)), limit)
+def _before_the_reset(step: Update, expansion: Expansion, outcome: Outcome) -> tuple[Outcome, SquareRoot | None]:
+    """The update's outcome by Joseph's form, and the root of the P that an error-state reset has then made."""
+    joseph = update_outcome(step._replace(after=step.after._replace(P=None)), expansion)
+    return (joseph, outcome.root) if joseph.root.rank == outcome.root.rank else (outcome, None)
 
 
-def _innovation(step: FilterStep, expansion: Expansion, moments: Moments, checked: Checked | None) -> Innovation | None:
-    root = expansion.root
-    if checked is None or len(checked.innovation) != len(root.S) or not root.rank:
-        return None
-    if step.sigma_point and not root.singular:
-        root = _sigma_point_root(step, root, moments)
-    innovation, z = innovation_of(checked.innovation, root, not is_rejected(step)), step.reported.z
-    if innovation.nis < SUSPECT_TURN or z is None or len(z) != len(innovation.used):
-        return innovation
-    return innovation._replace(hint=unwrapped_hint(z, innovation.used, np.where(root.sigma > 0, root.sigma, np.inf)))
-
-
-def _sigma_point_root(step: FilterStep, root: SquareRoot, moments: Moments) -> SquareRoot:
-    """Of ``S``, to which sigma points add the model's curvature: the filter's own, if that is a covariance."""
-    own = [] if step.reported.S is None else [as_square(step.reported.S, len(root.S), "S")]
-    for S in [*own, None]:
-        lower = cholesky(root.S.dot(moments.C).dot(root.S.T) if S is None else S)
-        if lower is not None:
-            return SquareRoot(lower)
-    return root
+def _with_rounding(step: FilterStep, expansion: Expansion, audited: Audit, limit: float) -> Audit:
+    """Rounding explains what seems to be a slip in the line for x."""
+    correction, outcome, (x, _, _, dtype) = audited.correction, audited.outcome, step.after
+    right = uncontrolled_x(step, expansion) if isinstance(step, Predict) else correction and correction.new_x()
+    if not isinstance(right, np.ndarray) or x is None or dtype is None:
+        return audited
+    found = check_rounding(step.before.x, right, x, dtype, outcome.root, step.labels.states(len(right)), limit)
+    if found is None:
+        return audited
+    fault, shift = found
+    others = tuple(each for each in audited.faults if each is not audited.for_shift)
+    return audited._replace(outcome=outcome._replace(shift=shift), faults=(fault, *others), for_shift=fault)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._math.arrays import Array, norm
 from .._math.square_root import SquareRoot
-from .._measures.states import listed
+from .._measures.states import Labels, listed
 from .._probing.space import whole_turns
 from .filter_step import Estimate, Fault
 
@@ -40,7 +40,7 @@ class Correction(NamedTuple):
         return self.target(self.innovation)
 
 
-class Checked(NamedTuple):
+class Move(NamedTuple):
     """The innovation that the filter used, and by how much a slip has misplaced its new ``x``, whitened."""
 
     innovation: Array
@@ -48,16 +48,18 @@ class Checked(NamedTuple):
     shift: Array | None = None
 
 
-def check_innovation(correction: Correction, used: Array, limit: float) -> Checked:
+def check_innovation(correction: Correction, used: Array, limit: float) -> Move:
     """The filter has shown its innovation."""
     right, sigma = correction.innovation, correction.sigma
     gap = used - right
+    if not np.count_nonzero(gap):
+        return Move(used)
     if norm(gap / sigma) <= _SAME * (1 + norm(right / sigma)) + correction.allowance or _clipped(correction, used):
-        return Checked(used)
+        return Move(used)
     k = int(np.abs(gap / sigma).argmax())
     if np.allclose(gap, whole_turns(gap), 0, _SAME * sigma[k]):
         if abs(used[k]) < abs(right[k]):
-            return Checked(used)
+            return Move(used)
         reason = (
             f"the innovation of z[{k}] is {used[k]:.3g}, as that angle is not wrapped: it should be {right[k]:.3g}. "
             "Wrap z − h(x) to ±π; filterpy takes a residual function for that"
@@ -66,23 +68,24 @@ def check_innovation(correction: Correction, used: Array, limit: float) -> Check
         guess = "Its sign is wrong" if norm((used + right) / sigma) < _SAME * norm(right / sigma) else _STALE
         reason = f"the innovation is not z − h(x): that of z[{k}] is {used[k]:.3g}, not {right[k]:.3g}. {guess}"
     shift = correction.root.whiten_vector(correction.K.dot(gap))
-    return Checked(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
+    return Move(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
 
 
-def check_move(correction: Correction, x: Array, names: list[str], limit: float, *, edited: bool = False) -> Checked:
+def check_move(correction: Correction, x: Array, labels: Labels, limit: float, *, edited: bool = False) -> Move:
     """The filter has shown its new ``x``. If the user may have ``edited`` that since, only a known slip counts."""
     right, root = correction.innovation, correction.root
     tolerance = _SAME + correction.allowance
 
     def miss(innovation: Array) -> Array:
         gap = correction.before.minus(x, correction.target(innovation))
-        # A state may have been wrapped since, without the monitor knowing it for an angle.
-        unwrapped = gap - whole_turns(gap) * (np.abs(gap - whole_turns(gap)) < _SAME * root.sigma)
-        return root.whiten_vector(unwrapped)
+        if norm(gap) > math.pi:
+            # A state may have been wrapped since, without the monitor knowing it for an angle.
+            gap = gap - whole_turns(gap) * (np.abs(gap - whole_turns(gap)) < _SAME * root.sigma)
+        return root.whiten_vector(gap)
 
     shift = miss(right)
     if norm(shift) <= tolerance:
-        return Checked(right)
+        return Move(right)
     tolerance += _SAME * norm(shift)
     for other in (right - whole_turns(right), correction.plain):
         if other is not None and norm(miss(other)) <= tolerance:
@@ -90,17 +93,16 @@ def check_move(correction: Correction, x: Array, names: list[str], limit: float,
     if norm(miss(-right)) <= tolerance:
         how = "It is what comes out if the sign of K ν, or of ν = z − h(x), is wrong"
     elif edited:
-        return Checked(right)
+        return Move(right)
     elif norm(miss(0 * right)) <= tolerance:
         how = "It is what comes out if x is never corrected"
     elif (used := _used(correction, shift)) is not None and _clipped(correction, used):
-        return Checked(used)
+        return Move(used)
     else:
         how = _STALE
-    gap = root.S.dot(shift)
-    k = int((np.abs(gap) / np.where(root.sigma > 0, root.sigma, np.inf)).argmax())
+    k, names = int((np.abs(root.S.dot(shift)) / root.scale).argmax()), labels.states(len(root.S))
     reason = f"the new x is not x + K (z − h(x)): it lies {norm(shift):.2g} σ away, mostly in {names[k]}. {how}"
-    return Checked(right, Fault("innovation", reason, norm(shift) > limit), shift)
+    return Move(right, Fault("innovation", reason, norm(shift) > limit), shift)
 
 
 _STALE = "Check that h is evaluated at the latest x, and not at one from before a predict or an earlier update"

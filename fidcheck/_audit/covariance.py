@@ -36,6 +36,15 @@ class Comparison(NamedTuple):
     least: float = 1.0
     slip: Slip | None = None
 
+    def without_bound(self) -> Comparison:
+        """Where the right P has variance in a direction in which the filter's has none."""
+        return self._replace(most=math.inf) if self.departure is Departure.SMALLER else self
+
+
+def is_only_curvature(gap: Array, allowance: float) -> bool:
+    """Whether a whitened gap is within the ``allowance``, and too small for any slip to be certain."""
+    return norm(gap) < min(allowance, _CERTAIN)
+
 
 def compare(
     P: Array,
@@ -50,8 +59,8 @@ def compare(
 
     ``rounding`` is what each entry of ``P`` may be off by, and ``allowance`` the whitened gap that curvature explains.
     """
-    size, change = norm(gap), np.abs(P - right)
-    if (change <= rounding).all():
+    size, excess = norm(gap), P - right
+    if (np.abs(excess) <= rounding).all():
         return Comparison(Departure.ROUNDING)
     spectrum = 1 + eigenvalues(gap) if gap.size else np.ones(1)
     least, most = float(spectrum[0]), float(spectrum[-1])
@@ -60,14 +69,20 @@ def compare(
     certain = slip is not None and not slip.fitted and len(P) > 1 and most > 1 + _CERTAIN
     if size < allowance and not certain:
         return Comparison(Departure.CURVATURE)
-    if (P - right).diagonal().min() >= -rounding.diagonal().max() and most - 1 <= _NEGLIGIBLE + allowance + 1e-3 * size:
+    no_variance_is_less = excess.diagonal().min() >= -rounding.diagonal().max()
+    if no_variance_is_less and most - 1 <= _NEGLIGIBLE + allowance + 1e-3 * size:
         return Comparison(Departure.LARGER, most, least, slip)
-    sigma = np.sqrt(right.diagonal())
-    if after_update and slip is None and least > 0 and (change <= _RESET_TURN * np.outer(sigma, sigma)).all():
-        volume = float(np.log(spectrum).sum())
-        if abs(volume) < _RESET_VOLUME * norm(np.log(spectrum)):
-            return Comparison(Departure.RESET)
+    if after_update and slip is None and _is_slightly_turned(excess, right, spectrum):
+        return Comparison(Departure.RESET)
     return Comparison(Departure.SMALLER, most, least, slip)
+
+
+def _is_slightly_turned(excess: Array, right: Array, spectrum: Array) -> bool:
+    """A turn changes the shape of an ellipsoid far more than its volume."""
+    sigma = np.sqrt(right.diagonal())
+    if spectrum[0] <= 0 or not (np.abs(excess) <= _RESET_TURN * np.outer(sigma, sigma)).all():
+        return False
+    return abs(float(np.log(spectrum).sum())) < _RESET_VOLUME * norm(np.log(spectrum))
 
 
 def worth_comparing(gap: Array | None, tolerance: float = 0.0) -> bool:

@@ -37,8 +37,8 @@ class Innovation(NamedTuple):
 
 def innovation_of(used: Array, root: SquareRoot, fused: bool = True) -> Innovation:
     """``root`` is that of its covariance ``S``."""
-    sigma = np.where(root.sigma > 0, root.sigma, np.inf) if root.singular else root.sigma
-    return Innovation(square_norm(root.whiten_vector(used)), tuple((used / sigma).tolist()), root.rank, fused, "", used)
+    normalised = tuple((used / root.scale).tolist())
+    return Innovation(square_norm(root.whiten_vector(used)), normalised, root.rank, fused, "", used)
 
 
 class Window(NamedTuple):

@@ -1,4 +1,9 @@
-"""What the filter made of a step: its new covariance, and the map from its old error to its new one."""
+"""What the filter made of a step: its new covariance, and the map from its old error to its new one.
+
+Write the old error as ``S y``, with ``P = S Sᵀ``, and the model as ``g(x + S y) = g(x) + J y + ½ H[y, y]``. A predict's
+new error is that expansion plus the noise. An update's is ``S y`` less ``K`` times the same. Both are then whitened by
+the filter's new ``P``, so that a sound linear step has ``G Gᵀ + N Nᵀ = I``.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array, all_finite, as_shape, require_finite, square_norm
+from .._math.arrays import Array, all_finite, as_shape, norm, require_finite
 from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
-from .filter_step import ASYMMETRY, FilterStep
+from .filter_step import ASYMMETRY, FilterStep, Predict, Shown, Update
 from .slips import Arithmetic, name_slip
 
 
@@ -22,18 +27,27 @@ class Outcome(NamedTuple):
     H: Array | None
     N: Array
     shift: Array | None
-    # An update's gain, through which the measurement model's faults reach the state.
-    K: Array | None
     mismatch: Array | None  # G less what the filter's Jacobian makes it
     gap: Array | None  # the covariance that the filter's own matrices give, less the identity
     # An EKF's mean less the model's, whitened by LinCov's root.
     offset: Array | None
-    leak: bool  # the true error reaches where the new P allows none
+    in_null_space: bool  # the true error reaches where the new P allows none
     arithmetic: Arithmetic
 
     def to_state(self, B: Array) -> Array:
         """Errors of the model's output, (m, N), as whitened errors of the new state."""
-        return self.root.whiten(B if self.K is None else -self.K.dot(B))
+        K = self.arithmetic.K
+        return self.root.whiten(B if K is None else -K.dot(B))
+
+
+class _ErrorMap(NamedTuple):
+    """The terms of an `Outcome`, in the state's own units, and ``G`` as the filter's Jacobian has it."""
+
+    G: Array
+    claimed_G: Array
+    H: Array | None
+    N: Array
+    shift: Array | None
 
 
 def kalman_gain(root: SquareRoot, HS: Array, S: Array) -> Array:
@@ -43,84 +57,87 @@ def kalman_gain(root: SquareRoot, HS: Array, S: Array) -> Array:
 
 def find_outcome(step: FilterStep, expansion: Expansion) -> Outcome | None:
     """``None`` if a residual has fewer components than the state, which leaves nothing to carry on with."""
-    new_x, new_P, model = step.reported.x, step.reported.P, step.propagation.model
-    # A fault in P comes first, as it is what makes x not finite.
-    outcome = _updated(step, expansion) if step.kind == "update" else None
-    if new_x is not None and not all_finite(new_x):
-        hint = ": pass None for a missing measurement" if step.kind == "update" else ""
-        raise Uncheckable(f"the filter's new x is not finite{hint}")
-    if outcome is not None:
+    if isinstance(step, Update):
+        # A fault in P comes first, as it is what makes x not finite.
+        outcome = update_outcome(step, expansion)
+        _require_finite_x(step.after, ": pass None for a missing measurement")
         return outcome
-    if model is not None and model.inputs.plus is None and model.size != len(expansion.J):
+    _require_finite_x(step.after, "")
+    model, P, outputs = step.propagation.model, step.after.P, expansion.J.shape[0]
+    if model is not None and model.inputs.plus is None and model.size != outputs:
         return None
-    if new_P is not None and len(new_P) != len(expansion.J):
-        raise ValueError(f"the new P is {len(new_P)} × {len(new_P)}, but the model has {len(expansion.J)} outputs")
-    return _predicted(step, expansion)
+    if P is not None and P.shape[0] != outputs:
+        raise ValueError(f"the new P is {len(P)} × {len(P)}, but the model has {outputs} outputs")
+    return _predict_outcome(step, expansion)
 
 
-def _predicted(step: FilterStep, expansion: Expansion) -> Outcome:
-    J, N, root = expansion.J, expansion.N, expansion.root
-    inferred = step.propagation.reported_root is not None
-    claimed = J if inferred else _claimed(expansion)
-    arithmetic = Arithmetic(step.propagation.prior, claimed, N, None, step.propagation.claim)
-    shift, offset = _displacement(step, expansion, step.reported.x)
-    if step.reported.P is not None and not inferred:
-        likely = None if root.singular else step.propagation.likely_root
-        root = likely or _new_root(step, arithmetic, root.rank if root.singular else None)
-    return _whitened(step, expansion, root, J, claimed, expansion.H, N, shift, None, offset, arithmetic)
+def _predict_outcome(step: Predict, expansion: Expansion) -> Outcome:
+    propagation, root, declared = step.propagation, expansion.root, step.noise == "declared"
+    claimed = _claimed_J(expansion) if declared else expansion.J
+    arithmetic = Arithmetic(propagation.prior, claimed, expansion.N, None, propagation.claim)
+    shift, offset = _displacement(step, expansion, step.after.x)
+    if step.after.P is not None and declared:
+        root = _shown_root(step.after, arithmetic, root.rank if root.singular else None)
+    error_map = _ErrorMap(expansion.J, claimed, expansion.H, expansion.N, shift)
+    return _whitened(step, expansion, error_map, root, offset, arithmetic)
 
 
-def _updated(step: FilterStep, expansion: Expansion) -> Outcome:
-    prior, reported, J = step.prior, step.reported, expansion.J
-    n, augmented = len(prior.S), step.propagation.prior is not prior
+def update_outcome(step: Update, expansion: Expansion) -> Outcome:
     # An augmented model's inputs are the state and then the noise.
-    L, claimed = step.propagation.prior.S[:n], _claimed(expansion)
-    if is_rejected(step):
-        K = np.zeros((n, len(J)))
-    elif reported.K is None:
-        K = kalman_gain(expansion.root, claimed, L)
-    else:
-        K = require_finite(as_shape(reported.K, (n, len(J)), "K"), "K")
-    G, N = L - K.dot(J), K.dot(expansion.N)
-    claimed_G = G if claimed is J else L - K.dot(claimed)
-    arithmetic = Arithmetic(step.propagation.prior, claimed, expansion.N, K, step.propagation.claim)
+    inputs, J, claimed = step.propagation.prior, expansion.J, _claimed_J(expansion)
+    S = inputs.S[: step.prior.S.shape[0]]
+    K = _gain(step, expansion, claimed, S)
+    arithmetic = Arithmetic(inputs, claimed, expansion.N, K, step.propagation.claim)
+    claimed_G, N = arithmetic.columns()
+    root = _updated_root(step, expansion, arithmetic, K)
+    surprise, offset = _displacement(step, expansion, step.expected)
+    G, H = claimed_G if claimed is J else S - K.dot(J), None if expansion.H is None else -K.dot(expansion.H)
+    error_map = _ErrorMap(G, claimed_G, H, N, None if surprise is None else -K.dot(surprise))
+    return _whitened(step, expansion, error_map, root, offset, arithmetic)
+
+
+def _gain(step: Update, expansion: Expansion, claimed: Array, S: Array) -> Array:
+    shape = S.shape[0], claimed.shape[0]
+    if step.rejected:
+        return np.zeros(shape)
+    if step.K is None:
+        return kalman_gain(expansion.root, claimed, S)
+    return require_finite(as_shape(step.K, shape, "K"), "K")
+
+
+def _updated_root(step: Update, expansion: Expansion, arithmetic: Arithmetic, K: Array) -> SquareRoot:
+    prior, noiseless = step.prior, expansion.root.rank - expansion.N.shape[1]
     # Each direction that is measured without noise takes one from the rank.
-    exact = 0 if augmented or not K.any() else max(expansion.root.rank - expansion.N.shape[1], 0)
-    if reported.P is None:
-        root = arithmetic.root(exact > 0)
-    elif exact and step.sigma_point:
+    lost = noiseless if noiseless > 0 and step.propagation.prior is prior and K.any() else 0
+    if step.after.P is None:
+        return arithmetic.root(exact=lost > 0)
+    if not lost:
+        return _shown_root(step.after, arithmetic, prior.rank if prior.singular else None)
+    if step.sigma_point:
         raise CovarianceError(
             "R is singular, which leaves P without a Cholesky factor for the next sigma points. "
             "Give every measurement some variance"
         )
-    else:
-        rank = prior.rank - exact if exact or prior.singular else None
-        root = _new_root(step, arithmetic, rank, prior.sigma if exact else None)
-    surprise, offset = _displacement(step, expansion, reported.expected)
-    H = None if expansion.H is None else -K.dot(expansion.H)
-    shift = None if surprise is None else -K.dot(surprise)
-    return _whitened(step, expansion, root, G, claimed_G, H, N, shift, K, offset, arithmetic)
+    return _shown_root(step.after, arithmetic, prior.rank - lost, prior.sigma)
 
 
-def is_rejected(step: FilterStep) -> bool:
-    """Whether a gate has turned the measurement away, and left ``x`` and ``P`` as they were."""
-    before, (x, P) = step.before, step.reported[:2]
-    return P is not None and P.tobytes() == before.P.tobytes() and (x is None or np.array_equal(x, before.x))
+def _shown_root(after: Shown, arithmetic: Arithmetic, rank: int | None, sigma: Array | None = None) -> SquareRoot:
+    assert after.P is not None
+    try:
+        return factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
+    except CovarianceError as error:
+        slip = name_slip(arithmetic, after.P) if all_finite(after.P) else None
+        raise error if slip is None else CovarianceError(f"{error}. It is what comes out if {slip.text}") from None
 
 
-def _claimed(expansion: Expansion) -> Array:
+def _claimed_J(expansion: Expansion) -> Array:
     claimed = expansion.propagation.claimed_J
     return expansion.J if expansion.mismatch is None or claimed is None else claimed
 
 
-def _new_root(step: FilterStep, arithmetic: Arithmetic, rank: int | None, sigma: Array | None = None) -> SquareRoot:
-    P = step.reported.P
-    assert P is not None
-    try:
-        return factor(P, "the new P", step.reported.eps, asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
-    except CovarianceError as error:
-        slip = name_slip(arithmetic, P) if all_finite(P) else None
-        raise error if slip is None else CovarianceError(f"{error}. It is what comes out if {slip.text}") from None
+def _require_finite_x(after: Shown, hint: str) -> None:
+    if after.x is not None and not all_finite(after.x):
+        raise Uncheckable(f"the filter's new x is not finite{hint}")
 
 
 def _displacement(step: FilterStep, expansion: Expansion, point: Array | None) -> tuple[Array | None, Array | None]:
@@ -128,43 +145,40 @@ def _displacement(step: FilterStep, expansion: Expansion, point: Array | None) -
     model, value = step.propagation.model, expansion.derivatives.value
     if point is None or model is None or value is None:
         return None, None
-    if len(point) != len(value):
+    if point.size != value.size:
         raise ValueError(f"{model.name} returns {len(value)} values, but the filter has {len(point)}")
-    difference: Array = model.subtract(point[None], value)[0]
+    difference = model.minus(point, value)
     if step.sigma_point:
         return difference, None
     white = expansion.root.whiten_vector(difference)
-    return (difference, white) if square_norm(white) > (1e-9 + 10 * expansion.white_noise) ** 2 else (None, None)
+    return (difference, white) if norm(white) > 1e-9 + 10 * expansion.white_noise else (None, None)
 
 
 def _whitened(
     step: FilterStep,
     expansion: Expansion,
+    terms: _ErrorMap,
     root: SquareRoot,
-    G: Array,
-    claimed: Array,
-    H: Array | None,
-    N: Array,
-    shift: Array | None,
-    K: Array | None,
     offset: Array | None,
     arithmetic: Arithmetic,
 ) -> Outcome:
-    leak = expansion.leak
-    if root.singular and not leak:
-        noise = expansion.derivatives.noise
-        error = np.zeros(len(expansion.J)) if noise is None else noise * max(expansion.derivatives.gains)
-        error = error if K is None else np.abs(K).dot(error) + 1e-7 * step.prior.sigma
-        leak = any(root.leaks(part, error) for part in (G, N, H) if part is not None)
-    same = root is expansion.root
-    white_G, white_N = expansion.A if same else root.whiten(G), root.whiten(N)
-    white_H = expansion.white_H if same or H is None else root.whiten(H)
-    white_claimed = white_G if claimed is G else root.whiten(claimed)
-    gap = (
-        None
-        if step.reported.P is None or root is step.propagation.likely_root is expansion.root
-        else covariance_gap(white_claimed, white_N)
+    in_null_space = expansion.in_null_space or (
+        root.singular and _reaches_null_space(step, expansion, terms, root, arithmetic.K)
     )
-    mismatch = None if claimed is G else white_G - white_claimed
-    white_shift = None if shift is None else root.whiten_vector(shift)
-    return Outcome(root, white_G, white_H, white_N, white_shift, K, mismatch, gap, offset, leak, arithmetic)
+    if root is expansion.root:
+        G, H = expansion.A, expansion.white_H
+    else:
+        G, H = root.whiten(terms.G), None if terms.H is None else root.whiten(terms.H)
+    N, shift = root.whiten(terms.N), None if terms.shift is None else root.whiten_vector(terms.shift)
+    claimed = G if terms.claimed_G is terms.G else root.whiten(terms.claimed_G)
+    gap = None if step.after.P is None else covariance_gap(claimed, N)
+    return Outcome(root, G, H, N, shift, None if claimed is G else G - claimed, gap, offset, in_null_space, arithmetic)
+
+
+def _reaches_null_space(
+    step: FilterStep, expansion: Expansion, terms: _ErrorMap, root: SquareRoot, K: Array | None
+) -> bool:
+    noise, gains = expansion.derivatives.noise, expansion.derivatives.gains
+    error = np.zeros(len(expansion.J)) if noise is None else noise * max(gains)
+    error = error if K is None else np.abs(K).dot(error) + 1e-7 * step.prior.sigma
+    return any(root.reaches_null_space(part, error) for part in (terms.G, terms.N, terms.H) if part is not None)

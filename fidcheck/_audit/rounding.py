@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._math.arrays import Array, norm
@@ -17,14 +15,20 @@ _PLACES = 4.0
 _NEGLIGIBLE = 1e-3
 
 
-def coarse_type(x: Any) -> np.dtype[Any] | None:
+def coarse_type(x: object) -> np.dtype[np.generic] | None:
     """The type of an array, if that is an integer or has fewer digits than float64."""
     dtype = getattr(x, "dtype", None)
     return dtype if isinstance(dtype, np.dtype) and (dtype.kind in "iu" or dtype.char in "ef") else None
 
 
 def check_rounding(
-    before: Array, right: Array, stored: Array, dtype: np.dtype[Any], root: SquareRoot, names: list[str], limit: float
+    before: Array,
+    right: Array,
+    stored: Array,
+    dtype: np.dtype[np.generic],
+    root: SquareRoot,
+    names: list[str],
+    limit: float,
 ) -> tuple[Fault, Array] | None:
     """If ``stored`` is the ``right`` new x but for its type: the fault, and the whitened shift that it has made."""
     if not before.shape == right.shape == stored.shape == root.sigma.shape:
@@ -35,7 +39,7 @@ def check_rounding(
     shift = root.whiten_vector(miss)
     if not norm(shift) > _NEGLIGIBLE:
         return None
-    in_sigmas = np.abs(miss) / np.where(root.sigma > 0, root.sigma, np.inf)
+    in_sigmas = np.abs(miss) / root.scale
     k = int(in_sigmas.argmax())
     if whole:
         what, advice = f"an integer type, {dtype}", "Make x an array of floats, as in np.array([0.0, 3.0])"

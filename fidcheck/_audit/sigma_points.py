@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._math.arrays import EPS, Array, as_floats, norm, row_norms
 from .._math.lapack import eigenvalues, identity
 from .._math.square_root import SquareRoot
 from .._probing.expansion import Expansion
-from .filter_step import Estimate, Fault, FilterStep
+from .filter_step import Estimate, Fault, FilterStep, Predict
 
 # A whitened misfit below this is the points' own nonlinearity, or does no harm.
 _HARMLESS = 1e-3
@@ -21,7 +21,9 @@ _REACH = 5.0
 _MAGNIFIED = 1e10
 
 
-def audit_points(before: Estimate, prior: SquareRoot, sigma_points: tuple[Any, Any, Any], limit: float) -> Fault | None:
+def audit_points(
+    before: Estimate, prior: SquareRoot, sigma_points: tuple[ArrayLike, ...], limit: float
+) -> Fault | None:
     points, of_mean, of_covariance = (as_floats(part, "the sigma points") for part in sigma_points)
     offsets = before.space.subtract(points, before.x, before.x.shape)
     if offsets.shape[1] != len(prior.S) or not prior.rank:
@@ -57,7 +59,7 @@ def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: f
     value, sigma, model = expansion.derivatives.value, expansion.root.sigma, step.propagation.model
     assert value is not None and model is not None
     k = int((np.abs(shift) / np.where(sigma > 0, sigma, np.inf)).argmax())
-    name, letter = step.labels.outputs(len(shift))[k], "x" if step.kind == "predict" else "z"
+    name, letter = step.labels.outputs(len(shift))[k], "x" if isinstance(step, Predict) else "z"
     angle = step.outputs.is_angle(k, value, model.output_shape)
     if angle and abs(math.remainder(value[k], math.pi)) < _REACH * sigma[k]:
         reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"

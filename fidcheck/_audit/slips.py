@@ -35,7 +35,7 @@ class Arithmetic(NamedTuple):
         """A root of each of the two terms of `identity`."""
         if self.K is None:
             return self.J, self.N
-        return self.prior.S[: len(self.K)] - self.K @ self.J, self.K @ self.N
+        return self.prior.S[: self.K.shape[0]] - self.K.dot(self.J), self.K.dot(self.N)
 
     def root(self, exact: bool) -> SquareRoot:
         """Of the new ``P``. An ``exact`` measurement leaves only rounding in the directions that it has measured."""
@@ -59,8 +59,8 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> Slip | None:
     scale = np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
     departure = norm((new_P - moved - noise) / scale)
 
-    def factor_of(term: Array, rest: Array) -> float:
-        return float(np.vdot((new_P - rest) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
+    def factor_of(term: Array, others: Array) -> float:
+        return float(np.vdot((new_P - others) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
 
     best, bound = None, _LEFT * departure
     for slip, P in _candidates(arithmetic, moved, noise, factor_of):
@@ -84,10 +84,10 @@ def _candidates(
     yield Slip("only its diagonal is kept"), np.diag((moved + noise).diagonal())
     if (c := factor_of(noise, moved)) > 0:
         yield Slip(f"{second} is scaled by {c:.3g}", True), moved + c * noise
-    for name, term, rest in [(first, moved, noise), ("all of it", moved + noise, 0 * noise)]:
-        if (c := factor_of(term, rest)) > 0:
+    for name, term, others in [(first, moved, noise), ("all of it", moved + noise, 0 * noise)]:
+        if (c := factor_of(term, others)) > 0:
             fading = f", which is a fading factor of {c**0.5:.3g}" * (c > 1)
-            yield Slip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + rest
+            yield Slip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + others
 
 
 def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[Slip, Array]]:

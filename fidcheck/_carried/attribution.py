@@ -97,9 +97,9 @@ class Attribution(NamedTuple):
         bias = moments.d - sum(share.bias for share in self.faults.values() if share.bias is not None)
         harms = {cause: share.harm() for cause, share in self.faults.items()}
         reasons = {cause: share.reason for cause, share in self.faults.items()}
-        rest = "nonlinearity" if self.wrap is None else "model"
-        harms[rest] = harms.get(rest, 0.0) + square_norm(bias) + (moments.scatter or 0.0)
-        reasons[rest] = self.wrap
+        remaining = "nonlinearity" if self.wrap is None else "model"
+        harms[remaining] = harms.get(remaining, 0.0) + square_norm(bias) + (moments.scatter or 0.0)
+        reasons[remaining] = self.wrap
         named = [cause for cause, harm in harms.items() if harm >= _NAMED * max(harms.values())]
         return {cause: reasons[cause] for cause in sorted(named, key=lambda cause: -harms[cause])}
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._audit.audit import Audit
-from .._audit.filter_step import Fault, FilterStep
+from .._audit.filter_step import Fault, FilterStep, Predict
 from .._audit.outcome import Outcome
 from .._math.arrays import EPS, Array, norm, trace
 from .._measures.diagnosis import describe_jacobian, describe_offset, describe_wrap
@@ -16,7 +16,6 @@ from .._probing.expansion import Expansion
 from .attribution import Attribution, Share
 from .error import CarriedError
 from .probes import Probes
-from .survey import misses
 from .transition import Transition
 
 # The model's rounding in the carried error, in σ²: what is worth following, and what spoils the check.
@@ -24,32 +23,38 @@ _FOLLOWED, _SPOILT = 1e-8, 0.1
 
 
 def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.Generator) -> CarriedError:
-    expansion, error, outcome = probes.expansion, probes.error, audit.outcome
-    # Rounding may have taken a direction from the old P that the new, far smaller one needs.
-    singular = step.prior.singular and len(outcome.root.S) == len(step.prior.S)
-    if singular and EPS * outcome.root.in_sigmas(step.prior.sigma) ** 2 > 0.01:
-        raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
-    turn = None
-    if probes.turn is not None:
-        probed, errors, deviations = probes.turn
-        turn = probed, outcome.to_state(misses(step, expansion, errors, deviations)[0])
-    wrapped = outcome.offset is not None and bool(expansion.wrapping_outputs(outcome.offset))
-    # Sigma points shift the mean to make up for curvature. While that curvature is not carried, neither is the shift.
-    cancels = step.sigma_point and error.members is None and expansion.derivatives.H is None and audit.for_shift is None
-    shift = None if wrapped or cancels else outcome.shift
-    consistent = outcome.gap is None and outcome.mismatch is None
-    error = error.advanced(Transition(outcome.G, outcome.N, consistent, outcome.H, shift), generator, turn)
-    if error.members is not None and (members := error.members.capped(outcome.root)) is not error.members:
-        error = error._replace(members=members)
+    expansion, outcome, probed = probes.expansion, audit.outcome, probes.probed
+    if step.prior.singular:
+        _require_digits(step, outcome)
+    shift, consistent = _shift_to_carry(step, probes, audit), outcome.gap is None and outcome.mismatch is None
+    if probed is not None:
+        probed = probed._replace(remainders=outcome.to_state(probed.remainders))
+    error = probes.error.advanced(Transition(outcome.G, outcome.N, consistent, outcome.H, shift), generator, probed)
 
-    attribution = error.attribution
+    if error.members is not None:
+        error = error._replace(members=error.members.capped(outcome.root))
     if not consistent or shift is not None:
-        attribution = _charged(attribution, step, expansion, audit, shift)
+        error = error._replace(attribution=_charged(error.attribution, step, expansion, audit, shift))
     if probes.wraps:
-        attribution = attribution._replace(wrap=describe_wrap(list(probes.wraps), len(expansion.J), step.labels))
+        wrap = describe_wrap(list(probes.wraps), len(expansion.J), step.labels)
+        error = error._replace(attribution=error.attribution._replace(wrap=wrap))
     rounding = _with_rounding(error, expansion, outcome)
-    unchanged = attribution is error.attribution and rounding is error.rounding
-    return error if unchanged else error._replace(attribution=attribution, rounding=rounding)
+    return error if rounding is error.rounding else error._replace(rounding=rounding)
+
+
+def _require_digits(step: FilterStep, outcome: Outcome) -> None:
+    """Rounding may have taken a direction from the old P that the new, far smaller one needs."""
+    if len(outcome.root.S) == len(step.prior.S) and EPS * outcome.root.in_sigmas(step.prior.sigma) ** 2 > 0.01:
+        raise Uncheckable("P spans more orders of magnitude than float64 holds. Start from a smaller covariance")
+
+
+def _shift_to_carry(step: FilterStep, probes: Probes, audit: Audit) -> Array | None:
+    expansion, outcome = probes.expansion, audit.outcome
+    if outcome.offset is not None and expansion.wrapping_outputs(outcome.offset):
+        return None
+    # Sigma points shift the mean to make up for curvature. While that curvature is not carried, neither is the shift.
+    carries_curvature = probes.error.members is not None or expansion.derivatives.H is not None
+    return outcome.shift if carries_curvature or not step.sigma_point or audit.for_shift is not None else None
 
 
 def charged_for_gap(attribution: Attribution, gap: Array | None, fault: Fault | None) -> Attribution:
@@ -65,14 +70,15 @@ def _charged(
     attribution: Attribution, step: FilterStep, expansion: Expansion, audit: Audit, shift: Array | None
 ) -> Attribution:
     outcome, gap = audit.outcome, audit.outcome.gap
-    excess = gap if step.noise != "declared" else None
+    inferred = isinstance(step, Predict) and step.noise != "declared"
+    excess = gap if inferred else None
     if outcome.mismatch is not None:
         claimed = outcome.G - outcome.mismatch
         excess = outcome.G.dot(outcome.G.T) - claimed.dot(claimed.T)
     if excess is not None:
         reason = describe_jacobian(expansion, step.labels) if attribution.outdoes("jacobian", norm(excess)) else None
         attribution = attribution.blamed("jacobian", Share(excess, None, reason))
-    if gap is not None and step.noise == "declared" and (audit.for_gap is not None or norm(gap) > audit.allowance):
+    if gap is not None and not inferred and (audit.for_gap is not None or norm(gap) > audit.allowance):
         attribution = charged_for_gap(attribution, gap, audit.for_gap)
     if shift is not None and audit.for_shift is not None:
         return attribution.blamed(audit.for_shift.cause or "model", Share(None, -shift, audit.for_shift.reason))

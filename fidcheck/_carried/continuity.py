@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._audit.correction import Correction, check_move
-from .._audit.covariance import Departure, compare, describe, rounding_of, worth_comparing
+from .._audit.covariance import Comparison, Departure, compare, describe, rounding_of, worth_comparing
 from .._audit.filter_step import ASYMMETRY, Estimate, Fault
 from .._audit.rounding import check_rounding
 from .._audit.slips import Arithmetic
@@ -82,9 +82,9 @@ def change_of_P(
     minor = _MINOR_IF_SEEN if last.P is not None else _MINOR_IF_INFERRED + last.allowance
     if len(root.S) != len(last.root.S):
         return _rearranged(last, now, root, minor, True) or Change(root, restart="the states were replaced")
-    M, leak = root.whiten(last.root.S), root.leaks(last.root.S)
+    M, in_null_space = root.whiten(last.root.S), root.reaches_null_space(last.root.S)
     gap = covariance_gap(M)
-    if not leak and not worth_comparing(gap, last.allowance):
+    if not in_null_space and not worth_comparing(gap, last.allowance):
         return Change(root, Transition(M, M[:, :0], gap is None))
 
     gap = np.zeros((0, 0)) if gap is None else gap
@@ -93,37 +93,53 @@ def change_of_P(
     comparison = compare(
         now.P, right, gap, rounding_of(sigma, now.eps), arithmetic, last.allowance, last.kind == "update"
     )
-    departure, slip = comparison.departure, comparison.slip
-    if leak and departure is Departure.SMALLER:
-        comparison = comparison._replace(most=math.inf)
+    departure = comparison.departure
+    comparison = comparison.without_bound() if in_null_space else comparison
     if arithmetic is None:
         subject, limit = f"the P of step {last.step} was edited, and is not what that step left", math.inf
     else:
         subject = f"the P after step {last.step} is not {arithmetic.identity}"
     fault = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
 
-    known = slip is not None and not slip.fitted and departure is Departure.SMALLER
-    scaled = not leak and comparison.most < comparison.least * (1 + minor) and departure is not Departure.RESET
-    if not (known or scaled or departure is Departure.ROUNDING or (norm(gap) < minor and not leak)):
+    if not _is_an_edit_of_the_same_P(comparison, norm(gap), minor, in_null_space):
         moved = _moved(last, now, root)
         if change := _rearranged(last, now, root, minor, moved):
             return change
-        unexplained = departure is Departure.SMALLER and slip is None
-        if moved or (unexplained and last.x is None and last.kind == kind == "update"):
+        if moved or _hides_a_predict(last, kind, comparison):
             return Change(
                 root, restart="x and P were changed between steps, as by a predict that the monitor did not see"
             )
-        forgotten = np.count_nonzero(now.P) <= len(right) < np.count_nonzero(right)
-        given_up = leak or forgotten or comparison.least < 1 / _GIVEN_UP or np.array_equal(now.P, first_P)
-        if given_up and (slip is None or departure is not Departure.LARGER):
+        if _is_given_up(now.P, right, first_P, comparison, in_null_space):
             return Change(root, restart="P was changed between steps, so much that the filter starts again")
-    if leak and departure is not Departure.ROUNDING:
+    if in_null_space and departure is not Departure.ROUNDING:
         return Change(root, None, fault, "P has lost a direction in which there was error")
     if departure is Departure.RESET and root.rank == last.root.rank:
         return Change(root, remaps=True)
     if departure is Departure.LARGER and not last.noise_declared:
         return Change(root, linear(M, positive_root(identity(len(M)) - M.dot(M.T))), remaps=True)
     return Change(root, linear(M), fault)
+
+
+def _is_an_edit_of_the_same_P(comparison: Comparison, size: float, minor: float, in_null_space: bool) -> bool:
+    """Whether it is rounding, a known slip, a common factor, or only ``minor``."""
+    departure, most, least, slip = comparison
+    if departure is Departure.ROUNDING or (departure is Departure.SMALLER and slip is not None and not slip.fitted):
+        return True
+    is_scaled = most < least * (1 + minor) and departure is not Departure.RESET
+    return not in_null_space and (is_scaled or size < minor)
+
+
+def _hides_a_predict(last: StepEnd, kind: Kind, comparison: Comparison) -> bool:
+    """Between two updates, with no x to go by, a change of P that nothing explains is taken for one."""
+    unexplained = comparison.departure is Departure.SMALLER and comparison.slip is None
+    return unexplained and last.x is None and last.kind == kind == "update"
+
+
+def _is_given_up(P: Array, right: Array, first_P: Array, comparison: Comparison, in_null_space: bool) -> bool:
+    if comparison.slip is not None and comparison.departure is Departure.LARGER:
+        return False
+    made_diagonal = np.count_nonzero(P) <= len(right) < np.count_nonzero(right)
+    return bool(in_null_space or made_diagonal or comparison.least < 1 / _GIVEN_UP or np.array_equal(P, first_P))
 
 
 def change_of_x(last: StepEnd, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
@@ -135,7 +151,7 @@ def change_of_x(last: StepEnd, now: Estimate, labels: Labels, limit: float) -> t
             return rounded
     if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
         return None, None
-    _, fault, shift = check_move(last.correction, now.x, labels.states(len(now.P)), limit, edited=True)
+    _, fault, shift = check_move(last.correction, now.x, labels, limit, edited=True)
     return fault and fault._replace(reason=f"at step {last.step}, {fault.reason}"), shift
 
 

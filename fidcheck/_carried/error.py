@@ -8,21 +8,21 @@ import numpy as np
 
 from .._math.arrays import Array
 from .attribution import Attribution
-from .members import Members, draw
+from .members import Members, ProbedMembers, draw
 from .quadratic import QuadraticError
 from .transition import Transition
 
 
 class CarriedError(NamedTuple):
     recursion: QuadraticError
-    # None while they sleep, which they do for as long as the recursion misses next to nothing.
+    # None for as long as the recursion misses next to nothing.
     members: Members | None = None
     # The method has no Hessian, so the recursion is only the members' linear twin.
     sampled: bool = False
     # The Hessian has missed much of some step, so the members have the last word wherever they disagree.
     expansion_failed: bool = False
-    # A bound, in σ, on what the recursion has missed while the members slept.
-    unseen: float = 0.0
+    # A bound, in σ, on what the recursion has missed while there were no members.
+    missed: float = 0.0
     attribution: Attribution = Attribution()
     # The covariance of what the model's rounding has put into the error.
     rounding: Array | None = None
@@ -32,23 +32,26 @@ class CarriedError(NamedTuple):
         """Whether the error is just what the filter's P says, with nothing left to follow."""
         return self.members is None and self.rounding is None and self.recursion.ideal and not self.attribution.faults
 
-    def awake(self, count: int, generator: np.random.Generator) -> CarriedError:
-        return self if self.members is not None else self._replace(members=draw(self.recursion, count, generator))
+    def having_missed(self, size: float) -> CarriedError:
+        return self._replace(missed=self.missed + size) if size else self
+
+    def with_members(self, count: int, generator: np.random.Generator) -> CarriedError:
+        return self._replace(members=draw(self.recursion, count, generator))
 
     def left_to_members(self) -> CarriedError:
         return self if self.sampled else self._replace(recursion=self.recursion.twin(), sampled=True)
 
     def advanced(
-        self, transition: Transition, generator: np.random.Generator, turn: tuple[Array, Array] | None = None
+        self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None = None
     ) -> CarriedError:
-        """``turn`` is as in `Members.advanced`."""
+        """``probed`` is as in `Members.advanced`."""
         G = transition.G
         return CarriedError(
             self.recursion.advanced(Transition(G, transition.N, transition.consistent) if self.sampled else transition),
-            None if self.members is None else self.members.advanced(transition, generator, turn),
+            None if self.members is None else self.members.advanced(transition, generator, probed),
             self.sampled,
             self.expansion_failed,
-            self.unseen,
+            self.missed,
             self.attribution.moved(G),
             None if self.rounding is None else G.dot(self.rounding).dot(G.T),
         )

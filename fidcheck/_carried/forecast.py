@@ -6,7 +6,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._audit.filter_step import FilterStep
+from .._audit.filter_step import FilterStep, Update
 from .._math.arrays import square_norm
 from .._math.chi_square import IDEAL_RISK, share_outside
 from .._math.square_root import SquareRoot
@@ -20,7 +20,7 @@ from .._records.report import Carried
 from .error import CarriedError
 from .quadratic import QuadraticError
 
-# Members go back to sleep once an error that had grown past the first of these, in σ², has faded to the second.
+# The members are let go once an error that had grown past the first of these, in σ², has faded to the second.
 _EPISODE, _FADED = 1e-2, 1e-4
 # Past this risk, a mean NEES is made by members that have run away.
 _LOST = 0.5
@@ -48,15 +48,10 @@ def forecast(
         return error, ideal_forecast(rank, stretch)
     moments, risk, risk_error = _moments_and_risk(error)
     values = {**moment_measures(moments), "risk": risk}
-    over = exceeded({name: values[name] for name in carried_measures(step.sigma_point)}, limits, rank)
+    over = exceeded(values, limits, rank)
     excess = values["smdm"] + min(values["mcr"], 1e300) - 1
-    attribution = error.attribution.after_step(excess, index, step.kind, bend)
-    # A P that is only too large is pessimistic, and that is flagged only where a fault has made it so.
-    if "mcr" in over and variance_range(moments.C)[1] <= limits["mcr"] and not _made_too_large(error, limits["mcr"]):
-        over = tuple(name for name in over if name != "mcr")
-    # Over a run, chance alone would often take a sampled risk of 4% past a limit of 5%.
-    if over == ("risk",) and risk - risk_error <= limits["risk"]:
-        over = ()
+    attribution = error.attribution.after_step(excess, index, "update" if isinstance(step, Update) else "predict", bend)
+    over = over and _without_false_alarms(over, step, error, moments, risk - risk_error, limits)
     causes = attribution.causes(moments) if over else {}
     carried = Carried(
         smdm=values["smdm"],
@@ -66,16 +61,16 @@ def forecast(
         dimension=rank,
         since=since,
         exceeded=over,
-        causes=ordered(causes),
+        causes=ordered(causes) if over else (),
         steps=attribution.steps() if over else (),
         states=leading(suffering_outputs(root, moments), step.labels.states(len(root.S))) if over else (),
-        reason=next(filter(None, causes.values()), None),
+        reason=next(filter(None, causes.values()), None) if over else None,
         risk=risk,
         sampled=error.sampled or error.expansion_failed,
         kind=attribution.kind() if "nonlinearity" in causes else None,
         restarts=restarts,
     )
-    return _rested(error._replace(attribution=attribution), values["esmdole"]), carried
+    return _without_faded_members(error._replace(attribution=attribution), values["esmdole"]), carried
 
 
 @lru_cache(maxsize=256)
@@ -134,15 +129,33 @@ def _risk(recursion: QuadraticError, moments: Moments) -> float:
     return IDEAL_RISK if recursion.ideal or not recursion.rank else share_outside(moments.d, moments.C)
 
 
-def _made_too_large(error: CarriedError, limit: float) -> bool:
-    return any(share.harm() > (limit - 1) / 2 for share in error.attribution.faults.values())
+def _without_false_alarms(
+    over: tuple[str, ...],
+    step: FilterStep,
+    error: CarriedError,
+    moments: Moments,
+    least_risk: float,
+    limits: dict[str, float],
+) -> tuple[str, ...]:
+    """``least_risk`` is one standard error under the sampled one."""
+    over = tuple(name for name in over if name in carried_measures(step.sigma_point))
+    if "mcr" in over and _is_only_pessimistic(error, moments, limits["mcr"]):
+        over = tuple(name for name in over if name != "mcr")
+    # Over a run, chance alone would often take a sampled risk of 4% past a limit of 5%.
+    return () if over == ("risk",) and least_risk <= limits["risk"] else over
 
 
-def _rested(error: CarriedError, esmdole: float) -> CarriedError:
-    """After an episode that has faded away, the members sleep again, and the recursion has the word."""
+def _is_only_pessimistic(error: CarriedError, moments: Moments, limit: float) -> bool:
+    """A P that is too large is flagged only where a fault has made it so."""
+    by_a_fault = any(share.harm() > (limit - 1) / 2 for share in error.attribution.faults.values())
+    return variance_range(moments.C)[1] <= limit and not by_a_fault
+
+
+def _without_faded_members(error: CarriedError, esmdole: float) -> CarriedError:
+    """After an episode that has faded away, the recursion has the word again."""
     if error.members is None:
         return error
     if esmdole > _EPISODE:
-        return error._replace(unseen=math.inf)
-    faded = error.unseen == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < _FADED
-    return error._replace(members=None, sampled=False, expansion_failed=False, unseen=0.0) if faded else error
+        return error._replace(missed=math.inf)
+    faded = error.missed == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < _FADED
+    return error._replace(members=None, sampled=False, expansion_failed=False, missed=0.0) if faded else error

@@ -14,6 +14,7 @@ from .._math.cumulants import quadratic_moments
 from .._math.lapack import cholesky, positive_root
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
+from .._probing.expansion import Expansion
 from .._probing.stencil import quadratic_term
 from .quadratic import QuadraticError
 from .transition import Transition
@@ -21,7 +22,22 @@ from .transition import Transition
 # A member that has run away is held at this many σ of a state. It is still outside, and the model is spared worse.
 _CAP = 3e3
 # Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
-_CHANCE, _KURTOSIS, _TRIFLE = 2.5, 11.0, 0.05
+_CHANCE, _KURTOSIS, _NEGLIGIBLE = 2.5, 11.0, 0.05
+
+
+class ProbedMembers(NamedTuple):
+    """Their indices, their errors, (r, b), and the model's remainder at each, (m, b)."""
+
+    indices: Array
+    errors: Array
+    remainders: Array
+
+    def about(self, new: Expansion, old: Expansion) -> ProbedMembers:
+        """With the remainders of a ``new`` expansion."""
+        if new is old:
+            return self
+        deviations = self.remainders - old.misses(self.errors, 0 * self.remainders)
+        return self._replace(remainders=new.misses(self.errors, deviations))
 
 
 class Members(NamedTuple):
@@ -30,10 +46,8 @@ class Members(NamedTuple):
     L: Array
     D: Array
 
-    def advanced(
-        self, transition: Transition, generator: np.random.Generator, turn: tuple[Array, Array] | None
-    ) -> Members:
-        """``turn`` holds the indices of the members that were probed, and what the transition misses for them."""
+    def advanced(self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None) -> Members:
+        """The remainders of the ``probed`` members are errors of the new state, whitened."""
         G, N, _, H, shift = transition
         L, D = G.dot(self.L), G.dot(self.D)
         if N.size:
@@ -42,10 +56,9 @@ class Members(NamedTuple):
             D += quadratic_term(H, self.L + self.D)
         if shift is not None:
             D -= shift[:, None]
-        if turn is not None:
+        if probed is not None:
             # Each stands for the members that were not probed, which get their share when their turn comes.
-            probed, missed = turn
-            D[:, probed] += L.shape[1] / len(probed) * missed
+            D[:, probed.indices] += L.shape[1] / probed.indices.size * probed.remainders
         return Members(L, D)
 
     def capped(self, root: SquareRoot) -> Members:
@@ -53,14 +66,16 @@ class Members(NamedTuple):
         if square_norm(self.D) < _CAP**2:
             return self
         errors = np.nan_to_num(self.L + self.D, nan=_CAP).clip(-1e100, 1e100)
-        reach = np.abs(root.S.dot(errors) / np.where(root.sigma > 0, root.sigma, np.inf)[:, None]).max(axis=0)
+        reach = np.abs(root.S.dot(errors) / root.scale[:, None]).max(axis=0)
         return Members(self.L, np.where(reach < _CAP, self.D, errors * (_CAP / reach) - self.L))
 
     def contradict(self, moments: Moments) -> bool:
         """Whether the members' linearisation error is not that of these ``moments``, beyond what chance explains."""
         squares, claimed = column_squares(self.D), square_norm(moments.d) + (moments.scatter or 0.0)
         # The square of a quadratic has a long tail, which a sample may not show.
-        return abs(float(squares.mean()) - claimed) > _CHANCE * claimed * math.sqrt(_KURTOSIS / len(squares)) + _TRIFLE
+        return (
+            abs(float(squares.mean()) - claimed) > _CHANCE * claimed * math.sqrt(_KURTOSIS / len(squares)) + _NEGLIGIBLE
+        )
 
     def risk(self, twin_risk: float) -> tuple[float, float]:
         """With its standard error. The twin's share outside is known exactly, so only the difference is sampled."""
@@ -103,8 +118,8 @@ def draw(error: QuadraticError, count: int, generator: np.random.Generator) -> M
     Y = generator.permuted(np.tile(ndtri((np.arange(count) + 0.5) / count), (size, 1)), axis=1)
     D = np.zeros((rank, count)) if b is None else np.tile(b[:, None], count)
     # Drawn even if unused, so that curvature of the size of rounding does not change every later draw.
-    rest = generator.standard_normal(D.shape)
+    unexplained = generator.standard_normal(D.shape)
     if T is not None and W is not None:
         mean, covariance = quadratic_moments(T, size)
-        D += quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(rest)
+        D += quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(unexplained)
     return Members(Y if S is None else S.dot(Y), D)

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._math.arrays import Array
 
-# The most, in σ, that a member should get in one turn. It sets how many are probed.
-KICK = 0.05
+# The most, in σ, that a member should get in one step. It sets how many are probed.
+MOST_PER_MEMBER = 0.05
 _FEWEST = 2
-# What the expected remainder may fall to in one step, and by what factor a turn must exceed it to be a surprise.
+# What the expected remainder may fall to in one step, and by what factor the next must exceed it to be a surprise.
 _FALL, _SURPRISE = 0.7, 10.0
 # The far points lie so far out that they find about this many times what a member would.
 _FAR_GAIN = 30.0
@@ -26,23 +26,22 @@ class Rotation:
     _expected: float = 0.0
     _far: float = 0.0
 
-    def turn(self, members: int) -> Array:
+    def next_members(self, members: int) -> Array:
         """The indices of the members to probe now."""
         count = self._count(self._expected, members)
         start, self._next = self._next, (self._next + count) % members
         return np.arange(start, start + count) % members
 
-    def surprised(self, found: float, far: float, probed: int, members: int) -> bool:
+    def is_surprised(self, found: float, far: float, probed: int, members: int) -> bool:
         """Whether all must be probed, after ``probed`` members found an rms remainder of ``found``."""
-        sudden = far > max(KICK, _SURPRISE * self._far)
-        return probed < members and (
-            sudden or found > KICK or members * found / KICK > _SURPRISE * max(probed, _FEWEST)
-        )
+        sudden = far > max(MOST_PER_MEMBER, _SURPRISE * self._far)
+        needed = members * found / MOST_PER_MEMBER
+        return probed < members and (sudden or needed > min(members, _SURPRISE * max(probed, _FEWEST)))
 
     def note(self, found: float, far: float) -> None:
         self._far = max(far, _FALL * self._far)
-        self._expected = min(max(found, far / _FAR_GAIN, _FALL * self._expected), 4 * KICK)
+        self._expected = min(max(found, far / _FAR_GAIN, _FALL * self._expected), 4 * MOST_PER_MEMBER)
 
     @staticmethod
     def _count(remainder: float, members: int) -> int:
-        return min(max(math.ceil(members * remainder / KICK), _FEWEST), members)
+        return min(max(math.ceil(members * remainder / MOST_PER_MEMBER), _FEWEST), members)

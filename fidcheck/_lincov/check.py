@@ -144,7 +144,7 @@ def _takes_scalars(g: Callable[[Any], Any], x: Array) -> bool:
 
 
 def _propagation(
-    model: Model | None, x: Array, prior: SquareRoot, noise: Any, jacobian: Any, hessian: Any
+    model: Model | None, x: Array, prior: SquareRoot, noise: ArrayLike | None, jacobian: object, hessian: object
 ) -> Propagation:
     claim = None if jacobian is None else Claim("jacobian", as_jacobian(jacobian, len(prior.S), "jacobian"))
     J = None if claim is None else claim.matrix @ prior.S

@@ -105,7 +105,7 @@ class Equations:
             derivatives = derivatives._replace(value=x, slope=slope, bend=bend, spread=plan.spread)
         noise = integrated_noise(Q, snapshot.parts.sigma)
         expansion = expand(Propagation(None, start.x, start.root, noise), derivatives)
-        if not expansion.leak:
+        if not expansion.in_null_space:
             require_precision(expansion.root.in_sigmas(errors[1]), 1.0)
             require_precision(
                 expansion.root.in_sigmas(errors[2]), 0.0 if expansion.white_H is None else norm(expansion.white_H)

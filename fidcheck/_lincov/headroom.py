@@ -43,7 +43,7 @@ class Headroom:
     scale_noise: bool = False
 
     def __call__(self) -> float:
-        return 0.0 if self.expansion.leak or self.moments.leak else limit_reached_at(self.nearness)
+        return 0.0 if self.expansion.in_null_space or self.moments.in_null_space else limit_reached_at(self.nearness)
 
     def nearness(self, k: float) -> float:
         """Of the worst measure to its limit, at k times σ."""
@@ -117,7 +117,7 @@ def scaled(expansion: Expansion, k: float, of_noise: float) -> Expansion:
 
 
 def significant_H(expansion: Expansion) -> Array | None:
-    if expansion.H is None or expansion.leak:
+    if expansion.H is None or expansion.in_null_space:
         return expansion.H
     H = _significant(expansion.H, expansion.root, (expansion.derivatives.H_error,))
     return H if H.any() else None

@@ -16,7 +16,7 @@ EPS = float(np.finfo(np.float64).eps)
 EPS_SINGLE = float(np.finfo(np.float32).eps)
 
 
-def as_floats(value: Any, name: str) -> Array:
+def as_floats(value: object, name: str) -> Array:
     """A float64 copy of ``value``. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype is _DOUBLE:
         return value.copy()
@@ -31,11 +31,11 @@ def as_floats(value: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold real numbers in a regular array: {error}") from None
     if hasattr(value, "filled"):
-        array[np.ma.getmaskarray(value)] = np.nan
+        array[np.ma.getmaskarray(np.asanyarray(value))] = np.nan
     return array
 
 
-def precision(value: Any) -> float:
+def precision(value: object) -> float:
     """The relative rounding error of the type that ``value`` is stored in."""
     dtype = getattr(value, "dtype", _DOUBLE)
     if dtype is not _DOUBLE and isinstance(dtype, np.dtype) and dtype.char in "ef":
@@ -45,7 +45,7 @@ def precision(value: Any) -> float:
 
 def all_finite(array: Array) -> bool:
     # One dot product is the quickest test; it only overflows for entries beyond 1e154.
-    return math.isfinite(square_norm(array)) or bool(np.isfinite(array).all())
+    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
 
 
 def require_finite(array: Array, name: str) -> Array:
@@ -54,15 +54,15 @@ def require_finite(array: Array, name: str) -> Array:
     return array
 
 
-def as_vector(value: Any, name: str) -> Array:
+def as_vector(value: object, name: str) -> Array:
     """A finite scalar, flat, row or column vector, in the shape that it came in."""
     array = as_floats(value, name)
-    if array.size == 0 or array.size != max(array.shape, default=1):
+    if array.size == 0 or (array.ndim > 1 and array.size not in array.shape):
         raise ValueError(f"{name} must be a vector, but has shape {array.shape}")
     return require_finite(array, name)
 
 
-def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
+def as_shape(value: object, shape: tuple[int, ...], name: str) -> Array:
     """``value`` in ``shape``. Axes of length one may be missing or added."""
     array = as_floats(value, name)
     if array.shape == shape:
@@ -75,7 +75,7 @@ def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
 def as_square(value: Any, size: int, name: str) -> Array:
     """A ``(size, size)`` matrix. A scalar stands for that multiple of the identity."""
     if type(value) is np.ndarray and value.shape == (size, size):
-        return as_floats(value, name)
+        return value.copy() if value.dtype is _DOUBLE else as_floats(value, name)
     if np.ndim(value) == 0:
         return np.diag(np.full(size, as_floats(value, name)))
     return as_shape(value, (size, size), name)
@@ -86,7 +86,7 @@ def square_norm(array: Array) -> float:
 
 
 def norm(array: Array) -> float:
-    return math.sqrt(square_norm(array))
+    return math.sqrt(np.vdot(array, array))
 
 
 def row_norms(matrix: Array) -> Array:
@@ -113,3 +113,9 @@ def trace(matrix: Array) -> float:
 def side_of(square: Any) -> int:
     """The size of a square matrix, or 1 for a scalar."""
     return max(np.shape(square), default=1)
+
+
+@lru_cache(maxsize=64)
+def zeros(*shape: int) -> Array:
+    """Shared, and so read-only."""
+    return np.broadcast_to(0.0, shape)

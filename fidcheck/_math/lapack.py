@@ -29,11 +29,15 @@ def cholesky(matrix: Array) -> Array | None:
 
 
 def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
-    """``L⁻¹ B``, or ``L⁻ᵀ B``, for ``B`` of shape (n, k)."""
+    """``L⁻¹ B``, or ``L⁻ᵀ B``, for ``B`` of shape (n, k) or (n,)."""
     if right.size == 0:
         return np.zeros(right.shape)
+    solved: Array
+    if right.ndim == 1:
+        solved = blas.dtrsv(lower, right, lower=1, trans=transposed)
+        return solved
     # Solving from the right on Bᵀ spares the copy into Fortran order.
-    solved: Array = blas.dtrsm(1.0, lower, right.T, 1, 1, not transposed)
+    solved = blas.dtrsm(1.0, lower, right.T, 1, 1, not transposed)
     return solved.T
 
 

@@ -33,26 +33,28 @@ class CovarianceError(ValueError):
 class SquareRoot:
     """``S``, of shape (n, rank), with ``S Sᵀ = P``. The rows ``kept`` form a lower triangle."""
 
-    __slots__ = ("S", "_triangle", "kept", "rank", "sigma", "singular")
+    __slots__ = ("S", "_triangle", "kept", "rank", "scale", "sigma", "singular")
 
-    def __init__(self, S: Array, kept: Array | None = None) -> None:
+    def __init__(self, S: Array, kept: Array | None = None, sigma: Array | None = None) -> None:
         self.S = S
         self.rank: int = S.shape[1]
-        self.sigma = row_norms(S)
+        self.sigma = row_norms(S) if sigma is None else sigma
         self.singular = kept is not None
         self.kept = kept
+        #: Divide by this for a size in σ: it is infinite for a state without variance.
+        self.scale = self.sigma if kept is None else np.where(self.sigma > 0, self.sigma, np.inf)
         self._triangle = S if kept is None else S[kept]
 
     def whiten(self, B: Array) -> Array:
-        """``S⁻¹ B``, (rank, k), for ``B`` of shape (n, k). What `leaks` is left out."""
+        """``S⁻¹ B``, (rank, k), for ``B`` of shape (n, k). Any part in the null space of ``P`` is left out."""
         return solve_lower(self._triangle, B if self.kept is None else B[self.kept])
 
     def whiten_vector(self, b: Array) -> Array:
-        return self.whiten(b[:, None])[:, 0]
+        return solve_lower(self._triangle, b if self.kept is None else b[self.kept])
 
     def in_sigmas(self, errors: Array) -> float:
         """The whitened size of independent ``errors``, (n,), one in each row."""
-        return norm(self.whiten(_error_patterns(len(errors)) * errors[:, None]))
+        return norm(self.whiten(_error_patterns(errors.size) * errors[:, None]))
 
     def weights(self, V: Array) -> Array:
         """``S⁻ᵀ V``, (n, k): the weights on the states that read off whitened directions ``V``."""
@@ -63,7 +65,7 @@ class SquareRoot:
         full[self.kept] = solved
         return full
 
-    def leaks(self, B: Array, error: Array | float = 0.0) -> bool:
+    def reaches_null_space(self, B: Array, error: Array | float = 0.0) -> bool:
         """Whether ``B``, (n, k), reaches where ``P`` has no variance, beyond its ``error`` per row."""
         if self.kept is None or B.size == 0:
             return False
@@ -77,9 +79,9 @@ class SquareRoot:
 
 def covariance_gap(*columns: Array) -> Array | None:
     """``Σ B Bᵀ − I``, or ``None`` if that is only rounding."""
-    B = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
-    gap: Array = B.dot(B.T) - identity(len(B))
-    return gap if square_norm(gap) > (_ROUNDING * len(B)) ** 2 else None
+    B = np.concatenate(columns, axis=1) if columns[1:] else columns[0]
+    gap: Array = B.dot(B.T) - identity(size := B.shape[0])
+    return gap if square_norm(gap) > (_ROUNDING * size) ** 2 else None
 
 
 def joint(first: SquareRoot, second: SquareRoot) -> SquareRoot:
@@ -105,20 +107,15 @@ def factor(
     All is judged after scaling to unit diagonal, or by ``sigma`` if given. ``rank`` is the rank
     that ``P`` should have: what has drifted into the other directions is dropped.
     """
-    n = len(P)
-    skew = P.T.copy()
-    skew -= P
-    symmetric = P + 0.5 * skew
-    variance = P.diagonal()
-    tolerance = max(asymmetry, math.sqrt(eps))
+    n, skew, variance = len(P), P.T - P, P.diagonal()
+    symmetric, tolerance = P + 0.5 * skew, asymmetry if asymmetry * asymmetry > eps else math.sqrt(eps)
     lower = cholesky(symmetric)
     if lower is not None and sigma is None and (rank is None or rank == n):
-        weights, pivots = 1 / variance, lower.diagonal()
-        least = _CLEARLY_FULL * n * eps
-        if weights.dot(skew * skew).dot(weights) < tolerance**2 and (
-            math.prod((pivots * pivots * weights).tolist()) > least or least_eigenvalue(lower, weights) > least
-        ):
-            return SquareRoot(lower)
+        root, weights, least = SquareRoot(lower, None, np.sqrt(variance)), 1 / variance, _CLEARLY_FULL * n * eps
+        is_symmetric = weights.dot(skew * skew).dot(weights) < tolerance**2
+        determinant = math.prod((lower.diagonal() / root.sigma).tolist()) ** 2
+        if is_symmetric and (determinant > least or least_eigenvalue(lower, weights) > least):
+            return root
 
     if not all_finite(P):
         raise CovarianceError(f"{name} is not finite: it holds NaN or inf")
@@ -166,7 +163,7 @@ def from_columns(columns: Array, error: Array | float = 0.0) -> SquareRoot:
     floor = (8 * max(m, k) * EPS) * sigma + (4 * math.sqrt(k)) * error
     lower = _lower_factor(columns, sigma)
     if k >= m and min((lower.diagonal() - 1e4 * floor).tolist()) > 0:
-        return SquareRoot(lower)
+        return SquareRoot(lower, None, sigma)
     alive = sigma > floor
     if not alive.any():
         return SquareRoot(np.zeros((m, 0)), np.arange(0))

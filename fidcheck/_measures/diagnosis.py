@@ -10,7 +10,7 @@ from .._math.arrays import Array, column_squares, row_norms, square_norm, trace
 from .._probing.expansion import Expansion, worst_entry
 from .limits import exceeded, nearness
 from .measure import Measured
-from .states import Labels, along_states, bending_states, leading, leaking_outputs, listed, suffering_outputs
+from .states import Labels, along_states, bending_states, leading, listed, outputs_in_null_space, suffering_outputs
 
 STEP_CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
 # The faults of a whole run come last.
@@ -37,7 +37,7 @@ def diagnose(
 ) -> Diagnosis:
     """``offset`` is as in `measure`."""
     over = exceeded(measured.values.computed(), limits, expansion.root.rank)
-    missed = expansion.bend_gap() if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
+    missed = expansion.bend_gap if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
     if not over and missed is None and expansion.mismatch is None and offset is None:
         return Diagnosis()
     if wraps := expansion.wrapping_outputs() or expansion.wrapping_outputs(offset):
@@ -52,7 +52,11 @@ def diagnose(
     states: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     if "nonlinearity" in causes:
-        harm = leaking_outputs(expansion) if measured.leak else suffering_outputs(expansion.root, measured.moments)
+        harm = (
+            outputs_in_null_space(expansion)
+            if measured.in_null_space
+            else suffering_outputs(expansion.root, measured.moments)
+        )
         states = leading(bending_states(expansion, measured.moments), labels.states(len(prior.S)))
         outputs = leading(harm, labels.outputs(len(expansion.J)))
     if missed is not None:
@@ -107,7 +111,7 @@ def higher_order_nearness(expansion: Expansion, measured: Measured, limits: Mapp
     limit = limits.get("wussadl")
     if limit is None or measured.values.wussadl is None or expansion.derivatives.H is None:
         return 0.0
-    return nearness("wussadl", math.sqrt(max(column_squares(expansion.bend_gap()).tolist(), default=0.0)), limit, 0)
+    return nearness("wussadl", math.sqrt(max(column_squares(expansion.bend_gap).tolist(), default=0.0)), limit, 0)
 
 
 def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> dict[str, float]:
@@ -116,9 +120,9 @@ def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> di
     if expansion.propagation.reported_root is not None:
         wrong = expansion.shortfall**2
     d, C = measured.moments[:2]
-    bent = square_norm(expansion.slope_gap()) + square_norm(d) + abs(trace(C - expansion.linear_covariance))
-    if measured.leak:
-        linear = expansion.root.leaks(expansion.J, expansion.derivatives.J_error)
+    bent = square_norm(expansion.slope_gap) + square_norm(d) + abs(trace(C - expansion.linear_covariance))
+    if measured.in_null_space:
+        linear = expansion.root.reaches_null_space(expansion.J, expansion.derivatives.J_error)
         wrong, bent = (_HUGE, 0.0) if linear else (wrong, _HUGE)
     misplaced = 0.0 if offset is None else square_norm(offset)
     return {"nonlinearity": math.sqrt(bent), "jacobian": math.sqrt(min(wrong, _HUGE)), "model": math.sqrt(misplaced)}

@@ -44,12 +44,12 @@ class Measured(NamedTuple):
     moments: Moments
     values: Measures
     directions: Directions | None
-    leak: bool
+    in_null_space: bool
 
 
 def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset: Array | None = None) -> Measured:
     """``offset`` is the filter's own mean less ``g(mean)``, whitened."""
-    if expansion.leak or moments.leak:
+    if expansion.in_null_space or moments.in_null_space:
         return Measured(moments, Measures(**dict.fromkeys(names, math.inf)), None, True)
     prior, root, (m, r) = expansion.propagation.prior, expansion.root, expansion.A.shape
     values: dict[str, float] = {}
@@ -61,7 +61,7 @@ def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset
     if "wussadl" in names and expansion.slope is None and expansion.mismatch is None:
         values["wussadl"] = moments.slope_error or 0.0
     elif "wussadl" in names:
-        gap = expansion.slope_gap()
+        gap = expansion.slope_gap
         matrices["wussadl"] = gap if expansion.mismatch is None else gap + expansion.mismatch
         values["wussadl"] = formulas.wussadl(matrices["wussadl"])
     if "wussolc" in names or "wussos" in names:

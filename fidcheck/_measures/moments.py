@@ -17,7 +17,7 @@ class Moments(NamedTuple):
     cumulant: Callable[[Array, int], Array] | None = None
     standard_errors: Mapping[str, float] | None = None
     # Samples have shown spread where LinCov allows none.
-    leak: bool = False
+    in_null_space: bool = False
     # Set where the step is far inside its limits and was only estimated: the estimate of wussadl.
     slope_error: float | None = None
     # Rows along the prior's root that span the directions in which the model bends, where no Hessian shows them.

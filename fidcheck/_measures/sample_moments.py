@@ -32,16 +32,16 @@ class SampleMoments:
         # The Gram matrix of (1, ξ, error), for each group of the jackknife.
         self._grams = np.zeros((_GROUPS, 1 + r + m, 1 + r + m))
         self._count = 0
-        self._leak = False
+        self._in_null_space = False
         self._powers = (PowerSums(r, order), PowerSums(m, order)) if order else None
         self._pilot: SquareRoot | None = None
 
     def add(self, inputs: Array, deviations: Array) -> None:
         """Take in ``ξ``, (N, r), and the output less ``g(mean)``, (N, m)."""
         expansion = self._expansion
-        if expansion.root.singular and not self._leak:
+        if expansion.root.singular and not self._in_null_space:
             noise = expansion.derivatives.noise
-            self._leak = expansion.root.leaks(deviations.T, 0.0 if noise is None else noise)
+            self._in_null_space = expansion.root.reaches_null_space(deviations.T, 0.0 if noise is None else noise)
         outputs = expansion.root.whiten(deviations.T).T
         rows = np.column_stack([np.ones(len(inputs)), inputs, outputs - inputs @ expansion.A.T])
         for group in range(_GROUPS):
@@ -68,7 +68,7 @@ class SampleMoments:
             # For a linear map the difference is all rounding, which is not symmetric.
             return symmetrised(outputs.cumulant(B @ self._pilot.S, order) - inputs.cumulant(B @ slope, order))
 
-        return moments._replace(cumulant=cumulant, standard_errors=errors, leak=self._leak)
+        return moments._replace(cumulant=cumulant, standard_errors=errors, in_null_space=self._in_null_space)
 
     def _regress(self, gram: Array) -> tuple[Moments, Array]:
         expansion = self._expansion

@@ -46,14 +46,14 @@ def leading(weights: Array, names: Sequence[str]) -> tuple[str, ...]:
 def bending_states(expansion: Expansion, moments: Moments) -> Array:
     """How much the model's slope changes with each state, across that state's own σ."""
     prior, H = expansion.propagation.prior, expansion.H
-    if expansion.leak and H is not None:
+    if expansion.in_null_space and H is not None:
         parts = [(H / np.maximum(row_norms(H), 1e-300)[:, None]).reshape(-1, prior.rank)]
     else:
         parts = [] if expansion.white_H is None else [expansion.white_H.reshape(-1, prior.rank)]
     if moments.bends is not None:
         parts.append(moments.bends)
     if expansion.bend is not None:
-        parts += [expansion.slope_gap()] if parts else [expansion.slope_gap(), np.diag(row_norms(expansion.bend.T))]
+        parts += [expansion.slope_gap] if parts else [expansion.slope_gap, np.diag(row_norms(expansion.bend.T))]
     return along_states(prior, np.concatenate(parts)) if parts else prior.sigma
 
 
@@ -67,11 +67,11 @@ def suffering_outputs(root: SquareRoot, moments: Moments) -> Array:
     """Each output's part in the misfit of mean and covariance, relative to its own variance."""
     misfit = moments.C + np.outer(moments.d, moments.d) - identity(root.rank)
     excess = np.abs((root.S.dot(misfit) * root.S).sum(axis=1))
-    weights: Array = excess / np.where(root.sigma > 0, root.sigma, np.inf) ** 2
+    weights: Array = excess / root.scale**2
     return weights
 
 
-def leaking_outputs(expansion: Expansion) -> Array:
+def outputs_in_null_space(expansion: Expansion) -> Array:
     sigma = expansion.root.sigma
     spread = np.ones(len(sigma)) if expansion.H is None else row_norms(expansion.H)
     weights: Array = spread / np.maximum(sigma + spread, 1e-300)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from contextlib import suppress
 from typing import NamedTuple
 
 from .._audit.audit import Audit, audit, uncontrolled_x
-from .._audit.filter_step import FilterStep
+from .._audit.filter_step import FilterStep, Predict, Update
 from .._audit.outcome import find_outcome
 from .._carried.carry import carry
 from .._carried.continuity import StepEnd
@@ -57,23 +58,26 @@ class FullRoad:
         self._models = Models()
 
     def record(self, step: Step, context: Context) -> Record:
+        """Read, probe, measure, audit, carry, judge, tape and record."""
         refuse_failed_step(step)
-        start, filter_step, plan = self._read(step, context)
-        checked = self._check(step, filter_step, plan, start, context.track)
+        key = model_key(step, context.track.label)
+        start, read, plan = self._read(step, key, context)
+        checked = self._check(step, key, read, plan, start.error, context.track)
         carried = self._forecast(checked, start, context)
         diagnosis = diagnose(
             checked.probes.expansion, checked.measured, self._settings.limits, context.labels, checked.offset
         )
         sensor = judge_sensor(step, checked, context)
-        record = checked_record(step, context, start, checked, diagnosis, sensor, carried, self._writes(step, context))
+        writes = self._models.writes_to_its_argument(key)
+        record = checked_record(step, context, start, checked, diagnosis, sensor, carried, writes)
         tape_step(step, context, start, checked, record)
         return record
 
     def failed(self, step: Step, context: Context, error: Exception) -> Record:
+        key, space = model_key(step, context.track.label), self._options["predict"].space
         if isinstance(error, RandomModel):
-            self._models.note_random(model_key(step, context.track.label), error)
-        space = self._options["predict"].space
-        record = failed_record(step, context, error, space, self._slip_limit, self._writes(step, context))
+            self._models.note_random(key, error)
+        record = failed_record(step, context, error, space, self._slip_limit, self._models.writes_to_its_argument(key))
         context.taper.note(context.track, record, record.flagged)
         return record
 
@@ -83,8 +87,9 @@ class FullRoad:
 
     def probe_early(self, step: Step, context: Context) -> Early | Exception:
         try:
-            start, filter_step, plan = self._read(step, context)
-            probes = self._probe(step, filter_step, plan, start.error, context.track)
+            key = model_key(step, context.track.label)
+            start, read, plan = self._read(step, key, context)
+            probes = self._probe(step, key, read, plan, start.error, context.track)
             if isinstance(plan.method, MonteCarlo):
                 chunks = sample(plan.method, sampler_of(probes.expansion), start.root.rank)
                 probes = probes._replace(chunks=list(chunks))
@@ -99,7 +104,7 @@ class FullRoad:
             self._plans[key] = self._settings.plan(*key)
         return self._plans[key]
 
-    def _read(self, step: Step, context: Context) -> tuple[StepStart, FilterStep, Plan]:
+    def _read(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep, Plan]:
         options, users = self._options[step.kind], self._options["predict"].space
         track, index, labels = context.track, context.index, context.labels
         if isinstance(step.early, Exception):
@@ -115,24 +120,24 @@ class FullRoad:
         if users.plus is not None and (index - start.stretch.since) % _ROUND_TRIP_EVERY == 0:
             users.require_round_trip(before.x, start.root, before.shape)
         if step.model is not None:
-            self._models.make_safe(model_key(step, track.label), step, before, options)
+            self._models.make_safe(key, step, before, options)
         return start, read_step(step, start, options, labels, None), plan
 
-    def _check(self, step: Step, filter_step: FilterStep, plan: Plan, start: StepStart, track: Track) -> Checked:
-        """Probe the model, measure, audit, and carry the error."""
-        at = iterated.given_iterate(filter_step, step.at)
-        if at is None:
-            probes = self._probe(step, filter_step, plan, start.error, track)
-            at = iterated.found_iterate(filter_step, probes.expansion)
-            if at is None:
-                return self._check_probed(filter_step, plan, probes, track)
-        return self._check_iterated(step, filter_step, at, plan, start, track)
+    def _check(
+        self, step: Step, key: Hashable, read: FilterStep, plan: Plan, error: CarriedError, track: Track
+    ) -> Checked:
+        if isinstance(read, Update) and (at := iterated.given_iterate(read, step.at)) is not None:
+            return self._check_iterated(step, key, read, at, plan, error, track)
+        probes = self._probe(step, key, read, plan, error, track)
+        if isinstance(read, Update) and (at := iterated.found_iterate(read, probes.expansion)) is not None:
+            return self._check_iterated(step, key, read, at, plan, error, track)
+        return self._measure_audit_and_carry(read, plan, probes, track)
 
-    def _check_probed(self, step: FilterStep, plan: Plan, probes: Probes, track: Track) -> Checked:
+    def _measure_audit_and_carry(self, step: FilterStep, plan: Plan, probes: Probes, track: Track) -> Checked:
         expansion = probes.expansion
         outcome = find_outcome(step, expansion)
         moments = true_moments(plan, expansion, probes.remainder, probes.chunks)
-        offset = None if outcome is None or step.kind == "update" else outcome.offset
+        offset = outcome.offset if outcome is not None and isinstance(step, Predict) else None
         measured = measure(expansion, moments, plan.measures, offset)
         if outcome is None:
             return Checked(step, probes, measured, None, None, None)
@@ -141,28 +146,29 @@ class FullRoad:
         return Checked(step, probes, measured, offset, audited, error)
 
     def _check_iterated(
-        self, step: Step, whole: FilterStep, at: Array, plan: Plan, start: StepStart, track: Track
+        self, step: Step, key: Hashable, whole: Update, at: Array, plan: Plan, error: CarriedError, track: Track
     ) -> Checked:
         linear = iterated.linear_part(whole, at)
-        first = self._check_probed(linear, plan, self._probe(step, linear, plan, start.error, track), track)
+        first = self._measure_audit_and_carry(linear, plan, self._probe(step, key, linear, plan, error, track), track)
         assert first.audit is not None and first.error is not None
         about = iterated.remainder_part(whole, linear, at, first.audit.outcome.root)
-        probes = self._probe(step, about, plan, first.error, track)
+        probes = self._probe(step, key, about, plan, first.error, track)
         measured = measure(probes.expansion, true_moments(plan, probes.expansion, probes.remainder), plan.measures)
         outcome = iterated.remainder_outcome(first.audit.outcome, probes.expansion)
         error = carry(about, probes, Audit(outcome), track.generator(self._seed))
         return Checked(whole, probes, measured, None, first.audit._replace(outcome=outcome), error)
 
-    def _probe(self, step: Step, filter_step: FilterStep, plan: Plan, error: CarriedError, track: Track) -> Probes:
-        propagation, key = filter_step.propagation, model_key(step, track.label)
+    def _probe(
+        self, step: Step, key: Hashable, read: FilterStep, plan: Plan, error: CarriedError, track: Track
+    ) -> Probes:
+        propagation, generator = read.propagation, track.generator(self._seed)
         if isinstance(step.early, Early):
             derivatives = step.early.probes.expansion.derivatives._replace(root=None)
             return step.early.probes._replace(expansion=expand(propagation, derivatives))
-        generator = track.generator(self._seed)
         if step.augmented:
-            error = error.advanced(widening(filter_step.prior.rank, propagation.prior.rank), generator)
+            error = error.advanced(widening(read.prior.rank, propagation.prior.rank), generator)
         self._models.try_out(key, propagation, step.kind == "update")
-        return probe(filter_step, plan, error, track.memory(key), generator, self._members)
+        return probe(read, plan, error, track.memory(key), generator, self._members)
 
     def _forecast(self, checked: Checked, start: StepStart, context: Context) -> Carried | None:
         """Judge the carried error, and leave the track ready for the next step."""
@@ -172,7 +178,7 @@ class FullRoad:
             track.lose(f"the residual at step {index} was not of the state's size", start.stretch)
             return None
         outcome = audited.outcome
-        if not outcome.leak:
+        if not outcome.in_null_space:
             with suppress(OverflowError):
                 error, carried = forecast(step, error, outcome.root, probes.bend, index, start.stretch, limits)
                 track.leave(start, _end_of(step, probes.expansion, audited, index), error)
@@ -180,38 +186,23 @@ class FullRoad:
         track.lose(f"the error outgrew the filter's P without bound at step {index}", start.stretch)
         return unbounded(outcome.root.rank, index, start.stretch, _why_unbounded(probes.expansion, audited), limits)
 
-    def _writes(self, step: Step, context: Context) -> bool:
-        return step.kind == "update" and self._models.writes_to_its_argument(model_key(step, context.track.label))
-
 
 def _end_of(step: FilterStep, expansion: Expansion, audited: Audit, index: int) -> StepEnd:
-    (x, P), correction, uncontrolled = step.reported[:2], None, None
-    if x is None and step.kind == "predict":
-        x = expansion.derivatives.value
-        uncontrolled = uncontrolled_x(step, expansion) if x is None else None
-    elif x is None and (correction := audited.correction) is not None:
-        x = correction.new_x()
-    root = audited.turned or audited.outcome.root
-    if P is not None:
-        return StepEnd(index, step.kind, root, x, P, None, correction, 0.0, True, uncontrolled, step.before.x)
-    arithmetic, declared = audited.outcome.arithmetic, step.kind == "update" or step.propagation.noise.given
-    return StepEnd(
-        index,
-        step.kind,
-        root,
-        x,
-        None,
-        arithmetic,
-        correction,
-        audited.allowance,
-        declared,
-        uncontrolled,
-        step.before.x,
-    )
+    """What the filter has not shown is taken to be what an EKF would have."""
+    (x, P), root, before = step.after[:2], audited.turned or audited.outcome.root, step.before.x
+    # Only what was not shown has to be checked when the next step shows it.
+    arithmetic, allowance = (audited.outcome.arithmetic, audited.allowance) if P is None else (None, 0.0)
+    if isinstance(step, Update):
+        correction = audited.correction if x is None else None
+        x = x if correction is None else correction.new_x()
+        return StepEnd(index, "update", root, x, P, arithmetic, correction, allowance, x_before=before)
+    x, declared = expansion.derivatives.value if x is None else x, P is not None or step.propagation.noise.given
+    uncontrolled = uncontrolled_x(step, expansion) if x is None else None
+    return StepEnd(index, "predict", root, x, P, arithmetic, None, allowance, declared, uncontrolled, before)
 
 
 def _why_unbounded(expansion: Expansion, audited: Audit) -> str:
     if expansion.mismatch is not None:
         return "jacobian"
-    straight = expansion.H is None and not expansion.leak
+    straight = expansion.H is None and not expansion.in_null_space
     return "covariance" if straight or (audited.for_gap is not None and audited.for_gap.flagged) else "nonlinearity"

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._probing.exact import Derivative
 from .._probing.space import Space
 
 _MODELS = ("fx", "hx")
@@ -16,11 +17,11 @@ class ModelOptions(NamedTuple):
     jacobian_name: str
     vectorized: bool
     space: Space
-    jacobian: Any
-    hessian: Any
+    jacobian: Derivative
+    hessian: Derivative
 
 
-def vectorized_models(vectorized: Any) -> set[str]:
+def vectorized_models(vectorized: object) -> set[str]:
     """From a bool, a name, several names, a mapping from names, or a pair of bools."""
     if isinstance(vectorized, Mapping):
         names = [name for name, chosen in vectorized.items() if chosen or name not in _MODELS]

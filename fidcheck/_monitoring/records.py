@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._audit.audit import Audit
-from .._audit.filter_step import ASYMMETRY, Fault, FilterStep
+from .._audit.filter_step import ASYMMETRY, Fault, FilterStep, Update
 from .._audit.innovations import Innovation
-from .._audit.outcome import is_rejected
 from .._audit.rounding import ROUNDED
 from .._audit.sigma_points import audit_points
 from .._carried.error import CarriedError
@@ -57,21 +56,21 @@ class Checked(NamedTuple):
     error: CarriedError | None
 
 
-class Heard(NamedTuple):
+class SensorCheck(NamedTuple):
     """An update's sensor, and what is wrong with its recent innovations."""
 
     name: str | None = None
     fault: Fault | None = None
 
 
-def judge_sensor(step: Step, checked: Checked, context: Context) -> Heard:
+def judge_sensor(step: Step, checked: Checked, context: Context) -> SensorCheck:
     if step.kind == "predict":
-        return Heard()
+        return SensorCheck()
     claim, track = checked.step.propagation.claim, context.track
     name = context.sensors.name(step, track.origin, len(checked.probes.expansion.J), claim.matrix if claim else None)
     if checked.audit is None or checked.audit.innovation is None or step.tentative:
-        return Heard(name)
-    return Heard(name, track.judge(name, checked.audit.innovation, context.limits))
+        return SensorCheck(name)
+    return SensorCheck(name, track.judge(name, checked.audit.innovation, context.limits))
 
 
 def checked_record(
@@ -80,7 +79,7 @@ def checked_record(
     start: StepStart,
     checked: Checked,
     diagnosis: Diagnosis,
-    sensor: Heard,
+    sensor: SensorCheck,
     carried: Carried | None,
     writes: bool,
 ) -> Record:
@@ -115,7 +114,7 @@ def checked_record(
         sensor=sensor.name,
         nis=None if innovation is None else innovation.nis,
         innovation=innovation.normalised if innovation and innovation.fused and not step.tentative else (),
-        rejected=step.kind == "update" and is_rejected(checked.step) and _could_have_learnt(checked),
+        rejected=isinstance(checked.step, Update) and checked.step.rejected and _could_have_learnt(checked),
         disagreeing=track.disagreeing,
         noise=noise,
         plot_data=plot_data_for(expansion, context.labels),
@@ -205,8 +204,10 @@ def _wrong_sigma_points(step: Step, state: Space, limit: float) -> tuple[str, ..
 
 
 def _noise_source(step: Step, filter_step: FilterStep, expansion: Expansion) -> NoiseSource:
-    if filter_step.noise == "declared" or step.noise is None or square_norm(expansion.root.whiten(expansion.N)) > _NONE:
-        return filter_step.noise
+    if isinstance(filter_step, Update) or filter_step.noise == "declared":
+        return "declared"
+    if step.noise is None or square_norm(expansion.root.whiten(expansion.N)) > _NONE:
+        return "inferred"
     # filterpy starts Q as the identity, so that one says nothing of what the user meant.
     Q = as_square(step.noise, len(expansion.J), "Q")
     meant = square_norm(expansion.root.whiten(Q)) > 0 and not np.array_equal(Q, identity(len(Q)))

@@ -40,6 +40,11 @@ class _Sensor:
             return not self.constant
         return bool(((self.pattern & (H != 0)).any(axis=1) | ~H.any(axis=1) | ~self.pattern.any(axis=1)).all())
 
+    def always_changes(self, H: Array | None) -> bool:
+        """Whether it has had many values, and ``H`` is one more that reads the same states."""
+        many = len(self.marks) > _FEW and not self.constant
+        return many and H is not None and self.pattern is not None and (H != 0).tobytes() == self.pattern.tobytes()
+
 
 @dataclass
 class _Family:
@@ -52,6 +57,8 @@ class _Family:
         for sensor in self.sensors:
             if sensor.latest == mark:
                 return sensor.name
+        if self.sensors and self.sensors[0].always_changes(H):
+            return self.sensors[0].name
         found = self.find(H) or self._new(mark, H)
         if mark in found.marks[:-1] and len(found.marks) <= _FEW and len(self.sensors) < _MOST_SENSORS:
             return self._split(found, mark)

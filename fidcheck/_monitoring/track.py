@@ -17,7 +17,7 @@ from .._carried.continuity import StepEnd, change_of_P, change_of_x, root_of
 from .._carried.error import CarriedError
 from .._carried.forecast import Stretch
 from .._carried.quadratic import QuadraticError
-from .._carried.survey import ModelMemory
+from .._carried.remainders import ModelMemory
 from .._carried.transition import Transition
 from .._fitting.tape import Entry
 from .._math.arrays import Array

@@ -34,13 +34,13 @@ def plot_step(report: Report, ax: Any) -> Figure:
     cloud = _cloud(subject)
     ax = new_axes(1, (6, 5.5))[0] if ax is None else ax
     root, names = subject.root, subject.labels.outputs(len(cloud))
-    if root.singular and root.leaks(cloud, 1e-9 * np.abs(cloud).max(axis=1)):
+    if root.singular and root.reaches_null_space(cloud, 1e-9 * np.abs(cloud).max(axis=1)):
         # LinCov's own scale is zero where it is most wrong, so the cloud's is used.
         scale = np.maximum(row_norms(cloud) / np.sqrt(_SAMPLES), 1e-300)[:, None]
         points, spread, back, unit = cloud / scale, root.S / scale, np.eye(len(cloud)), "the cloud's rms"
     else:
         points, spread, unit = root.whiten(cloud), np.eye(root.rank), "LinCov's σ"
-        back = root.S / np.where(root.sigma > 0, root.sigma, np.inf)[:, None]
+        back = root.S / root.scale[:, None]
     if not len(points):
         raise ValueError("there is nothing to draw: the output has no spread")
     plane = _worst_plane(points, spread)

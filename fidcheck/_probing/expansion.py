@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array, norm, row_norms, square_norm
+from .._math.arrays import Array, norm, row_norms, zeros
 from .._math.lapack import identity, positive_root
 from .._math.square_root import SquareRoot
 from .derivatives import Derivatives
@@ -35,9 +34,12 @@ class Expansion(NamedTuple):
     white_H: Array | None
     slope: Array | None  # through the sigma points, as is `bend`
     bend: Array | None
+    # What J and H miss at the sigma points, for each σ of their spread: the odd part and the even part, both (m, r).
+    slope_gap: Array
+    bend_gap: Array
     mismatch: Array | None  # the true A less the claimed one
     linear_covariance: Array  # A Aᵀ plus the noise: the identity, unless LinCov's own claim is off
-    leak: bool  # the output spreads where LinCov allows none
+    in_null_space: bool  # the output spreads where LinCov allows none
     white_noise: float  # of one evaluation
     jacobian_error: float  # of A
 
@@ -45,18 +47,6 @@ class Expansion(NamedTuple):
     def shortfall(self) -> float:
         """With inferred noise: by how many σ the filter's covariance is less than the model alone makes it."""
         return norm(self.linear_covariance.diagonal() - 1) / 2
-
-    def slope_gap(self) -> Array:
-        """The sigma points' slope less the true Jacobian."""
-        gap: Array = np.zeros(self.A.shape) if self.slope is None else self.slope - self.A
-        return gap
-
-    def bend_gap(self) -> Array:
-        """The even twin of `slope_gap`: what ``H`` misses at the sigma points, for each σ of their spread."""
-        if self.bend is None:
-            return np.zeros(self.A.shape)
-        gap = self.bend if self.white_H is None else self.bend - self.white_H[:, :: self.A.shape[1] + 1]
-        return self.derivatives.spread / 2 * gap
 
     def misses(self, Y: Array, deviations: Array) -> Array:
         """What the expansion leaves of ``g(mean + S y) − g(mean)``, (m, N), for each column ``y`` of ``Y``."""
@@ -78,23 +68,21 @@ class Expansion(NamedTuple):
 
 
 def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
-    J, H, _, slope, bend, _, noise, J_error, _, gains, truncation, root, white_noise = derivatives
+    """Whiten the derivatives, drop what is only their error, and compare the Jacobian with the one that is claimed."""
+    J, H, _, slope, bend, spread, noise, J_error, _, gains, truncation, root, white_noise = derivatives
     rank, H = J.shape[1], H if H is not None and H.size else None
     if root is None:
         root, white_noise = propagation.lincov_root(J, J_error), None
     if white_noise is None:
         white_noise = 0.0 if noise is None else root.in_sigmas(noise)
-    white_H = None if H is None else root.whiten(H)
-    if slope is None or bend is None:
-        A = root.whiten(J)
-    else:
-        white = root.whiten(np.concatenate([J, slope, bend], axis=1))
-        A, slope, bend = white[:, :rank], white[:, rank : 2 * rank], white[:, 2 * rank :]
-    leak = root.singular and _leaks(root, derivatives)
+    A, white_H = root.whiten(J), None if H is None else root.whiten(H)
+    if slope is not None and bend is not None:
+        slope, bend = root.whiten(slope), root.whiten(bend)
+    in_null_space = root.singular and _reaches_null_space(root, derivatives)
 
-    error_J, error_H = white_noise * gains[0] * math.sqrt(rank), white_noise * gains[1] * rank
+    error_J, error_H = white_noise * gains[0] * rank**0.5, white_noise * gains[1] * rank
     curvature = 0.0 if white_H is None else norm(white_H)
-    if not leak and error_J + error_H + white_noise * rank > _NEGLIGIBLE:
+    if not in_null_space and error_J + error_H + white_noise * rank > _NEGLIGIBLE:
         _require_usable(derivatives, error_J, error_H, white_noise, A, curvature, slope, bend)
     # Curvature that is all noise would otherwise pile up in the carried check.
     if gains[1] and curvature <= 1.5 * error_H:
@@ -103,42 +91,40 @@ def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
     mismatch, jacobian_error, claimed = None, error_J + truncation, propagation.claimed_J
     if claimed is not None and claimed is not J:
         claimed_A = root.whiten(claimed)
-        if square_norm(A - claimed_A) > (propagation.jacobian_tolerance + 5 * jacobian_error) ** 2:
+        if norm(A - claimed_A) > propagation.jacobian_tolerance + 5 * jacobian_error:
             mismatch = A - claimed_A
         else:
             # A claimed Jacobian that is right is more exact than differences.
             J, A, jacobian_error = claimed, claimed_A, 0.0
 
-    N, linear = propagation.noise.root(len(J)).S, identity(root.rank)
-    if propagation.reported_root is not None:
-        N = root.S.dot(positive_root(linear - A.dot(A.T)))
-    if propagation.reported_root is not None or mismatch is not None:
-        white_N = root.whiten(N)
-        linear = A.dot(A.T) + white_N.dot(white_N.T)
+    slope_gap = bend_gap = zeros(*A.shape)
+    if slope is not None and bend is not None:
+        slope_gap, bend_gap = slope - A, spread / 2 * (bend if white_H is None else bend - white_H[:, :: rank + 1])
+    N, linear = _noise_and_linear_covariance(propagation, root, A, mismatch is not None)
     return Expansion(
-        propagation,
-        derivatives,
-        root,
-        J,
-        H,
-        N,
-        A,
-        white_H,
-        slope,
-        bend,
-        mismatch,
-        linear,
-        leak,
-        white_noise,
-        jacobian_error,
-    )
+        propagation, derivatives, root, J, H, N, A, white_H, slope, bend, slope_gap, bend_gap, mismatch, linear,
+        in_null_space, white_noise, jacobian_error,
+    )  # fmt: skip
 
 
-def _leaks(root: SquareRoot, derivatives: Derivatives) -> bool:
+def _noise_and_linear_covariance(
+    propagation: Propagation, root: SquareRoot, A: Array, wrong: bool
+) -> tuple[Array, Array]:
+    """``wrong`` says that LinCov's root was made with a wrong Jacobian."""
+    N, inferred = propagation.noise.root(root.S.shape[0]).S, propagation.reported_root is not None
+    if inferred:
+        N = root.S.dot(positive_root(identity(root.rank) - A.dot(A.T)))
+    if not (inferred or wrong):
+        return N, identity(root.rank)
+    white_N = root.whiten(N)
+    return N, A.dot(A.T) + white_N.dot(white_N.T)
+
+
+def _reaches_null_space(root: SquareRoot, derivatives: Derivatives) -> bool:
     J, H, _, slope, bend, spread, noise, J_error, H_error, *_ = derivatives
     error = 0.0 if noise is None else noise
     parts = [(J, J_error), (H, H_error), (slope, error / min(spread, 1.0)), (bend, error / min(spread, 1.0) ** 2)]
-    return any(part is not None and root.leaks(part, error) for part, error in parts)
+    return any(part is not None and root.reaches_null_space(part, error) for part, error in parts)
 
 
 def _require_usable(

@@ -41,7 +41,7 @@ def climb(propagation: Propagation, name: str, stencil: Stencil, evaluate: Evalu
     best[row_norms(best[:, stencil.J]) < 1.1 * change(k, stencil.J, 1), stencil.J] = 0.0
     root = propagation.lincov_root(best[:, stencil.J], noise * amplification(1, step))
     jumping = (root.sigma == 0) & (noise > 1e4 * roundings[k])
-    if jumping.any() and not root.leaks(best[:, stencil.slope.start : stencil.bend.stop], noise):
+    if jumping.any() and not root.reaches_null_space(best[:, stencil.slope.start : stencil.bend.stop], noise):
         raise Uncheckable(f"output {jumping.argmax()} of {name} only jumps or jitters, so it has no slope to check")
     moved = root.whiten(best[:, stencil.J] - blocks[k + 1][:, stencil.J])
     return Differences(stencil, step, values[k], best, noise, root), norm(moved)

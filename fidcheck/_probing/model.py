@@ -53,6 +53,10 @@ class Model:
         """Each row of ``values``, (N, m), less ``centre``, (m,)."""
         return self.outputs.subtract(values, centre, self.output_shape)
 
+    def minus(self, a: Array, b: Array) -> Array:
+        """``a − b``, for two outputs."""
+        return self.outputs.minus(a, b, self.output_shape)
+
     def value(self, x: Array) -> Array:
         """``g(x)``, (m,)."""
         value: Array = self(np.array([x]))[0]
@@ -67,12 +71,14 @@ class Model:
 
     def centred(self, values: Array) -> tuple[Array, Array]:
         """As `around`, from the outputs, (N, m)."""
-        centre = values[-1]
-        # A float32 model often hands its result back as float64.
+        self.guess_precision(values)
+        return values[-1], self.outputs.subtract(values[:-1], values[-1], self.output_shape).T
+
+    def guess_precision(self, values: Array) -> None:
+        """A float32 model often hands its result back as float64."""
         first = values.item(0)
         if self.eps == EPS and first == float(np.float32(first)) and (values == values.astype(np.float32)).all():
             self.eps, self.eps_guessed = EPS_SINGLE, True
-        return centre, self.subtract(values[:-1], centre).T
 
     def deviations(self, x: Array, offsets: Array) -> Array:
         """``g(x + offset) − g(x)``, (N, m), for any offsets."""
@@ -99,7 +105,7 @@ class Model:
         if len(value) != size and self.inputs.plus is None:
             magnitude = np.full(size, magnitude.max())
         elif len(value) != size:
-            magnitude = np.abs(self.subtract((value + _NUDGE * irregular(len(value)) * value)[None], value)[0]) / _NUDGE
+            magnitude = np.abs(self.minus(value + _NUDGE * irregular(len(value)) * value, value)) / _NUDGE
         return self.eps * magnitude
 
     def require_repeatable(self, x: Array) -> None:
@@ -148,10 +154,11 @@ class Model:
                 f"but it returned shape {values.shape}"
             )
         size = math.prod(shape)
-        if size == 0 or size != max(shape, default=1):
+        if size == 0 or (shape and size not in shape):
             raise OutputError(f"{self.name} must return a vector, but returned shape {shape}")
         if self.size not in (None, size):
             raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")
         self.size, self.output_shape = size, shape
-        self.eps = max(self.eps, precision(stacked))
+        if stacked.dtype is not values.dtype:
+            self.eps = max(self.eps, precision(stacked))
         return values.reshape(count, size)

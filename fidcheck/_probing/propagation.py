@@ -8,7 +8,7 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.noise import Noise
-from .._math.square_root import SquareRoot, covariance_gap, from_columns
+from .._math.square_root import SquareRoot, from_columns
 from .filter_points import FilterPoints
 from .model import Model
 
@@ -36,8 +36,6 @@ class Propagation(NamedTuple):
     # A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
     jacobian_tolerance: float = 1e-7
     filter_points: FilterPoints | None = None
-    # Where the noise is declared: the root of the filter's new P. It is usually LinCov's, and spares a factoring.
-    likely_root: SquareRoot | None = None
 
     def lincov_root(self, J: Array, error: Array | float = 0.0) -> SquareRoot:
         """The root of LinCov's ``G P Gᵀ + Q``. ``J``, with its ``error`` per row, serves if no other is known."""
@@ -48,7 +46,4 @@ class Propagation(NamedTuple):
         if self.reported_root is not None:
             return self.reported_root
         columns = np.concatenate([J if known is None else known, self.noise.root(len(J)).S], axis=1)
-        likely = self.likely_root
-        if likely is not None and len(likely.S) == len(J) and covariance_gap(likely.whiten(columns)) is None:
-            return likely
         return from_columns(columns, error if known is None else 0.0)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array, all_finite, norm
+from .._math.arrays import Array, all_finite, norm, square_norm
 from .._math.square_root import SquareRoot
 from .errors import ModelFailure, OutputError, describe
 
@@ -40,7 +41,8 @@ class Space(NamedTuple):
             return points
         point, steps = x.reshape(shape), offsets[:, :, None] if shape[1:] == (1,) else offsets
         try:
-            points = np.array([np.array(self.plus(point.copy(), d.copy()) if d.any() else point, float) for d in steps])
+            moved = (self.plus(point.copy(), d.copy()) if np.count_nonzero(d) else point for d in steps)
+            points = np.array([np.array(each, float) for each in moved])
         except Exception as error:
             sizes = f"an x of {len(x)} numbers and a step of {offsets.shape[1]}, the size of P"
             raise OutputError(f"plus raised {describe(error)} for {sizes}") from error
@@ -61,6 +63,11 @@ class Space(NamedTuple):
             difference[:, self.angles] -= whole_turns(difference[:, self.angles])
         return difference
 
+    def minus(self, a: Array, b: Array, shape: tuple[int, ...]) -> Array:
+        """``a − b``, for two vectors."""
+        difference: Array = a - b if self.residual is None and not self.angles else self.subtract(a[None], b, shape)[0]
+        return difference
+
     def is_angle(self, k: int, value: Array, shape: tuple[int, ...]) -> bool:
         """Whether a whole turn in component ``k`` of ``value`` makes no difference."""
         difference = self.subtract(value + math.tau * np.eye(1, len(value), k), value, shape)[0]
@@ -68,13 +75,13 @@ class Space(NamedTuple):
 
     def wrapping(self, value: Array, misses: Array) -> list[int]:
         """The outputs that look like angles, but are not declared: their ``misses``, (m, N), are all near 0 or ±2π."""
-        size = np.abs(misses)
-        if self.residual is not None or not size.max(initial=0.0) > math.pi:
+        if self.residual is not None or square_norm(misses) < math.pi**2:
             return []
+        size = np.abs(np.nan_to_num(misses))
         turned = size > math.pi
-        rest = np.where(turned, 0.0, size).max(axis=1)
-        near = np.minimum(_NEAR_A_TURN + 5 * rest, _NEAR_IF_BENT)[:, None]
-        exact = (~turned | (np.abs(size - math.tau) < near)).all(axis=1) & (rest < _NEAR_IF_BENT)
+        others = np.where(turned, 0.0, size).max(axis=1)
+        near = np.minimum(_NEAR_A_TURN + 5 * others, _NEAR_IF_BENT)[:, None]
+        exact = (~turned | (np.abs(size - math.tau) < near)).all(axis=1) & (others < _NEAR_IF_BENT)
         # A wrap lies on one side of the mean, where a bend that happens to be 2π deep lies on both.
         one_side = turned.any(axis=1) & (~turned.all(axis=1) | (size.shape[1] == 1))
         declared = {k % len(value) for k in self.angles}
@@ -88,7 +95,7 @@ class Space(NamedTuple):
         back = self.subtract(self.add(x, d[None], shape), x, shape)[0]
         if len(back) != len(d):
             raise ValueError(f"the sizes disagree: residual returns {len(back)} numbers, but P is {len(d)} × {len(d)}")
-        scale = np.where(prior.sigma > 0, prior.sigma, np.inf)
+        scale = prior.scale
         missed = np.abs(back - d) / scale
         if norm(missed) > _MISS * norm(d / scale):
             k = int(missed.argmax())
@@ -102,7 +109,7 @@ FLAT = Space()
 
 
 def _by_residual(residual: Residual, values: Array, centre: Array, shape: tuple[int, ...]) -> Array:
-    pairs = zip(values.copy().reshape(shape), np.tile(centre, len(values)).reshape(shape), strict=True)
+    pairs = zip(values.copy().reshape(shape), centre[None].repeat(len(values), axis=0).reshape(shape), strict=True)
     try:
         rows = np.array([np.array(residual(a, b), dtype=float).ravel() for a, b in pairs])
     except Exception as error:
@@ -112,6 +119,7 @@ def _by_residual(residual: Residual, values: Array, centre: Array, shape: tuple[
     return rows
 
 
+@lru_cache(maxsize=32)
 def irregular(size: int) -> Array:
     """Fixed numbers of order one, with no pattern for a model's symmetry to cancel."""
     numbers: Array = np.cos(2.4 * np.arange(size) + 0.3) + 0.25
@@ -120,5 +128,11 @@ def irregular(size: int) -> Array:
 
 def whole_turns(angles: Array) -> Array:
     """The nearest multiples of 2π. Unlike a modulo, taking them off leaves a small angle exactly as it is."""
-    turns: Array = math.tau * np.round(angles / math.tau)
+    turns: Array = math.tau * np.rint(angles / math.tau)
     return turns
+
+
+def nearest_turn(angles: Array, near: Array) -> Array:
+    """With the whole turns taken off by which they differ from ``near``."""
+    gap = angles - near
+    return angles if square_norm(gap) < math.pi**2 else angles - whole_turns(gap)

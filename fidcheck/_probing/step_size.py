@@ -137,8 +137,8 @@ class StepSize:
             or disagreement > max(_DISAGREE, 4 * self._disagreement)
             or cubic * (best / SPREAD) ** 2 > 0.1
             or (self.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit)
-            or (root.singular and root.leaks(blocks[:, stencil.H.start :], noise * gains[1]))
-            or (root.singular and root.leaks(blocks[:, stencil.slope], noise))
+            or (root.singular and root.reaches_null_space(blocks[:, stencil.H.start :], noise * gains[1]))
+            or (root.singular and root.reaches_null_space(blocks[:, stencil.slope], noise))
         )
         retry = error > max(_RETRY, 8 * least)
         if order == 2:

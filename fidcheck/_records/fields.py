@@ -49,7 +49,7 @@ def measure_fields(measured: Measured) -> MeasureFields:
         min_kurtosis=values.min_kurtosis,
         directions=directions_of(measured.directions),
         standard_errors=NOTHING
-        if errors is None or measured.leak
+        if errors is None or measured.in_null_space
         else Frozen({name: errors[name] for name in values.computed() if name in errors}),
     )
 

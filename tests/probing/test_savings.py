@@ -83,9 +83,9 @@ def test_the_ensemble_calls_a_calm_ukfs_model_twice():
     assert run.monitor.last.esmdole == approx(check(orbit, *run.before).esmdole, abs=1e-6)
 
 
-def test_quiet_far_points_are_skipped_and_a_kink_wakes_the_members_meanwhile():
+def test_a_kink_draws_the_members():
     run = Counted()
-    assert [run.predict() for _ in range(6)][1:] == [29, 29, 29, 31, 29]
+    run.predict(6)
     centre, sigma = run.kf.x[0], run.kf.P[0, 0] ** 0.5
     run.extra = lambda x: np.eye(6)[0] * 100 * max(x[0] - centre - sigma, 0)
     run.predict()

@@ -1,0 +1,159 @@
+"""Expand the model, and find its remainder ``g(x + e) − g(x) − G e − ½ H[e, e]`` at the far points and at members.
+
+Sizes are in σ of the filter's new ``P``, since that is what the remainder becomes an error of.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._audit.filter_step import FilterStep, Update
+from .._math.arrays import Array, square_norm
+from .._measures.ensemble import Ensemble
+from .._measures.methods import Plan
+from .._probing.derivatives import differentiate
+from .._probing.expansion import Expansion, expand
+from .._probing.model import Model
+from .._probing.propagation import Propagation
+from .._probing.space import whole_turns
+from .._probing.step_size import StepSize
+from .far_points import NOISE_MARGIN, FarRemainder, beyond, far_points, far_remainder
+from .given_jacobian import given_derivatives, has_wrong_slope, is_wrong
+from .members import Members, ProbedMembers
+from .rotation import Rotation
+
+
+@dataclass(slots=True)
+class ModelMemory:
+    """What one step of a filter has learnt about its model, for the next."""
+
+    step_size: StepSize = field(default_factory=StepSize)
+    rotation: Rotation = field(default_factory=Rotation)
+    # The filter's Jacobian has been found wrong, so it is not relied on until it is found right.
+    jacobian_was_wrong: bool = False
+
+
+class Remainders(NamedTuple):
+    expansion: Expansion
+    far: FarRemainder
+    # Its size there, plus that at the sigma points.
+    far_size: float
+    # The outputs that jump by a whole turn.
+    wraps: tuple[int, ...]
+    # Where members were probed: the remainders at them, and their rms size.
+    probed: ProbedMembers | None = None
+    size_at_members: float = 0.0
+
+
+def estimates(plan: Plan, propagation: Propagation) -> bool:
+    """Whether the step's measures are to come from its remainders, in place of a Hessian."""
+    return isinstance(plan.method, Ensemble) and propagation.H is None
+
+
+def find_remainders(
+    step: FilterStep, plan: Plan, members: Members | None, memory: ModelMemory, generator: np.random.Generator
+) -> Remainders:
+    model, x, prior = step.propagation[:3]
+    assert model is not None
+    Y = far_points(prior, generator)
+    if members is not None:
+        indices = memory.rotation.next_members(members.L.shape[1])
+        Y = np.concatenate([Y, members.L[:, indices] + members.D[:, indices]], axis=1)
+    # These go first, so that the mean is still the model's last call.
+    defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
+    expansion, deviations = _expand(step.propagation, plan, memory, Y, defined, outputs)
+
+    left, wraps = _remainder(step, expansion, Y, deviations, defined.size < Y.shape[1])
+    far = far_remainder(expansion, Y[:, 0], left[:, :2], undefined=defined.size < 2 or defined[1] != 1)
+    far_size = math.sqrt(2) * size_in_new_sigmas(step, expansion, far.parts) + _size_at_sigma_points(step, expansion)
+    remainders = Remainders(expansion, far, far_size, wraps)
+    return remainders if members is None else _with_members(step, remainders, indices, Y[:, 2:], left[:, 2:])
+
+
+def at_all_members(step: FilterStep, remainders: Remainders, members: Members) -> Remainders:
+    expansion, Y = remainders.expansion, members.L + members.D
+    model, x, prior = expansion.propagation[:3]
+    assert model is not None
+    defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
+    # A model that caches its input is left at the mean.
+    model.value(x)
+    left, wraps = _remainder(step, expansion, Y, _deviations(model, expansion, Y, defined, outputs), True)
+    return _with_members(step, remainders._replace(wraps=wraps), np.arange(Y.shape[1]), Y, left)
+
+
+def size_in_new_sigmas(step: FilterStep, expansion: Expansion, B: Array) -> float:
+    """The rms size of errors in the model's output, (m, N)."""
+    square = square_norm(expansion.root.whiten(B))
+    if isinstance(step, Update) and not (noise := step.propagation.noise.root(B.shape[0])).singular:
+        # With the Kalman gain, Kᵀ (P⁺)⁻¹ K = R⁻¹ − S⁻¹.
+        square = max(square_norm(noise.whiten(B)) - square, 0.0)
+    return math.sqrt(square / B.shape[1]) if square < math.inf else 1e150
+
+
+def _expand(
+    propagation: Propagation, plan: Plan, memory: ModelMemory, Y: Array, defined: Array, outputs: Array
+) -> tuple[Expansion, Array]:
+    """Also gives ``g(x + S y) − g(x)``, (m, N), for each column of ``Y``, from the model's ``outputs`` there."""
+    assert propagation.model is not None
+    estimating = estimates(plan, propagation)
+    given = given_derivatives(propagation, outputs) if estimating and not memory.jacobian_was_wrong else None
+    if given is not None:
+        expansion = expand(propagation, given)
+        deviations = _deviations(propagation.model, expansion, Y, defined, outputs)
+        if not has_wrong_slope(expansion, Y, deviations):
+            return expansion, deviations
+    order = 1 if estimating else plan.order
+    expansion = expand(propagation, differentiate(propagation, order, plan.spread, memory.step_size))
+    memory.jacobian_was_wrong = estimating and is_wrong(expansion)
+    return expansion, _deviations(propagation.model, expansion, Y, defined, outputs)
+
+
+def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, outputs: Array) -> Array:
+    """NaN where the model is not defined."""
+    value = expansion.derivatives.value
+    assert value is not None
+    if defined.size == Y.shape[1]:
+        return model.subtract(outputs, value).T
+    deviations = np.full((len(expansion.J), Y.shape[1]), np.nan)
+    if defined.size:
+        deviations[:, defined] = model.subtract(outputs, value).T
+    return deviations
+
+
+def _remainder(
+    step: FilterStep, expansion: Expansion, Y: Array, deviations: Array, has_gaps: bool
+) -> tuple[Array, tuple[int, ...]]:
+    """At each column of ``Y``, and the outputs that wrap there."""
+    left, value = expansion.misses(Y, deviations), expansion.derivatives.value
+    if has_gaps:
+        # Where the model is not defined, the expansion is all that there is to go by.
+        left[np.isnan(left)] = 0.0
+    wraps = [] if value is None else step.outputs.wrapping(value, left)
+    if wraps and not _subtracts_without_wrapping(step):
+        left[wraps] -= whole_turns(left[wraps])
+        return left, ()
+    return left, tuple(wraps)
+
+
+def _subtracts_without_wrapping(step: FilterStep) -> bool:
+    """As far as is known. Only then does a whole turn do harm."""
+    return step.sigma_point or (isinstance(step, Update) and step.innovation is not None)
+
+
+def _with_members(step: FilterStep, remainders: Remainders, indices: Array, Y: Array, left: Array) -> Remainders:
+    expansion, noise = remainders.expansion, remainders.expansion.derivatives.noise
+    probed = ProbedMembers(indices, Y, left if noise is None else beyond(left, NOISE_MARGIN * noise[:, None]))
+    return remainders._replace(probed=probed, size_at_members=size_in_new_sigmas(step, expansion, probed.remainders))
+
+
+def _size_at_sigma_points(step: FilterStep, expansion: Expansion) -> float:
+    """The sigma points lie along the root's axes, which the far points may not come near."""
+    if expansion.slope is None:
+        return 0.0
+    noise = NOISE_MARGIN * expansion.white_noise * (1 + sum(expansion.derivatives.gains))
+    gaps = beyond(np.concatenate([expansion.slope_gap, expansion.bend_gap], axis=1), noise)
+    return size_in_new_sigmas(step, expansion, expansion.root.S.dot(gaps)) * math.sqrt(gaps.shape[1])
