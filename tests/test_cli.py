@@ -137,7 +137,9 @@ def test_version(command):
     assert command("--version").stdout == f"fidcheck {__version__}\n"
 
 
-@pytest.mark.parametrize(("ending", "code"), [("other = InformationFilter(1, 1); other.F = other.Q; other.predict()", 3), ("", 0)])
+@pytest.mark.parametrize(
+    ("ending", "code"), [("other = InformationFilter(1, 1); other.F = other.Q; other.predict()", 3), ("", 0)]
+)
 def test_a_log_gives_the_verdict_of_its_run_with_unwatched_filters_too(command, tmp_path, ending, code):
     (tmp_path / "two.py").write_text(f"from filterpy.kalman import *\nKalmanFilter(1, 1).predict()\n{ending}")
     run, report = command("run", "--strict", "--log", "a.jsonl", "two.py"), command("report", "--strict", "a.jsonl")

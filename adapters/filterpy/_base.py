@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -21,11 +20,7 @@ _OWN_UPDATE = (
 
 def broadcast(noise: Any, size: int) -> Any:
     """filterpy adds its noise with ``+``, which puts a scalar into every entry."""
-    return noise if getattr(noise, "shape", None) == (size, size) else np.broadcast_to(noise, (size, size))
-
-
-def copied(value: Any) -> Any:
-    return value.copy() if type(value) is np.ndarray else copy.copy(value)
+    return noise if type(noise) is np.ndarray and noise.shape == (size, size) else np.broadcast_to(noise, (size, size))
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -62,12 +57,14 @@ class Filter:
 
     def begin(self, kind: Any) -> Step:
         # Copied, as a step may change either in place.
-        return Step(kind=kind, x=copied(self.kf.x), P=copied(self.kf.P), track=self.track)
+        x, P = self.kf.x, self.kf.P
+        x, P = (x.copy(), P.copy()) if type(x) is type(P) is np.ndarray else (copy.copy(x), copy.copy(P))
+        return Step(kind=kind, x=x, P=P, track=self.track)
 
     def begin_update(self, z: Any) -> Step:
         step = self.begin("update")
-        step.z = copied(z)
-        if hasattr(z, "mask") and np.ma.is_masked(z):
+        step.z = z.copy() if type(z) is np.ndarray else copy.copy(z)
+        if type(z) is not np.ndarray and hasattr(z, "mask") and np.ma.is_masked(z):
             step.unchecked = (
                 "the measurement is masked, which filterpy does not honour: pass None for a missing measurement"
             )
@@ -83,22 +80,23 @@ class Filter:
         if call.stock and call.failure is None:
             self.link.smoothed("rts_smoother", smoothing(call), self.track)
 
-    def end(self, step: Step, call: Call) -> Iterator[Step]:
+    def end(self, step: Step, call: Call) -> Iterable[Step]:
+        """The step with the filter's result, unless it is held."""
         self.reported[step.kind] += 1
         step.failure = call.failure
         if step.P_after is None:
             step.x_after, step.P_after = self.kf.x, self.kf.P
         if self.held is None:
-            yield step
-        else:
-            self.held.append(step)
+            return (step,)
+        self.held.append(step)
+        return ()
 
-    def end_update(self, step: Step, call: Call) -> Iterator[Step]:
+    def end_update(self, step: Step, call: Call) -> Iterable[Step]:
         step.gain, step.innovation = self.kf.K, self.kf.y
         # filterpy lets one number stand for all of z.
-        shape = getattr(step.innovation, "shape", ())
-        if (size := math.prod(shape)) > 1 and size in shape and np.size(step.z) == 1:
-            step.z = np.repeat(step.z, size)
+        y, z = np.asarray(step.innovation), np.asarray(step.z)
+        if z.size == 1 < y.size and y.size in y.shape:
+            step.z = np.repeat(step.z, y.size)
         return self.end(step, call)
 
     def overridden_update(self, call: Call) -> Steps:

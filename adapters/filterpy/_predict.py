@@ -67,8 +67,8 @@ class Linearised(Filter):
     def linearisation(self, step: Step) -> int:
         """Returns the number of states."""
         P, F = self.kf.P, self.kf.F
-        n = len(P if getattr(P, "ndim", 0) == 2 else np.atleast_2d(P))
-        step.jacobian = F if getattr(F, "ndim", 0) or np.ndim(F) else F * np.eye(n)
+        n: int = (P if type(P) is np.ndarray and P.ndim == 2 else np.atleast_2d(P)).shape[0]
+        step.jacobian = F if (type(F) is np.ndarray and F.ndim) or np.ndim(F) else F * np.eye(n)
         step.noise = broadcast(self.kf.Q, n)
         return n
 

@@ -35,7 +35,7 @@ class Arithmetic(NamedTuple):
         """A root of each of the two terms of `identity`."""
         if self.K is None:
             return self.J, self.N
-        return self.prior.S[: self.K.shape[0]] - self.K.dot(self.J), self.K.dot(self.N)
+        return joseph_columns(self.prior.S[: self.K.shape[0]], self.J, self.N, self.K)
 
     def root(self, exact: bool) -> SquareRoot:
         """Of the new ``P``. An ``exact`` measurement leaves only rounding in the directions that it has measured."""
@@ -45,6 +45,11 @@ class Arithmetic(NamedTuple):
     def terms(self) -> tuple[Array, Array]:
         G, N = self.columns()
         return G @ G.T, N @ N.T
+
+
+def joseph_columns(S: Array, J: Array, N: Array, K: Array) -> tuple[Array, Array]:
+    """``(I − K H) S`` and ``K N``, for ``J = H S``: the roots of the two terms of Joseph's form."""
+    return S - K.dot(J), K.dot(N)
 
 
 class Slip(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import threading
 from collections import Counter
 from dataclasses import dataclass, field
@@ -130,7 +129,7 @@ class Tape:
         self._page_size = most_bytes // _PAGES
         self._older: list[tuple[float, _Page]] = []
         self._latest = [_Page()]
-        self._numbers = itertools.count()
+        self._count = 0
         self._lock = threading.Lock()
 
     def recording(self, label: str | None, origin: str | None, names: tuple[str, ...]) -> Recording:
@@ -143,13 +142,13 @@ class Tape:
 
     def add(self, label: str | None, after: int | None, entry: Entry) -> int:
         """Returns the entry's number. Several entries may come ``after`` one, as a tracker's hypotheses do."""
-        states = len(entry.root.S)
-        outputs = len(entry.z) if type(entry) is Update else states
+        states = entry.root.sigma.size
+        outputs = entry.z.size if type(entry) is Update else states
         size = _OVERHEAD + 8 * (states * states + outputs * (states + outputs) + 4 * (states + outputs))
         with self._lock:
             if self._latest[-1].size + size > self._page_size:
                 self._turn_page()
-            page, number = self._latest[-1], next(self._numbers)
+            page, number, self._count = self._latest[-1], self._count, self._count + 1
             page.rows.append((number, after, label, entry))
             page.size += size
         return number

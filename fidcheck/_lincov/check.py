@@ -69,7 +69,7 @@ def check(
     plan = settings.plan(len(prior.S), second_order=True)
     if g is None and (jacobian is None or hessian is None or plan.order != 2):
         raise ValueError("g may be None only with SecondOrder, and with both jacobian and hessian")
-    if g is None:
+    if g is None and "wussadl" in plan.measures:
         plan = plan._replace(measures=tuple(name for name in plan.measures if name != "wussadl"))
     model = None if g is None else _model(g, x, prior, vectorized, space)
     x = x if model is None else x.reshape(model.shape)

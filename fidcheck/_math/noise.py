@@ -38,7 +38,7 @@ class Noise:
 
 
 def noise_root(matrix: Array, name: str, eps: float = EPS) -> SquareRoot:
-    size = len(matrix)
+    size = matrix.shape[0]
     if size <= _MOST_CACHED:
         return _factored(matrix.tobytes(), size, name, eps)
     # In a large filter, such as a map, most states have no noise.

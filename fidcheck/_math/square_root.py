@@ -107,7 +107,7 @@ def factor(
     All is judged after scaling to unit diagonal, or by ``sigma`` if given. ``rank`` is the rank
     that ``P`` should have: what has drifted into the other directions is dropped.
     """
-    n, skew, variance = len(P), P.T - P, P.diagonal()
+    n, skew, variance = P.shape[0], P.T.copy() - P, P.diagonal()
     symmetric, tolerance = P + 0.5 * skew, asymmetry if asymmetry * asymmetry > eps else math.sqrt(eps)
     lower = cholesky(symmetric)
     if lower is not None and sigma is None and (rank is None or rank == n):

@@ -61,8 +61,8 @@ def ceiling(name: str, limit: float, dimension: int) -> float:
 def exceeded(values: Mapping[str, float], limits: Mapping[str, float], dimension: int) -> tuple[str, ...]:
     over = []
     for name, value in values.items():
-        # The first comparison spares most calls.
-        if value > limits.get(name, math.inf) and value > ceiling(name, limits[name], dimension):
+        # The plain comparison spares most calls.
+        if name in limits and value > limits[name] and value > ceiling(name, limits[name], dimension):
             over.append(name)
     return tuple(over)
 

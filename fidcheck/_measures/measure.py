@@ -19,12 +19,12 @@ from .values import MOMENT_MEASURES, Measures
 
 
 class Directions(NamedTuple):
-    """What the directions follow from, should they be asked for. It holds nothing of size n³."""
+    """What the directions follow from, should they be asked for."""
 
     prior: SquareRoot
     root: SquareRoot
     C: Array | None
-    # For the measures that are a matrix's largest singular value: that matrix, with at most r rows.
+    # For the measures that are a matrix's largest singular value: that matrix.
     matrices: dict[str, Array]
     known: dict[str, Array]
 
@@ -68,7 +68,7 @@ def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset
         H = np.zeros((1, r, r)) if expansion.white_H is None else expansion.white_H.reshape(m, r, r)
         if "wussolc" in names:
             values["wussolc"] = formulas.wussolc(H)
-            matrices["wussolc"] = np.asarray(np.linalg.qr(H.reshape(-1, r), "r")) if H.size else np.zeros((0, r))
+            matrices["wussolc"] = H.reshape(len(H) * r, r)
         if "wussos" in names and H.size:
             values["wussos"], direction, _ = _converged("wussos", formulas.wussos(H))
             known["wussos"] = prior.S @ direction

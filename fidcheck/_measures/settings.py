@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._probing.space import Space
+from .._probing.space import FLAT, Plus, Residual, Space
 from .ensemble import Ensemble
 from .limits import OTHER_LIMITS, merge_limits
 from .methods import Method, Plan, plan_for, provided
@@ -15,6 +15,7 @@ from .values import DEFAULT_MEASURES, MEASURES, TENSOR_MEASURES
 
 # Up to here a Hessian at every step is cheap enough for a monitor's default.
 _MOST_STATES_FOR_HESSIANS = 8
+_SECOND_ORDER = SecondOrder()
 
 
 class Settings(NamedTuple):
@@ -28,7 +29,7 @@ class Settings(NamedTuple):
         if self.method is not None:
             return plan_for(self.method, self.measures, n)
         tensors = not set(self.measures).isdisjoint(TENSOR_MEASURES)
-        method = SecondOrder() if second_order or tensors or n <= _MOST_STATES_FOR_HESSIANS else Ensemble()
+        method = _SECOND_ORDER if second_order or tensors or n <= _MOST_STATES_FOR_HESSIANS else Ensemble()
         return plan_for(method, self.measures, n)
 
     def require_names_for(self, n: int) -> None:
@@ -42,18 +43,18 @@ def read_settings(
     thresholds: Mapping[str, float | None] | None,
     state_names: Sequence[str] | None,
 ) -> Settings:
-    if not isinstance(method, Method | None):
+    if method is not None and not isinstance(method, Method):
         raise ValueError(f"method must be SecondOrder(), Ensemble(), Unscented() or MonteCarlo(), not {method!r}")
     limits = merge_limits(thresholds)
     names = _names(measures)
     # A limit that the user sets is a wish to have that measure.
     names += [name for name in thresholds or () if name in limits and name not in OTHER_LIMITS]
-    offered = provided(method or SecondOrder())
-    chosen = tuple(name for name in offered if name in names)
+    offered = provided(method or _SECOND_ORDER)
+    chosen = tuple([name for name in offered if name in names])
     if not chosen:
-        kind = type(method or SecondOrder()).__name__
+        kind = type(method or _SECOND_ORDER).__name__
         raise ValueError(f"measures names nothing that {kind} computes; it has {', '.join(offered)}")
-    if isinstance(state_names, str) or not isinstance(state_names, Iterable | None):
+    if state_names is not None and (isinstance(state_names, str) or not isinstance(state_names, Iterable)):
         raise ValueError(f"state_names must be a list of names, not {state_names!r}")
     return Settings(method, chosen, limits, None if state_names is None else tuple(map(str, state_names)))
 
@@ -71,8 +72,12 @@ def _names(measures: str | Iterable[str] | None) -> list[str]:
     return names
 
 
-def read_space(angles: Any, residual: Any, plus: Any = None, prefix: str = "") -> Space:
+def read_space(
+    angles: int | Iterable[int] | None, residual: Residual | None, plus: Plus | None = None, prefix: str = ""
+) -> Space:
     """``prefix`` is that of the keywords' names."""
+    if angles is None and residual is None and plus is None:
+        return FLAT
     indices = [] if angles is None else list(angles) if isinstance(angles, Iterable) else [angles]
     if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in indices):
         raise ValueError(f"{prefix}angles must hold the indices of the outputs that are angles, not {angles!r}")
@@ -81,6 +86,6 @@ def read_space(angles: Any, residual: Any, plus: Any = None, prefix: str = "") -
     return Space(tuple(map(int, indices)), residual, plus)
 
 
-def require_function(function: Any, name: str) -> None:
+def require_function(function: object, name: str) -> None:
     if function is not None and not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r}")

@@ -18,6 +18,7 @@ class Context(NamedTuple):
     labels: Labels
     # The monitor's.
     limits: Mapping[str, float]
+    nis_limit: float
     measures: tuple[str, ...]
     sensors: Sensors
     taper: Taper

@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._probing.errors import describe
-from .._probing.isolation import probing
+from .._probing.isolation import Isolation, probing
 from .._records.report import Record
 from .arguments import forward, signature
 from .recorder import Recorder
@@ -24,7 +24,7 @@ def report(recorder: Recorder, step: Step, after: Any) -> Record:
             step = replace(step, x_after=x, P_after=P)
         except (TypeError, ValueError):
             step = replace(step, unchecked="what the filter produced is not a pair (x, P)")
-    with recorder.isolation():
+    with Isolation(recorder.generators):
         record = recorder.observe(step)
     recorder.journal.deliver()
     return record

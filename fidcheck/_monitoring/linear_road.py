@@ -11,17 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import ASYMMETRY, Estimate
+from .._audit.filter_step import Estimate, Fault
 from .._audit.innovations import SUSPECT_TURN, Innovation, innovation_of
-from .._audit.outcome import kalman_gain
-from .._audit.slips import Arithmetic
+from .._audit.linear import Covariances, LinearAudit
 from .._carried.continuity import StepEnd
 from .._carried.forecast import ideal_forecast
 from .._fitting.tape import Predict, Update
-from .._math.arrays import EPS, Array, all_finite, square_norm
-from .._math.lapack import cholesky, identity
-from .._math.noise import noise_root
-from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor
+from .._math.arrays import EPS, Array, all_finite, norm
+from .._math.lapack import identity
 from .._measures.measure import Directions
 from .._probing.space import FLAT
 from .._records.fields import directions_of
@@ -30,7 +27,7 @@ from .._records.report import Record
 from .context import Context
 from .locations import calling_line
 from .step import Step
-from .track import StepStart
+from .track import StepStart, Track
 
 # An update's new x is x + K ν if it is within this many σ of it.
 _SAME = 1e-6
@@ -39,59 +36,83 @@ _DOUBLE = np.dtype(float)
 
 class LinearStep(NamedTuple):
     start: StepStart
-    # F or H, and that along the prior's root.
-    matrix: Array
-    J: Array
-    N: Array
-    # The root of the output's covariance: that of the new P, or of S.
-    output: SquareRoot
+    covariances: Covariances
+    # The filter's new x, and that less its old one.
     x: Array
-    P: Array
-    root: SquareRoot
+    change: Array
     # Of an update.
     z: Array | None = None
     innovation: Innovation | None = None
 
 
-def read_linear(step: Step, context: Context) -> LinearStep | None:
+def read_linear(step: Step, track: Track, audit: LinearAudit) -> LinearStep | None:
     """``None`` unless the step is linear, has shown its result, and has got it right."""
-    x, P, matrix, noise, new_x, new_P = arrays = step.x, step.P, step.jacobian, step.noise, step.x_after, step.P_after
-    if not _is_plain(step) or not _are_doubles(arrays):
+    if not _is_a_plain_matrix(step):
         return None
-    n = x.size
-    if not P.shape == new_P.shape == (n, n) or matrix.shape[1:] != (n,) or new_x.size != n:
+    start = track.plain_start(Estimate(step.x.flatten(), step.P, EPS, step.x.shape, FLAT))
+    if start is None or start.root.singular or not start.error.is_ideal:
         return None
-    start = context.track.plain_start(Estimate(np.array(x).ravel(), P, EPS, x.shape, FLAT))
-    if start is None or start.root.singular or not start.error.is_ideal or noise.shape != (len(matrix),) * 2:
+    right = audit.covariances(start.root, step.jacobian, step.noise, step.P_after, step.kind == "update", step.gain)
+    if right is None:
         return None
-    matrix, new_x, new_P = np.array(matrix), np.array(new_x).ravel(), np.array(new_P)
-    try:
-        N, root = noise_root(noise, "the noise").S, factor(new_P, "the new P", asymmetry=ASYMMETRY)
-    except CovarianceError:
+    x = step.x_after.flatten()
+    change = x - start.estimate.x
+    if right.K is None:
+        return LinearStep(start, right, x, change) if all_finite(change) else None
+    z = np.array(step.z, subok=True)
+    if type(z) is not np.ndarray or z.dtype.kind not in "fi" or z.size != right.output.rank:
         return None
-    linear = LinearStep(start, matrix, matrix.dot(start.root.S), N, root, new_x, new_P, root)
-    if root.singular or not all_finite(new_x + start.estimate.x):
-        return None
-    return _audit_update(step, linear) if step.kind == "update" else linear if _has_right_P(linear, None) else None
+    z = z.astype(float, copy=False).ravel()
+    innovation = innovation_of(z - right.matrix.dot(start.estimate.x), right.output)
+    missed = norm(right.root.whiten_vector(change - right.K.dot(innovation.used)))
+    # A large innovation may be an angle that is not wrapped.
+    return (
+        LinearStep(start, right, x, change, z, innovation) if missed < _SAME and innovation.nis < SUSPECT_TURN else None
+    )
 
 
 def record_linear(step: Step, linear: LinearStep, context: Context) -> Record:
-    start, matrix, J, N, output, x, P, root, z, innovation = linear
-    track, index, before = context.track, context.index, start.estimate.x
+    """Judge the innovation, tape the step, leave the track ready for the next, and record."""
+    track, (start, (matrix, N, _, P, root, _), x, change, z, innovation) = context.track, linear
     sensor = fault = None
     if innovation is None or z is None:
-        entry: Predict | Update = Predict(matrix, N, x - before, x, root, context.time)
+        entry: Predict | Update = Predict(matrix, N, change, x, root, context.time)
     else:
-        sensor = context.sensors.name(step, track.origin, len(z), matrix)
-        fault = track.judge(sensor, innovation, context.limits)
-        entry = Update(sensor, matrix, N, z, innovation.used, innovation.nis, x - before, x, root, context.time)
+        sensor = context.sensors.name(step, track.origin, z.size, matrix)
+        fault = track.judge(sensor, innovation, context.nis_limit)
+        entry = Update(sensor, matrix, N, z, innovation.used, innovation.nis, change, x, root, context.time)
     context.taper.add(track, start, entry, root)
-    track.leave(start, StepEnd(index, step.kind, root, x, P, x_before=before), start.error)
+    track.leave(start, StepEnd(context.index, step.kind, root, x, P, x_before=start.estimate.x), start.error)
+    return _record(step, linear, context, sensor, fault)
+
+
+def _is_a_plain_matrix(step: Step) -> bool:
+    """Whether the step is one matrix on flat states, in float64 arrays of the right shapes, and nothing else."""
+    if step.failure or step.unchecked or step.sigma_point or step.tentative or step.angles or step.state_angles:
+        return False
+    if not (step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is None):
+        return False
+    x, P, matrix, noise, new_x, new_P = step.x, step.P, step.jacobian, step.noise, step.x_after, step.P_after
+    if not (type(x) is type(new_x) is type(P) is type(new_P) is type(matrix) is type(noise) is np.ndarray):
+        return False
+    n, m = x.size, x.size if step.kind == "predict" else matrix.size // (x.size or 1)
+    if (P.shape, new_P.shape, new_x.size, matrix.shape, noise.shape) != ((n, n), (n, n), n, (m, n), (m, m)):
+        return False
+    K = step.gain
+    has_gain = step.kind == "update" and type(K) is np.ndarray and K.shape == (n, m) and K.dtype is _DOUBLE
+    return (
+        K is None or has_gain
+    ) and x.dtype is new_x.dtype is P.dtype is new_P.dtype is matrix.dtype is noise.dtype is _DOUBLE
+
+
+def _record(step: Step, linear: LinearStep, context: Context, sensor: str | None, fault: Fault | None) -> Record:
+    track, prior, innovation = context.track, linear.start.root, linear.innovation
+    matrix, N, _, _, root, output = linear.covariances
     values = _linear_measures(context.measures, output.rank)
-    directions = Directions(start.root, output, identity(output.rank) if "mcr" in values else None, {}, {})
+    directions = Directions(prior, output, identity(output.rank) if "mcr" in values else None, {}, {})
     return Record(
         **values,
-        index=index,
+        index=context.index,
         kind=step.kind,
         time=context.time,
         limits=context.limits,
@@ -103,55 +124,15 @@ def record_linear(step: Step, linear: LinearStep, context: Context) -> Record:
         location=None if fault is None else calling_line(),
         dimension=output.rank,
         directions=directions_of(directions),
-        carried=ideal_forecast(root.rank, start.stretch),
+        carried=ideal_forecast(root.rank, linear.start.stretch),
         sensor=sensor,
         nis=None if innovation is None else innovation.nis,
         innovation=() if innovation is None else innovation.normalised,
         disagreeing=track.disagreeing,
-        plot_data=PlotData(Subject(lambda inputs: inputs @ J.T, root.rank, output, N, context.labels, None)),
+        plot_data=PlotData(
+            Subject(lambda inputs: inputs @ (matrix @ prior.S).T, prior.rank, output, N, context.labels, None)
+        ),
     )
-
-
-def _is_plain(step: Step) -> bool:
-    """Whether the step is a matrix on flat states, with nothing else to it."""
-    unusual = step.failure or step.unchecked or step.sigma_point or step.tentative or step.angles or step.state_angles
-    extras = step.model, step.hessian, step.at, step.residual, step.state_residual, step.plus
-    return not unusual and all([each is None for each in extras])  # noqa: C419 (a generator costs more)
-
-
-def _are_doubles(arrays: tuple[object, ...]) -> bool:
-    try:
-        return all([each.dtype is _DOUBLE for each in arrays])  # type: ignore[attr-defined]  # noqa: C419
-    except AttributeError:
-        return False
-
-
-def _has_right_P(linear: LinearStep, K: Array | None) -> bool:
-    columns = Arithmetic(linear.start.root, linear.J, linear.N, K, None).columns()
-    return covariance_gap(linear.root.whiten(np.concatenate(columns, axis=1))) is None
-
-
-def _audit_update(step: Step, linear: LinearStep) -> LinearStep | None:
-    start, H, J, N, _, x, _, root, _, _ = linear
-    z, K, before = np.asanyarray(step.z).ravel(), step.gain, start.estimate.x
-    lower = cholesky(J.dot(J.T) + N.dot(N.T))
-    if (
-        lower is None
-        or type(z) is np.ma.MaskedArray
-        or z.dtype.kind not in "fi"
-        or z.shape != (len(H),)
-        or N.size < len(z) ** 2
-    ):
-        return None
-    output, z = SquareRoot(lower), np.array(z, float)
-    K = kalman_gain(output, J, start.root.S) if K is None else np.asarray(K)
-    if K.shape != H.shape[::-1] or K.dtype is not _DOUBLE or not K.any() or not _has_right_P(linear, K):
-        return None
-    innovation = innovation_of(z - H.dot(before), output)
-    missed = square_norm(root.whiten_vector(x - before - K.dot(innovation.used)))
-    if not (missed < _SAME**2 and innovation.nis < SUSPECT_TURN):
-        return None
-    return LinearStep(start, H, J, N, output, x, linear.P, root, z, innovation)
 
 
 @lru_cache(maxsize=64)

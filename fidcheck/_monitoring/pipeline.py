@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+
+from .._audit.linear import LinearAudit
 from .._fitting.tape import Tape
 from .._measures.limits import exceeded
 from .._measures.monte_carlo import MonteCarlo
@@ -26,18 +29,19 @@ class Pipeline:
         self.settings, self.fx, self.hx = settings, fx, hx
         self.tape, self.sensors, self.full_road = Tape(), Sensors(), FullRoad(settings, fx, hx, members)
         self.taper = Taper(self.tape, settings.state_names or ())
-        self._limits = Frozen(settings.limits)
+        self._limits, self._nis_limit = Frozen(settings.limits), settings.limits.get("nis", math.inf)
         self._labels = {
             "predict": Labels(settings.state_names, True),
             "update": Labels(settings.state_names, False, "z_angles"),
         }
+        self._linear_audit = LinearAudit()
         self._has_short_road = fx.space == hx.space == FLAT and _linear_maps_are_trivial(settings)
 
     def examine(self, step: Step, track: Track, index: int, time: float | None) -> Record:
         """Never raises."""
         context = self._context(step, track, index, time)
         try:
-            linear = read_linear(step, context) if self._has_short_road else None
+            linear = read_linear(step, track, self._linear_audit) if self._has_short_road else None
             record = self.full_road.record(step, context) if linear is None else record_linear(step, linear, context)
         except Exception as error:
             record = self.full_road.failed(step, context, error)
@@ -52,7 +56,9 @@ class Pipeline:
 
     def _context(self, step: Step, track: Track, index: int, time: float | None) -> Context:
         labels = self._labels[step.kind]
-        return Context(track, index, time, labels, self._limits, self.settings.measures, self.sensors, self.taper)
+        return Context(
+            track, index, time, labels, self._limits, self._nis_limit, self.settings.measures, self.sensors, self.taper
+        )
 
 
 def _linear_maps_are_trivial(settings: Settings) -> bool:

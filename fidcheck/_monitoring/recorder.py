@@ -52,7 +52,7 @@ class Recorder:
         self._tracks: weakref.WeakValueDictionary[str | None, Track] = weakref.WeakValueDictionary()
         self._tracks[None] = self._own_track
         self._epoch = 0
-        self._generators = KnownGenerators()
+        self.generators = KnownGenerators()
         # Weak, so that a watched filter can be collected.
         self._attachments: weakref.WeakSet[Attachment] = weakref.WeakSet()
         self._lock = threading.RLock()
@@ -86,19 +86,18 @@ class Recorder:
     def reset(self) -> None:
         self._epoch += 1
 
-    def isolation(self) -> Isolation:
-        return Isolation(self._generators)
-
     def probe_early(self, step: Step, target: object) -> Early | Exception | None:
         track = self._track_of(step)
         if not self.pipeline.full_road.reaches(step, track, target):
             return None
-        with self.isolation():
+        with Isolation(self.generators):
             return self.pipeline.probe_early(step, track, self.journal.steps)
 
     def observe(self, step: Step) -> Record:
-        """Record a step, inside `isolation`. The user's hooks wait for `Journal.deliver`."""
-        return self.journal.add(self.pipeline.examine(step, self._track_of(step), self.journal.steps, self._time(step)))
+        """Record a step, inside an `Isolation`. The user's hooks wait for `Journal.deliver`."""
+        journal, track = self.journal, self._track_of(step)
+        time = None if step.time is None and journal.hooks.clock is None else self._time(step)
+        return journal.add(self.pipeline.examine(step, track, journal.steps, time))
 
     def skip(self, step: Step) -> None:
         track = step.track or self._own_track
@@ -110,7 +109,7 @@ class Recorder:
 
     def truth(self, x_true: Any, which: Any) -> float:
         track = self._track_for_truth(which)
-        with self.isolation():
+        with Isolation(self.generators):
             compared = compare_with_truth(track, x_true)
             if compared is None or track.start is None or track.end is None:
                 return math.nan
@@ -207,13 +206,12 @@ class Recorder:
         track = step.track or self._own_track
         if track is not self._last_track:
             self._tracks[track.label] = self._last_track = track
-        track.catch_up(self._epoch)
+        if track.epoch != self._epoch:
+            track.restart(self._epoch)
         return track
 
     def _time(self, step: Step) -> float | None:
         clock = self.journal.hooks.clock
-        if step.time is None and clock is None:
-            return None
         # A clock that fails is no reason to lose the step.
         with suppress(Exception):
             time = clock() if step.time is None and clock is not None else step.time

@@ -37,7 +37,7 @@ class Taper:
         recording = self._count(track, type(entry) is Update)
         if start.merged:
             recording.refusal = recording.refusal or "it is a mode of an IMM, or a mixture of hypotheses"
-        if entry is None or recording.refusal is not None or len(root.S) > MOST_STATES:
+        if entry is None or recording.refusal is not None or root.sigma.size > MOST_STATES:
             self._cut(track, recording, _TOO_LARGE if type(entry) is Update else None)
             return
         place = before = self._up_to(track, start)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +87,8 @@ class Track:
         self.end: StepEnd | None = None
         #: The last step's time and its carried check.
         self.latest: tuple[float | None, Carried | None] = None, None
-        self._epoch = 0
+        #: How often the monitor had been reset, as of the last step.
+        self.epoch = 0
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
         self._error: CarriedError | None = None
@@ -174,15 +175,14 @@ class Track:
         self.end, self._error, self._restart, self._merged = None, None, why, False
         self._stretch = stretch or self._stretch
 
-    def catch_up(self, epoch: int) -> None:
-        """Restart if the monitor has been reset since the last step."""
-        if epoch != self._epoch:
-            self._epoch, self._windows, self.disagreeing = epoch, {}, ()
-            if self.end is not None:
-                self.lose(_RESET)
+    def restart(self, epoch: int) -> None:
+        """The monitor has been reset since the last step."""
+        self.epoch, self._windows, self.disagreeing = epoch, {}, ()
+        if self.end is not None:
+            self.lose(_RESET)
 
-    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Fault | None:
-        if (limit := limits.get("nis", math.inf)) == math.inf:
+    def judge(self, sensor: str, innovation: Innovation, limit: float) -> Fault | None:
+        if limit == math.inf:
             return None
         windows = self._windows if len(self._windows) < _MOST_SENSORS else {}
         window, fault = judge_innovation(windows.get(sensor) or Window(), innovation, sensor, limit)

@@ -116,8 +116,8 @@ class Isolation:
     def __exit__(self, *exception: object) -> None:
         _local.isolation = self._outer
         self._errors.__exit__(None, None, None)
-        for generator, state in reversed(self._saved.items()):
-            set_state(generator, state)
+        while self._saved:
+            set_state(*self._saved.popitem())
 
     def guard(self, key: Hashable, roots: tuple[Any, ...], trial: Callable[[], object] | None) -> None:
         for generator in self._known.at_stake(key, roots, trial):

@@ -85,6 +85,8 @@ class Episodes:
 
     def add(self, report: Report, index: int) -> bool:
         """True if the report starts an episode."""
+        if report.status != "flagged" and not self._open:
+            return False
         track = getattr(report, "track", None)
         episode = self._open.get(track)
         starts = episode is None and report.status == "flagged"

@@ -71,7 +71,7 @@ class History(Portable, Generic[R]):
 
     def append(self, report: R) -> tuple[bool, bool]:
         """Returns whether the report starts an episode, and whether it is the first unchecked for its reason."""
-        index = getattr(report, "index", self.steps)
+        index = report.index if isinstance(report, Record) else self._tally.total.steps
         self._reports.append(report)
         return self._episodes.add(report, index), self._tally.add(report, index)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
@@ -94,10 +94,11 @@ class Report(Portable):
     # It holds the user's model. As no field, it stays out of comparisons and of asdict.
     plot_data: InitVar[PlotData | None] = None
     find_headroom: InitVar[Callable[[], float] | None] = None
+    _plot_data: ClassVar[PlotData | None] = None
 
     def __post_init__(self, plot_data: PlotData | None, find_headroom: Callable[[], float] | None) -> None:
         if plot_data is not None:
-            vars(self)["_plot_data"] = plot_data
+            object.__setattr__(self, "_plot_data", plot_data)
         if find_headroom is not None:
             vars(self)["_headroom"] = find_headroom
 
@@ -221,5 +222,4 @@ class Record(Report):
 
 
 def plot_data_of(report: Report) -> PlotData | None:
-    plot_data: PlotData | None = vars(report).get("_plot_data")
-    return plot_data
+    return report._plot_data  # noqa: SLF001 (this module's own)

@@ -206,9 +206,10 @@ class Tally:
                 self.dropped[self.tracks.pop(label).verdict] += 1
 
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
-        dimension, values, peaks = part.dimension or 0, vars(part), self.peaks
-        for name, label in labels.items():
+        dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
+        for name in labels:
             if name in values and (value := values[name]) is not None:
+                label = labels[name]
                 highest, _, its_dimension = peaks[label] if label in peaks else (-math.inf, 0, 0)  # noqa: SIM401
                 # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
                 if value > (highest + dimension - its_dimension if name == "esmd" else highest):

@@ -79,6 +79,7 @@ class Interception:
         else:
             _by_identity[id(target)] = self
         self._attributes: dict[str, Any] = getattr(target, "__dict__", {})
+        self._own_names = self._attributes.keys()
         self._notice_replacements()
 
     def undo(self) -> None:
@@ -88,9 +89,10 @@ class Interception:
             diversion, user = self._held.pop()
             diversion.release(user)
 
-    def call(self, role: _Role, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def call(self, diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """``args`` begin with the object."""
-        if not self._attributes.keys().isdisjoint(self._names):
+        role, original = self.roles[diversion.function], diversion.original
+        if not self._own_names.isdisjoint(self._names):
             self._notice_replacements()
             if role.replaceable and role.name in self._attributes:
                 return original(*args, **kwargs)
@@ -146,22 +148,25 @@ def listen(function: FunctionType, listener: Listener) -> Diversion:
 
 
 def route(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    if not diversion.listeners:
-        return _intercepted(diversion, args, kwargs)
+    """Where every call of a diverted function goes."""
+    interception = interception_of(args[0]) if args else None
+    if interception is not None and diversion.function not in interception.roles:
+        interception = None
+    if diversion.listeners:
+        return _with_listeners(diversion, interception, args, kwargs)
+    return diversion.original(*args, **kwargs) if interception is None else interception.call(diversion, args, kwargs)
+
+
+def _with_listeners(
+    diversion: Diversion, interception: Interception | None, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
     listeners = [listener for each in diversion.listeners if (listener := each()) is not None]
     seen = all([listener.before(diversion.function, args) for listener in listeners])  # noqa: C419 (all must hear)
     substitute = next(filter(None, (listener.instead(diversion.original) for listener in listeners)), None)
-    if substitute is not None or not seen:
+    if substitute is not None or not seen or interception is None:
         result = (substitute or diversion.original)(*args, **kwargs)
     else:
-        result = _intercepted(diversion, args, kwargs)
+        result = interception.call(diversion, args, kwargs)
     for listener in listeners:
         listener.after(diversion.original, args, kwargs, result)
     return result
-
-
-def _intercepted(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    interception = interception_of(args[0]) if args else None
-    if interception is None or diversion.function not in interception.roles:
-        return diversion.original(*args, **kwargs)
-    return interception.call(interception.roles[diversion.function], diversion.original, args, kwargs)

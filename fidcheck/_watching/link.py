@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from types import FunctionType
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from .._monitoring.recorder import Recorder
 from .._monitoring.step import Step
 from .._monitoring.track import Track
 from .._probing.errors import Uncheckable, describe
-from .._probing.isolation import probing
+from .._probing.isolation import Isolation, probing
 from .diversion import plain_function
 from .intercept import Interception, Listener, interception_of, listen
 
@@ -142,17 +143,24 @@ class Link:
                 "fidcheck.Monitor about each step through its predict and update"
             )
 
-        def around(name: str, function: Any, stock: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if probing():
-                return function(*args, **kwargs)
-            return self._run(hooks[name], name, Call(function, args, kwargs, stock))
-
-        interception = Interception(target, hooks, owner, around, self)
+        interception = Interception(target, hooks, owner, partial(self._run, hooks), self)
         interception.on_copy = lambda: setattr(self, "copied", True)
         self._recorder.attach(interception)
 
-    def _run(self, hook: Hook | None, name: str, call: Call) -> Any:
-        journal, steps = self._recorder.journal, _begin(hook, name, call)
+    def _run(
+        self,
+        hooks: Mapping[str, Hook | None],
+        name: str,
+        function: Callable[..., Any],
+        stock: bool,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> Any:
+        """One call of a watched method, with its hook around it."""
+        if probing():
+            return function(*args, **kwargs)
+        call = Call(function, args, kwargs, stock)
+        journal, steps = self._recorder.journal, _begin(hooks[name], name, call)
         waiting = journal.waiting
         waiting.running_methods += 1
         try:
@@ -177,7 +185,7 @@ class Link:
 
     def _finish(self, steps: Iterator[Step | None], name: str) -> None:
         recorder = self._recorder
-        with recorder.isolation():
+        with Isolation(recorder.generators):
             try:
                 for step in steps:
                     if step is not None:
@@ -199,7 +207,7 @@ class _Overheard(Listener):
 
     def after(self, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
         if not probing():
-            with self._recorder.isolation(), suppress(Exception):
+            with Isolation(self._recorder.generators), suppress(Exception):
                 self._hook(Call(original, args, kwargs, True, result))
             self._recorder.journal.deliver()
 
