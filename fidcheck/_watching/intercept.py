@@ -7,7 +7,7 @@ and goes straight on if there is none.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -149,24 +149,22 @@ def listen(function: FunctionType, listener: Listener) -> Diversion:
 
 def route(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Where every call of a diverted function goes."""
-    interception = interception_of(args[0]) if args else None
-    if interception is not None and diversion.function not in interception.roles:
-        interception = None
-    if diversion.listeners:
-        return _with_listeners(diversion, interception, args, kwargs)
-    return diversion.original(*args, **kwargs) if interception is None else interception.call(diversion, args, kwargs)
-
-
-def _with_listeners(
-    diversion: Diversion, interception: Interception | None, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Any:
-    listeners = [listener for each in diversion.listeners if (listener := each()) is not None]
-    seen = all([listener.before(diversion.function, args) for listener in listeners])  # noqa: C419 (all must hear)
-    substitute = next(filter(None, (listener.instead(diversion.original) for listener in listeners)), None)
-    if substitute is not None or not seen or interception is None:
-        result = (substitute or diversion.original)(*args, **kwargs)
-    else:
+    listeners = (
+        [listener for each in diversion.listeners if (listener := each()) is not None] if diversion.listeners else ()
+    )
+    instead = _instead(diversion, listeners, args) if listeners else None
+    interception = interception_of(args[0]) if args and instead is None else None
+    if interception is not None and diversion.function in interception.roles:
         result = interception.call(diversion, args, kwargs)
+    else:
+        result = (instead or diversion.original)(*args, **kwargs)
     for listener in listeners:
         listener.after(diversion.original, args, kwargs, result)
     return result
+
+
+def _instead(diversion: Diversion, listeners: Sequence[Listener], args: tuple[Any, ...]) -> Callable[..., Any] | None:
+    """Tell the listeners of a call. Returns what to call without any interception, if one of them says so."""
+    seen = all([listener.before(diversion.function, args) for listener in listeners])  # noqa: C419 (all must hear)
+    substitute = next(filter(None, (listener.instead(diversion.original) for listener in listeners)), None)
+    return substitute or (None if seen else diversion.original)
