@@ -18,7 +18,6 @@ class Context(NamedTuple):
     labels: Labels
     # The monitor's.
     limits: Mapping[str, float]
-    nis_limit: float
     measures: tuple[str, ...]
     sensors: Sensors
     taper: Taper

@@ -79,7 +79,7 @@ def record_linear(step: Step, linear: LinearStep, context: Context) -> Record:
         entry: Predict | Update = Predict(matrix, N, change, x, root, context.time)
     else:
         sensor = context.sensors.name(step, track.origin, z.size, matrix)
-        fault = track.judge(sensor, innovation, context.nis_limit)
+        fault = track.judge(sensor, innovation, context.limits)
         entry = Update(sensor, matrix, N, z, innovation.used, innovation.nis, change, x, root, context.time)
     context.taper.add(track, start, entry, root)
     track.leave(start, StepEnd(context.index, step.kind, root, x, P, x_before=start.estimate.x), start.error)

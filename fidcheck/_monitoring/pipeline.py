@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from .._audit.linear import LinearAudit
 from .._fitting.tape import Tape
 from .._measures.limits import exceeded
@@ -29,7 +27,7 @@ class Pipeline:
         self.settings, self.fx, self.hx = settings, fx, hx
         self.tape, self.sensors, self.full_road = Tape(), Sensors(), FullRoad(settings, fx, hx, members)
         self.taper = Taper(self.tape, settings.state_names or ())
-        self._limits, self._nis_limit = Frozen(settings.limits), settings.limits.get("nis", math.inf)
+        self._limits = Frozen(settings.limits)
         self._labels = {
             "predict": Labels(settings.state_names, True),
             "update": Labels(settings.state_names, False, "z_angles"),
@@ -56,9 +54,7 @@ class Pipeline:
 
     def _context(self, step: Step, track: Track, index: int, time: float | None) -> Context:
         labels = self._labels[step.kind]
-        return Context(
-            track, index, time, labels, self._limits, self._nis_limit, self.settings.measures, self.sensors, self.taper
-        )
+        return Context(track, index, time, labels, self._limits, self.settings.measures, self.sensors, self.taper)
 
 
 def _linear_maps_are_trivial(settings: Settings) -> bool:

@@ -206,8 +206,7 @@ class Recorder:
         track = step.track or self._own_track
         if track is not self._last_track:
             self._tracks[track.label] = self._last_track = track
-        if track.epoch != self._epoch:
-            track.restart(self._epoch)
+        track.catch_up(self._epoch)
         return track
 
     def _time(self, step: Step) -> float | None:

@@ -70,7 +70,7 @@ def judge_sensor(step: Step, checked: Checked, context: Context) -> SensorCheck:
     name = context.sensors.name(step, track.origin, len(checked.probes.expansion.J), claim.matrix if claim else None)
     if checked.audit is None or checked.audit.innovation is None or step.tentative:
         return SensorCheck(name)
-    return SensorCheck(name, track.judge(name, checked.audit.innovation, context.nis_limit))
+    return SensorCheck(name, track.judge(name, checked.audit.innovation, context.limits))
 
 
 def checked_record(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,20 +75,20 @@ class Track:
     ``origin`` is the file and line where it was made. An adapter needs only `fork`, `merge` and ``current_x``.
     """
 
+    #: The sensors whose recent innovations disagree with the filter.
+    disagreeing: tuple[str, ...] = ()
+
     def __init__(self, label: str | None = None, origin: str | None = None) -> None:
         self.label, self.origin = label, origin
         #: Gives the filter's x as it is now, which the user may have edited since its last step.
         self.current_x: Callable[[], Any] | None = None
         self.place = self.place_before = Place()
-        #: The sensors whose recent innovations disagree with the filter.
-        self.disagreeing: tuple[str, ...] = ()
         #: How the last step started and ended. The end is None if the carried check was lost with it.
         self.start: StepStart | None = None
         self.end: StepEnd | None = None
         #: The last step's time and its carried check.
         self.latest: tuple[float | None, Carried | None] = None, None
-        #: How often the monitor had been reset, as of the last step.
-        self.epoch = 0
+        self._epoch = 0
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
         self._error: CarriedError | None = None
@@ -164,10 +164,10 @@ class Track:
                 error = error._replace(attribution=charged_for_gap(error.attribution, gap, change.fault))
         return StepStart(now, root, error, self._stretch, last, None, faults, False, False, change.remaps, transition)
 
-    def leave(self, start: StepStart, end: StepEnd, error: CarriedError) -> None:
+    def leave(self, start: StepStart, ending: StepEnd, error: CarriedError) -> None:
         if start.stretch != self._stretch or self._first is None:
             self._first = start.estimate
-        self.start, self.end, self._error = start, end, error
+        self.start, self.end, self._error = start, ending, error
         self._stretch, self._restart, self._merged = start.stretch, None, False
 
     def lose(self, why: str, stretch: Stretch | None = None) -> None:
@@ -175,14 +175,15 @@ class Track:
         self.end, self._error, self._restart, self._merged = None, None, why, False
         self._stretch = stretch or self._stretch
 
-    def restart(self, epoch: int) -> None:
-        """The monitor has been reset since the last step."""
-        self.epoch, self._windows, self.disagreeing = epoch, {}, ()
-        if self.end is not None:
-            self.lose(_RESET)
+    def catch_up(self, epoch: int) -> None:
+        """Restart if the monitor has been reset since the last step."""
+        if epoch != self._epoch:
+            self._epoch, self._windows, self.disagreeing = epoch, {}, ()
+            if self.end is not None:
+                self.lose(_RESET)
 
-    def judge(self, sensor: str, innovation: Innovation, limit: float) -> Fault | None:
-        if limit == math.inf:
+    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Fault | None:
+        if (limit := limits.get("nis", math.inf)) == math.inf:
             return None
         windows = self._windows if len(self._windows) < _MOST_SENSORS else {}
         window, fault = judge_innovation(windows.get(sensor) or Window(), innovation, sensor, limit)

@@ -48,15 +48,22 @@ class Link:
 
     def __init__(
         self,
-        monitor: Monitor,
-        fx: Callable[..., Any] | None,
-        replay: bool,
+        monitor: Monitor | Recorder | None = None,
+        fx: Callable[..., Any] | None = None,
+        replay: bool = False,
         labelled: bool | Scope = False,
         ambient: bool = False,
         *,
         scope: Scope | None = None,
+        recorder: Recorder | None = None,
     ) -> None:
-        """``labelled`` numbers the tracks, and an ``ambient`` link gives way to any other. A ``scope`` says both."""
+        """``labelled`` numbers the tracks, and an ``ambient`` link gives way to any other. A ``scope`` says both.
+
+        ``Link(recorder, fx, replay, scope)``, the form of release 0.2, is accepted too.
+        """
+        recorder = recorder_of(monitor) if isinstance(monitor, Monitor) else monitor or recorder
+        if recorder is None:
+            raise TypeError("a Link needs a monitor")
         #: The user's arguments to `watch`.
         self.fx, self.replay = fx, replay
         #: For what an adapter's objects have in common, such as a predictor's and an updater's tracks.
@@ -65,7 +72,7 @@ class Link:
         self.scope: Scope = scope or ("block" if ambient else "several" if labelled else "one")
         #: Whether any watched object has been copied.
         self.copied = False
-        self._recorder = recorder_of(monitor)
+        self._recorder = recorder
         self._overheard: dict[FunctionType, _Overheard] = {}
         self._wanted = None if fx is None else signature(fx, 1)
         self._numbers = itertools.count(1)
