@@ -58,7 +58,7 @@ class FullRoad:
         self._models = Models()
 
     def record(self, step: Step, context: Context) -> Record:
-        """Read, probe, measure, audit, carry, judge, tape and record."""
+        """Read, probe, measure, audit, carry, judge, record and tape."""
         refuse_failed_step(step)
         key = model_key(step, context.track.label)
         start, read, plan = self._read(step, key, context)
