@@ -48,9 +48,9 @@ class Findings:
         remedies: dict[Hashable, Array] = {"none": self._mended([]), "all": self._mended(self._active)}
         for term in self._active:
             remedies["only", term] = self._mended([term])
-            remedies["all but", term] = rest = self._mended([other for other in self._active if other != term])
+            remedies["all but", term] = others_mended = self._mended([other for other in self._active if other != term])
             for factor in _COVERS if term.kind == "colour" else ():
-                remedies["cover", term, factor] = _with(rest, term.parameters[2], factor)
+                remedies["cover", term, factor] = _with(others_mended, term.parameters[2], factor)
         settled = _with(self._world, self._terms.all[-1].parameters[0], 1.0)
         nudges: dict[Hashable, Array] = {
             term: _with(self._world, k, self._world[k] + self._terms.parameters[k].step)
@@ -105,8 +105,10 @@ class Findings:
         value = float(self._world[term.parameters[0]])
         return max(value, min(self._sigma(term.parameters[0]), 1.0)) if term.kind in ("Q", "R") else value
 
-    def _sigma(self, k: int) -> float:
-        return math.sqrt(self._covariance.diagonal()[self._free.index(k)]) if k in self._free else 0.0
+    def _sigma(self, *parameters: int) -> float:
+        """The standard error of their sum."""
+        places = [self._free.index(k) for k in parameters if k in self._free]
+        return math.sqrt(abs(self._covariance[np.ix_(places, places)].sum()))
 
     def _doubts(self) -> list[Array]:
         linear = free_parameters(term for term in self._active if term.kind in LINEAR)
@@ -137,7 +139,7 @@ class Findings:
         if term.kind == "colour" and self._own_harm(term, harm)[0] < _NOTABLE_RISK:
             # An error that R covers is only a smaller R, however long it lasts.
             parts = list(term.parameters[::2])
-            value, sigma = float(self._world[parts].sum()), math.hypot(*map(self._sigma, parts))
+            value, sigma = float(self._world[parts].sum()), self._sigma(*parts)
             finding, setting = replace(finding, kind="R", value=value, sigma=sigma, coloured=(), white=()), None
         return self._tried(replace(finding, setting=setting), harm.as_it_is, harm.remedies["only", term])
 

@@ -65,14 +65,14 @@ def fit_subject(subject: Subject, limits: Mapping[str, float]) -> Fitted:
 def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) -> Fitted:
     model = error_model(subject.stretches)
     terms, names = Terms(model), Labels(subject.state_names, True).states(model.n)
-    found, left, rest, findings, harm = _explain(Search(terms, advance), names)
+    found, left, misfit, findings, harm = _explain(Search(terms, advance), names)
     surcharge = _curvatures_share(subject, harm)
     if surcharge > 1 and sum(term.kind in LINEAR for term in found.best.terms) > 1:
-        found, left, rest, findings, harm = _explain(Search(terms, advance, surcharge), names)
+        found, left, misfit, findings, harm = _explain(Search(terms, advance, surcharge), names)
     if not math.isfinite(harm.as_it_is.risk + found.best.merit):
         raise FloatingPointError("the shadow filter's numbers are not finite")
     limit = plain.limit if plain.limit is not None and IDEAL_RISK < plain.limit < 1 else DEFAULT_LIMITS["fit"]
-    told = _with_unexplained(findings.told(harm, limit), rest)
+    told = _with_unexplained(findings.told(harm, limit), misfit)
     fit = replace(
         plain,
         risk=harm.as_it_is.risk,
@@ -91,9 +91,11 @@ def _explain(search: Search, names: list[str]) -> tuple[Found, Residuals, Findin
     """Find the best world, see what it leaves unexplained, and work out its harm and its remedies."""
     terms, found = search.terms, best_world(search)
     left, slow_errors = _check(terms, found)
-    rest, findings = unexplained(terms.model, left), Findings(terms, found, names, slow_errors)
-    harm = find_harm(terms, findings.questions(), 1.0 if rest is None else max(rest.value, 1.0), bool(findings.edited))
-    return found, left, rest, findings, harm
+    misfit, findings = unexplained(terms.model, left), Findings(terms, found, names, slow_errors)
+    harm = find_harm(
+        terms, findings.questions(), 1.0 if misfit is None else max(misfit.value, 1.0), bool(findings.edited)
+    )
+    return found, left, misfit, findings, harm
 
 
 def _curvatures_share(subject: Subject, harm: Harm) -> float:
@@ -160,12 +162,12 @@ def _slow_errors(terms: Terms, found: Found) -> list[tuple[Term, Term, Array]]:
     return slow
 
 
-def _with_unexplained(findings: list[Finding], rest: Finding | None) -> tuple[Finding, ...]:
+def _with_unexplained(findings: list[Finding], misfit: Finding | None) -> tuple[Finding, ...]:
     """More noise soaks up any misfit, so what is unexplained comes before it."""
-    if rest is None:
+    if misfit is None:
         return tuple(findings)
     place = next((k for k, each in enumerate(findings) if each.kind in ("Q", "R", "colour")), len(findings))
-    return (*findings[:place], rest, *findings[place:])
+    return (*findings[:place], misfit, *findings[place:])
 
 
 def _remarks(model: ErrorModel, first_factor: float, told: tuple[Finding, ...]) -> list[str]:

@@ -20,9 +20,10 @@ CLOSE = 2.5
 # A world is fitted once another pass would gain less than this, or is given up once it could not catch up with the
 # best even if it gained several times what is forecast.
 _CONVERGED, _CATCH_UP = 0.1, 3.0
-# What an unlikely value costs: a sensor that is early; a scale that is off by over a half, or a colour that
-# outlasts the run, which is a bias.
+# What an unlikely value costs: a sensor that is early, and a gross value as `_is_gross` has it.
 _EARLY, _GROSS = 1.5, 3.0
+# A delay is long beyond this many of its sensor's intervals.
+_LONG_DELAY = 5.0
 
 
 class Candidate(NamedTuple):
@@ -53,10 +54,17 @@ class Search(NamedTuple):
         for term in chosen:
             value = world[term.parameters[0]]
             total += term.cost + _EARLY * (term.kind == "delay" and value < 0)
-            total += _GROSS * (term.kind == "scale" and abs(value) > 0.5)
-            if term.kind == "colour" and world[term.parameters[1]] > math.log(self.terms.model.duration):
-                total += _GROSS
+            total += _GROSS * self._is_gross(term, world)
         return total
+
+    def _is_gross(self, term: Term, world: Array) -> bool:
+        """So far out a term mimics another: a long delay or a large scale more Q, and an endless colour a bias."""
+        model, value = self.terms.model, world[term.parameters[0]]
+        if term.kind == "delay" and term.sensor is not None:
+            return bool(abs(value) > _LONG_DELAY * model.sensors[term.sensor].interval)
+        if term.kind == "colour":
+            return bool(world[term.parameters[1]] > math.log(model.duration))
+        return term.kind in ("scale", "input") and bool(abs(value) > 0.5)
 
 
 def best_world(search: Search) -> Found:

@@ -11,15 +11,14 @@ import numpy as np
 
 from .._math.arrays import Array, row_norms
 from .._math.lapack import positive_root
-from .._math.noise import Noise
 from .._measures.methods import Plan
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.expansion import expand
+from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
 from .._probing.propagation import Propagation
-from .._probing.space import Space
-from .._probing.stencil import sigma_parts
+from .._probing.space import Space, irregular
+from .._probing.stencil import SPREAD, sigma_parts
 from .._probing.step_size import StepSize
 from .flow import Arrival, Gaussian
 from .integrate import IntegrationFailure
@@ -33,6 +32,10 @@ _NODES = tuple(3 * 2**k for k in range(8))
 # Two of them agree if their covariances are this near, in σ². The finer one then has about twice the digits. Where a
 # finer one does no better, the flow's own noise is the limit, and the second value will do.
 _AGREE, _ROUGHLY = 1e-5, 1e-2
+# A second run of the flow stops at this share of the way.
+_SPLIT = 0.382
+# An error of this many σ may hide a thin direction.
+_HIDES = 1e-4
 # The least step, in σ, of the differences that move the noise.
 _LEAST_STEP = 0.02
 
@@ -47,19 +50,22 @@ class BlackBox:
     step_size: StepSize = field(default_factory=StepSize)
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]:
-        n = len(start.x)
-        onwards, t, x, Q = _Onwards(self.move, start.time), start.time, start.x, np.zeros((n, n))
+        n, onwards, in_two = len(start.x), _Onwards(self.move, start.time), _Onwards(self._in_two, start.time)
+        t, x, Q = start.time, start.x, np.zeros((n, n))
         for time in times.tolist():
-            model = Model(onwards, "flow", (n,), True, outputs=self.space, args=(time,))
+            model, twin = (
+                Model(each, "flow", (n,), True, outputs=self.space, args=(time,)) for each in (onwards, in_two)
+            )
             reached = _or_failure(time, model.value, start.x)
             if self.density is not None and time != t:
                 Q = _or_failure(time, self._noise_after, self.density, t, x, Q, time, start.root.sigma)
             t, x = time, reached
-            noise = integrated_noise(Q, np.sqrt(Q.diagonal())) if Q.any() else Noise(None, "noise")
-            propagation = Propagation(model, start.x, start.root, noise)
+            propagation = Propagation(model, start.x, start.root, integrated_noise(Q, np.sqrt(Q.diagonal())))
             try:
-                derivatives = differentiate(propagation, plan.order, plan.spread, self.step_size)
-                yield Arrival(time, x, expand(propagation, derivatives))
+                model.jitter = _jitter(model, twin, start)
+                expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, self.step_size))
+                _require_its_rank(expansion, model.jitter)
+                yield Arrival(time, x, expansion)
             except Uncheckable as error:
                 yield IntegrationFailure(time, error.__cause__) if type(error.__cause__) is ModelFailure else error
 
@@ -72,6 +78,10 @@ class BlackBox:
     def __getstate__(self) -> dict[str, Any]:
         # A worker only needs trajectories, and the user's other functions need not be fit to pickle.
         return {**vars(self), "density": None}
+
+    def _in_two(self, points: Array, t0: float, t1: float) -> Array:
+        middle = t0 + _SPLIT * (t1 - t0)
+        return self.move(self.move(points, t0, middle), middle, t1)
 
     def _noise_after(self, density: Density, t0: float, x: Array, Q: Array, t1: float, sigma: Array) -> Array:
         """``Φ Q Φᵀ + ∫ Φ(t1, s) Qc Φ(t1, s)ᵀ ds``."""
@@ -120,6 +130,27 @@ class _Onwards:
         t, states = self._reached.get(key := points.tobytes(), (self._t0, points))
         self._reached[key] = time, states if time == t else self._move(states, t, time)
         return self._reached[key][1]
+
+
+def _jitter(model: Model, twin: Model, start: Gaussian) -> Array:
+    """For each output, the error of the propagator's own that would pass for curvature.
+
+    A true flow is the same whether or not it stops on the way. So the ``twin``, which does, differs from the model only
+    by the solver's error. A solver that adapts its steps can be smooth near the mean, and yet be off at one σ.
+    """
+    rank = start.root.rank
+    y = np.array([irregular(rank), irregular(2 * rank)[rank:]]) * SPREAD / math.sqrt(max(rank, 1))
+    offsets = np.concatenate([y, -y]).dot(start.root.S.T)
+    gap = model.deviations(start.x, offsets) - twin.deviations(start.x, offsets)
+    even: Array = np.abs(gap[:2] + gap[2:]).max(axis=0) / 2
+    return even
+
+
+def _require_its_rank(expansion: Expansion, jitter: Array) -> None:
+    """A direction that has sunk into the propagator's error looks as if it had no variance left."""
+    prior = expansion.propagation.prior
+    if expansion.root.rank < prior.rank and len(jitter) == len(prior.S) and (jitter > _HIDES * prior.scale).any():
+        raise Uncheckable("the flow's own error hides a direction of the covariance. Tighten its solver's tolerance")
 
 
 def _or_failure(time: float, work: Callable[..., Array], *arguments: object) -> Array:

@@ -17,8 +17,8 @@ from .._records.severity import carried_nearness
 from .._records.study import TrackAgain
 from .carrier import Carrier
 from .events import Occurrence, Tracking
-from .headroom import limit_reached_at
-from .stages import Stage, Tracer
+from .headroom import limit_reached_at, significant_H
+from .stages import Leg, Stage, Tracer
 from .study_records import own_reports, study_record
 
 # A new measurement is tried at these shares of the way from the arc's start to its first flag.
@@ -45,9 +45,14 @@ def study_headroom(stages: list[Stage], records: list[Record], settings: Setting
         own = min(factors)
         if 0 < own < np.inf and nearness(own) > 1:
             own = limit_reached_at(nearness, own, _TOLERANCE)
-        elif own == np.inf and any(stage.cut for stage in stages):
+        elif own == np.inf and any(map(_is_curved, stages)):
             own = limit_reached_at(nearness, 1.0, _TOLERANCE)
     return None if own >= 1 and len(factors) < len(records) else own
+
+
+def _is_curved(stage: Stage) -> bool:
+    legs = (leg for piece in stage.pieces for leg in piece.legs if isinstance(leg, Leg))
+    return any(significant_H(leg.expansion) is not None for leg in legs)
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,9 @@ class Tracer:
             propagation = Propagation(model, x, root, noise)
             expansion = expand(propagation, differentiate(propagation, self.plan.order, self.plan.spread, sizer))
         except Uncheckable as error:
+            if isinstance(error.__cause__, TypeError | IndexError):
+                takes = "x" if isinstance(event, Burn) else "(t, x)"
+                raise ValueError(f"{error}. It must be a function of {takes}, with x of shape {x.shape}") from error
             return _failed(start, event.name, np.array([time]), error)
         if isinstance(event, Burn):
             leg = Leg(expansion, Gaussian(time, model.value(x), expansion.root))

@@ -74,12 +74,12 @@ class SampleMoments:
         expansion = self._expansion
         k = 1 + expansion.A.shape[1]
         fit = scipy.linalg.solve(gram[:k, :k], gram[:k, k:], assume_a="pos").T
-        rest = (gram[k:, k:] - fit @ gram[:k, k:]) / (gram[0, 0] - k)
+        curved = (gram[k:, k:] - fit @ gram[:k, k:]) / (gram[0, 0] - k)
         d, extra = fit[:, 0], fit[:, 1:]
         slope = expansion.A + extra
-        C = expansion.linear_covariance - expansion.A @ expansion.A.T + slope @ slope.T + (rest + rest.T) / 2
+        C = expansion.linear_covariance - expansion.A @ expansion.A.T + slope @ slope.T + (curved + curved.T) / 2
         unexplained = extra if expansion.mismatch is None else extra + expansion.mismatch
-        return Moments(d, C, square_norm(unexplained) + float(rest.trace()), curved=rest), slope
+        return Moments(d, C, square_norm(unexplained) + float(curved.trace()), curved=curved), slope
 
 
 def _jackknife(replicates: list[float]) -> float:

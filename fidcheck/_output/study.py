@@ -79,7 +79,7 @@ def _margin(study: Study) -> str:
     if factor == 0:
         return "It holds at no σ, however small."
     advice = "It would hold up to" if factor < 1 else "The first limit would be reached at"
-    return f"{advice} {number(factor)} times every σ: of the first covariance, the noise and the events."
+    return f"{advice} {number(factor)} times every σ: those of the first covariance, the noise and the events."
 
 
 def _track_again(study: Study) -> str:

@@ -33,6 +33,8 @@ class Model:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     size: int | None = None
     sized_by: str = "its earlier output"
+    # The error of each output that is known beforehand, besides its rounding.
+    jitter: Array | None = None
     # Learnt from the outputs.
     eps: float = EPS
     eps_guessed: bool = False
@@ -106,7 +108,7 @@ class Model:
             magnitude = np.full(size, magnitude.max())
         elif len(value) != size:
             magnitude = np.abs(self.minus(value + _NUDGE * irregular(len(value)) * value, value)) / _NUDGE
-        return self.eps * magnitude
+        return self.eps * magnitude if self.jitter is None else self.eps * magnitude + self.jitter
 
     def require_repeatable(self, x: Array) -> None:
         first, second = self.value(x), self.value(x)

@@ -230,7 +230,7 @@ class History(Portable, Generic[R]):
 
     def __repr__(self) -> str:
         kept = f", the last {len(self):,} kept" if len(self) < self.steps else ""
-        return f"<History {self.counts()}{kept}>"
+        return f"<{type(self).__name__} {self.counts()}{kept}>"
 
     def _repr_html_(self) -> str:
         return self.html()

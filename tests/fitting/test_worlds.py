@@ -142,6 +142,18 @@ def test_each_kind_of_filter_is_fitted(name, world):
     assert fit.risk == approx(np.mean([zoo.fly(system, world, seed).outside for seed in range(1, 5)]), abs=0.2)
 
 
+def test_too_little_Q_is_not_taken_for_a_long_delay_of_the_only_sensor():
+    def run(rng, start):
+        start(kf := cart())
+        kf.Q, kf.x = np.diag([0, 0.01]), (truth := np.zeros(2))
+        for _ in range(400):
+            truth = rng.multivariate_normal(kf.F @ truth, 10 * kf.Q)
+            kf.predict(), kf.update(rng.normal(truth[0]))
+            yield truth
+
+    assert [finding.kind for finding in watched(run).fit().findings] == ["Q"]
+
+
 def test_a_generous_filter_is_told_what_it_gives_away_and_is_not_flagged():
     monitor = watched(partial(little_Q, factor=0.02))
     first = monitor.fit().findings[0]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from models import MOMENTS, NRHO, halo_flow, polar, three_body, values
 from pytest import approx
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from fidcheck import Burn, MonteCarlo, Propagator, Tracking, study, sweep
@@ -40,6 +41,15 @@ def test_a_propagator_with_its_own_tolerance(tolerance, rel):
     assert values(theirs[-1], MOMENTS) == approx(
         values(sweep(three_body, *case, vectorized=True)[-1], MOMENTS), rel=rel
     )
+
+
+@pytest.mark.parametrize(("tolerance", "status"), [(1e-3, "unchecked"), (1e-6, "unchecked"), (1e-9, "ok")])
+def test_a_solvers_error_does_not_pass_for_curvature(tolerance, status):
+    def flow(x, t0, t1):
+        return solve_ivp(gravity, (t0, t1), x, rtol=tolerance, atol=1e-13).y[:, -1]
+
+    report = sweep(Propagator(flow), [1, 0, 0, 0, 1, 0.01], 1e-12 * np.eye(6), [0, 3])[-1]
+    assert (report.status, "solver" in (report.reason or "solver")) == (status, True)
 
 
 def test_a_propagator_is_sampled_and_may_be_vectorized():

@@ -173,6 +173,13 @@ def test_a_flag_names_its_arc_and_its_advice_holds():
     assert [run(0.3 * k * result.headroom).verdict for k in (0.95, 1.2)] == ["ok", "flagged"]
 
 
+def test_the_risk_alone_sets_a_headroom():
+    def run(sigma):
+        return pendulum(sigma=sigma, density=0.0, events=[], thresholds=dict.fromkeys([*MOMENTS, "wussadl"]))
+
+    assert run(0.01 * run(0.01).headroom)["carried.risk"].max() == approx(0.05, abs=0.01)
+
+
 def test_a_flagged_event_is_named():
     result = study(lambda t, x: 0 * x, 0.0, 1.0, [0, 1, 3], events=[Tracking(2, lambda t, x: x + x * x, 0.01, "radar")])
     assert ("the measurement radar at t = 2" in result.summary(), result.trusted_until) == (True, 1)
@@ -220,6 +227,7 @@ def test_a_failed_integration_keeps_what_came_before(dynamics):
         (lambda: {"events": [Burn(9, kick)]}, "events has trim at t = 9.0, outside times"),
         (lambda: {"events": [kick]}, "events must hold"),
         (lambda: {"events": [Tracking(1, sideways, np.eye(2))]}, r"the R of ranging must have shape \(1, 1\)"),
+        (lambda: {"events": [Tracking(1, kick, 1.0)]}, r"the h of ranging .* a function of \(t, x\)"),
         (lambda: {"events": [Tracking(1, sideways, -1.0)]}, "the R of ranging is not positive"),
         (lambda: {"events": [Tracking([np.nan], sideways, 1.0)]}, "the times of ranging"),
         (lambda: {"events": [Burn(1, lambda x: x[:1])]}, "the g of trim returned a vector of size 1"),
