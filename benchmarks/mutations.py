@@ -7,6 +7,7 @@ a small function, and a mutation replaces one of them. The monitor is told what 
 """
 
 import argparse
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -14,7 +15,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, qr, solve
+from scipy.linalg import LinAlgWarning, cholesky, qr, solve
 
 import fidcheck
 
@@ -228,10 +229,13 @@ def run(index, seed, watched=True):
 
 def study(index, runs, watched):
     """The true mean NEES, the shares of runs that are flagged and that name the right cause, and the first causes."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)
         results = [run(index, seed, seed < watched) for seed in range(runs)]
-    alerts = [monitor.alerts for _, monitor in results[:watched] if monitor.alerts]
-    right = sum(any(MUTATIONS[index].cause in alert.causes for alert in each) for each in alerts)
+    alerts = [monitor.alerts for _, monitor in results[:watched] if monitor.verdict == "flagged"]
+    # The fit names what large innovations only show.
+    causes = {MUTATIONS[index].cause, *["fit"] * (MUTATIONS[index].cause == "innovation")}
+    right = sum(any(causes & {*alert.causes} for alert in each) for each in alerts)
     firsts = Counter(each[0].first.causes for each in alerts)
     return np.mean([nees for nees, _ in results]), len(alerts) / watched, right / watched, firsts
 

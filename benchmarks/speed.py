@@ -108,6 +108,11 @@ def coast(kf, rng=np.random.default_rng(0)):  # noqa: B008 (one generator for al
     kf.predict(), kf.update(rng.normal(size=2))
 
 
+def coast_unevenly(kf):
+    kf.Q = kf.Q * 1.0001
+    coast(kf)
+
+
 def calls_of_a_cycle(make, step, **options):
     kf, profile = make(), cProfile.Profile()
     fidcheck.watch(kf, on_alert=None, **options)
@@ -293,7 +298,8 @@ def print_growth():
 
 ROWS = {
     "Linear `KalmanFilter` of 4 states, times slower": lambda: times_slower(coasting, coast),
-    "The same, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
+    "The same with a Q that changes at every step": lambda: times_slower(coasting, coast_unevenly),
+    "The first, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
     "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
     "Calm inertial filter of 15 states, times slower": lambda: inertial_cost(0.02),
     "The same with a σ of 0.5 in heading, times slower": lambda: inertial_cost(0.5),

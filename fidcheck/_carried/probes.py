@@ -30,8 +30,8 @@ from .rotation import MOST_PER_MEMBER
 _MOST_MISSED, _MOST_SCATTER = 0.05, 0.02
 # What the far points find counts towards that at this share, as they lie so far out.
 _FAR_SHARE = 0.15
-# The expansion has failed if it misses this many σ at the members, and this share of its own quadratic term.
-_FAILED, _FAILED_SHARE = 0.1, 0.5
+# The expansion has failed if it misses this many σ at the members.
+_FAILED = 0.1
 
 
 class Probes(NamedTuple):
@@ -64,7 +64,7 @@ def probe(
         probed = 0 if found.probed is None else found.probed.indices.size
         if memory.rotation.is_surprised(found.size_at_members, found.far_size, probed, count):
             found = at_all_members(step, found, error.members)
-        error = _with_the_last_word_settled(error, plan, found, quadratic)
+        error = _with_the_last_word_settled(error, plan, found)
     memory.rotation.note(found.size_at_members, found.far_size)
 
     expansion, remainder, members = found.expansion, None, found.probed
@@ -86,9 +86,8 @@ def _needs_members(error: CarriedError, found: Remainders, quadratic: float) -> 
     return beyond_the_expansion or error.recursion.scatter + quadratic**2 > _MOST_SCATTER
 
 
-def _with_the_last_word_settled(error: CarriedError, plan: Plan, found: Remainders, quadratic: float) -> CarriedError:
+def _with_the_last_word_settled(error: CarriedError, plan: Plan, found: Remainders) -> CarriedError:
     """The members have it over the recursion where that has no Hessian, or where the Hessian has failed."""
     if not isinstance(plan.method, SecondOrder):
         return error.left_to_members()
-    failed = found.size_at_members > max(_FAILED, _FAILED_SHARE * quadratic)
-    return error._replace(expansion_failed=True) if failed else error
+    return error._replace(expansion_failed=True) if found.size_at_members > _FAILED else error

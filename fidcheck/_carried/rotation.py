@@ -12,10 +12,8 @@ from .._math.arrays import Array
 # The most, in σ, that a member should get in one step. It sets how many are probed.
 MOST_PER_MEMBER = 0.05
 _FEWEST = 2
-# What the expected remainder may fall to in one step, and by what factor the next must exceed it to be a surprise.
-_FALL, _SURPRISE = 0.7, 10.0
-# The far points lie so far out that they find about this many times what a member would.
-_FAR_GAIN = 30.0
+# A remainder is a surprise if it is this many times the last one.
+_SURPRISE = 10.0
 
 
 @dataclass(slots=True)
@@ -23,12 +21,13 @@ class Rotation:
     """One model's. Sizes are in σ of the filter's new ``P``."""
 
     _next: int = 0
-    _expected: float = 0.0
+    # What the last step found at its members, and at its far points.
+    _found: float = 0.0
     _far: float = 0.0
 
     def next_members(self, members: int) -> Array:
         """The indices of the members to probe now."""
-        count = self._count(self._expected, members)
+        count = max(math.ceil(members * min(self._found / MOST_PER_MEMBER, 1.0)), _FEWEST)
         start, self._next = self._next, (self._next + count) % members
         return np.arange(start, start + count) % members
 
@@ -39,9 +38,4 @@ class Rotation:
         return probed < members and (sudden or needed > min(members, _SURPRISE * max(probed, _FEWEST)))
 
     def note(self, found: float, far: float) -> None:
-        self._far = max(far, _FALL * self._far)
-        self._expected = min(max(found, far / _FAR_GAIN, _FALL * self._expected), 4 * MOST_PER_MEMBER)
-
-    @staticmethod
-    def _count(remainder: float, members: int) -> int:
-        return min(max(math.ceil(members * remainder / MOST_PER_MEMBER), _FEWEST), members)
+        self._found, self._far = found, far

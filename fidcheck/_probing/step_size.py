@@ -20,8 +20,6 @@ _GAIN = {1: math.sqrt(0.5), 2: math.sqrt(6.0)}
 _AIM, _RETRY, _ROUGH, _DISAGREE = 1e-7, 1e-4, 2e-3, 0.03
 # The error in a whitened derivative that a reduced stencil may add, and the steps without one after it has failed.
 _REDUCED_ERROR, _BACK_OFF = 1e-6, 16
-# How much of a level that the ladder has accepted is still accepted a step later.
-_FADE = 0.9
 
 
 class Differences(NamedTuple):
@@ -102,8 +100,8 @@ class StepSize:
     def note(self, accuracy: Accuracy) -> None:
         self.step, self._last = accuracy.best_step, accuracy
         if not accuracy.suspect:
-            self._roughness = max(_FADE * self._roughness, min(accuracy.roughness, self._roughness))
-            self._disagreement = max(_FADE * self._disagreement, min(accuracy.disagreement, self._disagreement))
+            self._roughness = min(accuracy.roughness, self._roughness)
+            self._disagreement = min(accuracy.disagreement, self._disagreement)
             if self.noise is not None and accuracy.quiet:
                 self.noise = self.noise / 2
 
@@ -132,14 +130,10 @@ class StepSize:
         best = best_step(order, floor, truncation)
         error, least = floor * gain + truncation * step**2, floor * amplification(order, best) + truncation * best**2
         scale = max(1.0, curvature)
-        suspect = (
-            roughness > max(_ROUGH * scale, 4 * self._roughness)
-            or disagreement > max(_DISAGREE, 4 * self._disagreement)
-            or cubic * (best / SPREAD) ** 2 > 0.1
-            or (self.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit)
-            or (root.singular and root.reaches_null_space(blocks[:, stencil.H.start :], noise * gains[1]))
-            or (root.singular and root.reaches_null_space(blocks[:, stencil.slope], noise))
-        )
+        is_rough = roughness > max(_ROUGH * scale, 4 * self._roughness)
+        disagrees = disagreement > max(_DISAGREE, 4 * self._disagreement) or cubic * (best / SPREAD) ** 2 > 0.1
+        noise_is_stale = self.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit
+        suspect = is_rough or disagrees or noise_is_stale or (root.singular and _bends_into_null_space(found))
         retry = error > max(_RETRY, 8 * least)
         if order == 2:
             # One-sided differences take the misfit for curvature.
@@ -153,3 +147,9 @@ class StepSize:
         return Accuracy(
             best, retry, suspect, smooth, quiet, floor, curvature, in_jacobian, cubic + quartic, roughness, disagreement
         )
+
+
+def _bends_into_null_space(found: Differences) -> bool:
+    stencil, step, _, blocks, noise, root = found
+    curved = root.reaches_null_space(blocks[:, stencil.H.start :], noise * amplification(2, step))
+    return curved or root.reaches_null_space(blocks[:, stencil.slope], noise)

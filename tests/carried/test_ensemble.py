@@ -160,3 +160,13 @@ def test_a_member_outside_the_models_domain_leaves_the_step_checked():
 def test_bad_parameters(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         Ensemble(**arguments)
+
+
+def test_a_bend_too_slight_for_any_one_step_adds_up():
+    monitor = quiet(method=Ensemble())
+    for _ in range(600):
+        record = monitor.predict(lambda x: x + 1e-3 * x**2, 0.0, 1.0, F=1.0, after=(0.0, 1.0))
+    errors = np.random.default_rng(0).normal(size=20_000)
+    for _ in range(600):
+        errors = np.minimum(errors + 1e-3 * errors**2, 100)
+    assert record.carried.risk == approx(np.mean(errors**2 > 6.635), abs=0.05)
