@@ -91,6 +91,14 @@ def test_a_pickle_of_version_1():
     assert ("Sensor gps: 1 update" in monitor.summary(), error.record) == (True, monitor.last)
 
 
+def test_a_pickle_of_version_2():
+    monitor, study = pickle.loads((DATA / "version2.pickle").read_bytes())
+    assert (monitor.fit().findings[0].kind, len(monitor.history.truths), monitor.verdict) == ("bias", 22, "flagged")
+    # Along 1 / (1 + t), the first variance falls to a sixteenth, and the noise adds 0.1 · 31 / 80.
+    P = 0.5 / 16 + 0.1 * 31 / 80
+    assert (study.covariance().item(), study.verdict, study.headroom < 1) == (approx(P / (1 + P)), "flagged", True)
+
+
 def test_a_pickle_from_a_later_release_is_refused():
     with pytest.raises(ValueError, match="version is 99"):
         fidcheck._pickles.blank("Report", 99)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ class Noise:
 
     __slots__ = ("_name", "_root", "_value")
 
-    def __init__(self, value: Any, name: str) -> None:
+    def __init__(self, value: object, name: str) -> None:
         self._value = value
         self._name = name
         self._root: SquareRoot | None = None

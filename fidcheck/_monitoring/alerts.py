@@ -14,7 +14,7 @@ from .._records.report import Record
 from .._records.text import printable
 from .locations import depth_of_user
 
-OnAlert = Callable[[Record], Any] | Literal["log", "warn", "raise"] | None
+OnAlert = Callable[[Record], object] | Literal["log", "warn", "raise"] | None
 
 logger = logging.getLogger("fidcheck")
 
@@ -37,7 +37,7 @@ class FidelityError(Portable, RuntimeError):
         return {**vars(self), "args": self.args}
 
 
-def require_valid(on_alert: Any) -> None:
+def require_valid(on_alert: object) -> None:
     if not (on_alert is None or callable(on_alert) or on_alert in ("log", "warn", "raise")):
         raise ValueError(f"on_alert must be a function, 'log', 'warn', 'raise' or None, not {on_alert!r}")
 

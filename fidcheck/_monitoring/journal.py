@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._output.log_writer import LogWriter
 from .._records.entries import Entry, Flag, Remark
@@ -21,7 +21,7 @@ from . import alerts
 
 class Hooks(NamedTuple):
     on_alert: alerts.OnAlert
-    on_step: Callable[[Record], Any] | None
+    on_step: Callable[[Record], object] | None
     clock: Callable[[], float] | None
 
 
@@ -29,7 +29,7 @@ class Waiting(threading.local):
     """One thread's calls of the user's hooks, which wait until none of the filter's methods is running."""
 
     def __init__(self) -> None:
-        self.calls: deque[Callable[[], Any]] = deque()
+        self.calls: deque[Callable[[], object]] = deque()
         self.running_methods = 0
 
 

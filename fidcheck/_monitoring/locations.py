@@ -8,7 +8,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from types import FrameType
-from typing import Any
 
 from .._probing.threads import is_installed
 
@@ -28,7 +27,7 @@ def calling_line() -> str | None:
     return next(map(_place, _user_frames()), None)
 
 
-def origin_of(made: Any = None, *, with_caller: bool = False) -> str | None:
+def origin_of(made: object = None, *, with_caller: bool = False) -> str | None:
     """Where an object is being made or watched. One function may make many, which its caller tells apart."""
     frames = (frame for frame in _user_frames() if made is None or frame.f_locals.get("self") is not made)
     first = next(frames, None)

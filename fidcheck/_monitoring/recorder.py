@@ -8,7 +8,9 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Protocol
+
+from numpy.typing import ArrayLike
 
 from .._fitting.smoother import Smoothing, check_smoother
 from .._fitting.tape import Reference
@@ -43,8 +45,8 @@ class Recorder:
     def __init__(self, pipeline: Pipeline, hooks: Hooks, history: History[Record], origin: str | None) -> None:
         self.pipeline, self.origin, self.journal = pipeline, origin, Journal(history, hooks)
         #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
-        self.filters: weakref.WeakValueDictionary[str | None, Any] = weakref.WeakValueDictionary()
-        self.finders: list[Callable[[Any], Track | None]] = []
+        self.filters: weakref.WeakValueDictionary[str | None, object] = weakref.WeakValueDictionary()
+        self.finders: list[Callable[[object], Track | None]] = []
         self._review = Review(pipeline.tape, self.journal, pipeline.settings.limits)
         history.review_with(self._review.bring_up_to_date)
         self._own_track = self._last_track = Track(None, origin)
@@ -104,10 +106,10 @@ class Recorder:
         sensor = self.pipeline.sensors.name_of_skipped(step, track.origin)
         self.journal.enter(Skip(self.journal.steps, track.label, sensor))
 
-    def fit(self, which: Any) -> Fit:
+    def fit(self, which: object) -> Fit:
         return self._review.fit_of(None if which is None else self._label_of(which, "fit(kf)"), which is None)
 
-    def truth(self, x_true: Any, which: Any) -> float:
+    def truth(self, x_true: ArrayLike, which: object) -> float:
         track = self._track_for_truth(which)
         with Isolation(self.generators):
             compared = compare_with_truth(track, x_true)
@@ -126,7 +128,9 @@ class Recorder:
         self.journal.deliver()
         return nees
 
-    def smoothed(self, name: str, arrays: tuple[Any, ...] | None, track: Track | None, certainly_ours: bool) -> None:
+    def smoothed(
+        self, name: str, arrays: tuple[ArrayLike, ...] | None, track: Track | None, certainly_ours: bool
+    ) -> None:
         """A smoother has run. ``arrays`` are those of a `Smoothing`, if it is one that can be checked."""
         why = "fidcheck has no check for it"
         try:
@@ -138,7 +142,7 @@ class Recorder:
         if certainly_ours:
             self.journal.enter(Remark(f"the smoother {name} was not checked, as {why}", gap=True))
 
-    def _check_smoother(self, name: str, arrays: tuple[Any, ...], track: Track | None) -> bool:
+    def _check_smoother(self, name: str, arrays: tuple[ArrayLike, ...], track: Track | None) -> bool:
         means, covariances, smoothed_means, smoothed = (as_floats(array, "a smoother's array") for array in arrays)
         smoothing = Smoothing(
             means.reshape(len(means), -1), covariances, smoothed_means.reshape(len(means), -1), smoothed
@@ -174,7 +178,7 @@ class Recorder:
                 log.complete()
             log.close()
 
-    def _label_of(self, which: Any, call: str) -> str | None:
+    def _label_of(self, which: object, call: str) -> str | None:
         if isinstance(which, str):
             return None if which == "the filter" else which
         for label, watched in list(self.filters.items()):
@@ -184,13 +188,13 @@ class Recorder:
             return track.label
         raise which_filter(which, self._labels(), call)
 
-    def _found(self, which: Any) -> Track | None:
+    def _found(self, which: object) -> Track | None:
         return next(filter(None, (find(which) for find in self.finders)), None)
 
     def _labels(self) -> list[str]:
         return [label for label in self.pipeline.tape.recordings if label]
 
-    def _track_for_truth(self, which: Any) -> Track:
+    def _track_for_truth(self, which: object) -> Track:
         if not self.journal.steps:
             raise ValueError("there is no estimate to compare with yet: call truth after a step")
         if which is None and len(self.pipeline.tape.recordings) > 1:

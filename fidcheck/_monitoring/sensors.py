@@ -11,7 +11,6 @@ import functools
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -136,7 +135,7 @@ def _model_of(step: Step) -> Hashable:
     return step.sensor_type or (None if source is None else identify(source))
 
 
-def _name_of(function: Any) -> str:
+def _name_of(function: object) -> str:
     while isinstance(function, functools.partial):
         function = function.func
     name, code = getattr(function, "__name__", type(function).__name__), getattr(function, "__code__", None)

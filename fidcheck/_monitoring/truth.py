@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Compared(NamedTuple):
     dimension: int
 
 
-def compare_with_truth(track: Track, x_true: Any) -> Compared | None:
+def compare_with_truth(track: Track, x_true: object) -> Compared | None:
     """``None`` if the last step could not be checked. Raises ``ValueError`` for a truth that is not a state."""
     truth, start, end = as_floats(x_true, "x_true"), track.start, track.end
     if start is None or end is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
 from .findings import percent, subject_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # The most sensors and states that get a panel.
@@ -44,7 +45,7 @@ def plot_fit(fit: Fit) -> Figure:
     return figure
 
 
-def _draw_innovations(ax: Any, curves: Curves, name: str) -> None:
+def _draw_innovations(ax: Axes, curves: Curves, name: str) -> None:
     time, before, after = curves.innovations[name]
     ax.plot(time, before, ".", ms=2.5, color=ALARM, alpha=0.6, label="innovation, as the filter has it")
     ax.plot(time, after, ".", ms=2.5, color=TRUTH, alpha=0.6, label="in the fitted world")

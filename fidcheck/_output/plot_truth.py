@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .._records.entries import Truth
 from .canvas import CARRIED, LINCOV, TRUTH, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The most states that get a panel.
 _STATES = 6
@@ -36,7 +39,7 @@ def states_to_draw(truths: list[Truth]) -> list[str]:
     return [name for name in squares if name in worst]
 
 
-def draw_nees(ax: Any, truths: list[Truth], timed: bool) -> None:
+def draw_nees(ax: Axes, truths: list[Truth], timed: bool) -> None:
     where = _where(truths, timed)
     forecast = [np.nan if each.forecast is None else each.forecast * each.dimension for each in truths]
     ax.plot(where, [each.nees for each in truths], color=TRUTH, lw=0.8, label="real")
@@ -46,7 +49,7 @@ def draw_nees(ax: Any, truths: list[Truth], timed: bool) -> None:
     ax.set(yscale="log", ylabel="NEES")
 
 
-def draw_error(ax: Any, truths: list[Truth], name: str, timed: bool) -> None:
+def draw_error(ax: Axes, truths: list[Truth], name: str, timed: bool) -> None:
     own = [(each, each.names.index(name)) for each in truths if name in each.names]
     where = _where([each for each, _ in own], timed)
     error, sigma = np.transpose([(each.errors[k], each.sigmas[k]) for each, k in own])
@@ -56,7 +59,7 @@ def draw_error(ax: Any, truths: list[Truth], name: str, timed: bool) -> None:
     reach = 1.3 * max(np.nanpercentile(np.abs(error), 98), np.percentile(3 * sigma, 90))
     if 0 < reach < np.inf:
         ax.set_ylim(-reach, reach)
-    literal(ax.set_ylabel(f"{name}"))
+    literal(ax.set_ylabel(name))
 
 
 def _where(truths: list[Truth], timed: bool) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def _layout(stencil: Stencil, outer: bool) -> tuple[Array, Array]:
     return missing, np.argsort(np.r_[known, missing])
 
 
-def filter_points(prior: SquareRoot, outputs: Array, weights: Any) -> FilterPoints | None:
+def filter_points(prior: SquareRoot, outputs: Array, weights: Array) -> FilterPoints | None:
     """From a scaled unscented transform's outputs, (2n + 1, m), and its weights in the mean."""
     if prior.singular or len(outputs) != 2 * prior.rank + 1 or weights[1] <= 0:
         return None

@@ -34,7 +34,7 @@ def probing() -> bool:
     return _local.isolation is not None
 
 
-def identify(function: Any) -> Hashable:
+def identify(function: object) -> Hashable:
     """The same key for every closure, partial or bound method made from one piece of code."""
     while isinstance(function, functools.partial):
         function = function.func
@@ -57,7 +57,7 @@ class KnownGenerators:
     def __init__(self) -> None:
         self._models: dict[Hashable, _Draws] = {}
 
-    def at_stake(self, key: Hashable, roots: tuple[Any, ...], trial: Callable[[], object] | None) -> list[Any]:
+    def at_stake(self, key: Hashable, roots: tuple[object, ...], trial: Callable[[], object] | None) -> list[Any]:
         """The generators to put back after probing. Raises `RandomModel` if that would disturb another thread."""
         draws = self._search(key, roots)
         if draws.drawn == [] and not draws.reachable:
@@ -79,7 +79,7 @@ class KnownGenerators:
             )
         return draws.drawn
 
-    def _search(self, key: Hashable, roots: tuple[Any, ...]) -> _Draws:
+    def _search(self, key: Hashable, roots: tuple[object, ...]) -> _Draws:
         draws = self._models.get(key)
         # A model that has a generator may be given a new one at any time, as for each run of a Monte Carlo.
         if draws is None or draws.reachable or draws.uses >= _SEARCH_EVERY:
@@ -119,13 +119,15 @@ class Isolation:
         while self._saved:
             set_state(*self._saved.popitem())
 
-    def guard(self, key: Hashable, roots: tuple[Any, ...], trial: Callable[[], object] | None) -> None:
+    def guard(self, key: Hashable, roots: tuple[object, ...], trial: Callable[[], object] | None) -> None:
         for generator in self._known.at_stake(key, roots, trial):
             if generator not in self._saved:
                 self._saved[generator] = state_of(generator)
 
 
-def protect(function: Any, *arguments: Any, trial: Callable[[], object] | None = None, key: Hashable = None) -> None:
+def protect(
+    function: object, *arguments: object, trial: Callable[[], object] | None = None, key: Hashable = None
+) -> None:
     """Have any random numbers that ``function`` draws from now on put back when the check ends.
 
     The monitor does this for a step's model. An adapter calls it before it runs a user's function itself.

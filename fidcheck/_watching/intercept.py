@@ -36,7 +36,7 @@ class _Attributes(dict[str, Any]):
 _by_identity: dict[int, Interception] = {}
 
 
-def interception_of(target: Any) -> Interception | None:
+def interception_of(target: object) -> Interception | None:
     try:
         attributes = object.__getattribute__(target, "__dict__")
     except AttributeError:
@@ -60,7 +60,7 @@ class Interception:
     ``super()``, and the override is intercepted as well. ``watcher`` is for the caller to recognise it by.
     """
 
-    def __init__(self, target: Any, names: Iterable[str], owner: type | None, around: Around, watcher: Any) -> None:
+    def __init__(self, target: object, names: Iterable[str], owner: type | None, around: Around, watcher: Any) -> None:
         self.target, self.watcher, self.around = target, watcher, around
         #: Called when the object is copied deeply, or pickled.
         self.on_copy: Callable[[], None] = lambda: None

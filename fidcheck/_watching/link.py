@@ -82,7 +82,7 @@ class Link:
         """Whether this link watches whatever is made. It then gives way to a script's own."""
         return self.scope in ("block", "command")
 
-    def track(self, noun: str, *, several: bool = False, made: Any = None) -> Track:
+    def track(self, noun: str, *, several: bool = False, made: object = None) -> Track:
         """A new track. It is labelled ``noun`` and a number if it is one of ``several``, or may be.
 
         ``made`` is the filter, whose own ``__init__`` is then not taken for the place where it was made.
@@ -123,7 +123,7 @@ class Link:
         """Those of a ``predict`` call's arguments that ``fx`` takes."""
         return forward(self._wanted, signature(call.function), call.args, call.kwargs)
 
-    def probe_early(self, step: Step, target: Any) -> Any:
+    def probe_early(self, step: Step, target: object) -> Any:
         """Call this before the method runs, and keep the result in ``step.early``.
 
         If the step's model can get at the filter ``target``, it is probed now, and so meets the attributes from
@@ -131,7 +131,7 @@ class Link:
         """
         return self._recorder.probe_early(step, target)
 
-    def intercept(self, target: Any, hooks: Mapping[str, Hook | None], owner: type | None = None) -> None:
+    def intercept(self, target: object, hooks: Mapping[str, Hook | None], owner: type | None = None) -> None:
         """Run each hook around the method of its name, until the monitor is detached.
 
         A hook's failure becomes an "unchecked" record. Alerts wait until the outermost intercepted method

@@ -68,6 +68,16 @@ def test_a_version_2_log_opens_whole():
     assert (history[0].carried.risk, history[2].disagreeing, history[4].carried.restarts) == (0.01, ("gps",), 1)
 
 
+def test_a_version_3_log_opens_whole():
+    history = load(DATA / "version3.jsonl")
+    (finding,) = history.overview().fits[0].findings
+    assert (len(history), len(history.truths), finding.kind, finding.value) == (43, 22, "bias", approx(3, abs=0.3))
+    assert ([alert.causes for alert in history.alerts], "1 skipped" in history.summary()) == (
+        [("truth",), ("fit",)],
+        True,
+    )
+
+
 def test_the_log_of_release_2_opens_whole():
     history = load(DATA / "release2/run.jsonl")
     assert (history.name, len(history), history.verdict, history[5].sensor) == ("kept", 6, "flagged", "höhe")
