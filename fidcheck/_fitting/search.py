@@ -77,7 +77,12 @@ def best_world(search: Search) -> Found:
         advance(1)
         best = tried[chosen] = Candidate(chosen, world, here.likelihood - search.cost(chosen, world))
         forecasts = _forecasts(search, best, here)
-        trials = [each for each in forecasts if each.terms not in tried and each.merit > best.merit - CLOSE]
+        # A forecast gives a better start than a guess does, so it comes second and stands.
+        likely = [
+            *_with_factors_for_colour(terms, best),
+            *(each for each in forecasts if each.merit > best.merit - CLOSE),
+        ]
+        trials = list({each.terms: each for each in likely if each.terms not in tried}.values())
         if round_ < _MOST_ROUNDS:
             tried |= {each.terms: each for each in _fitted(search, trials[:_MOST_TRIALS], best.merit)}
         chosen, world, merit = max(tried.values(), key=lambda each: each.merit)
@@ -107,6 +112,21 @@ def _neighbours(terms: Terms, now: frozenset[Term]) -> Iterator[tuple[Term | Non
             if len(now) - len(clashing) < _MOST_TERMS:
                 yield new, clashing
             yield from ((new, clashing | {term}) for term in now - clashing)
+
+
+def _with_factors_for_colour(terms: Terms, best: Candidate) -> Iterator[Candidate]:
+    """One colour can mimic a wrong R and a wrong Q at once, which no forecast shows. So those are always tried."""
+    whole_Q = {term for term in terms.all if term.kind == "Q" and not term.states}
+    for colour in (term for term in terms.all if term in best.terms and term.kind == "colour"):
+        R = next(term for term in terms.all if (term.kind, term.sensor, term.component) == ("R", colour.sensor, None))
+        world, chosen, own = best.world.copy(), best.terms - {colour} | {R}, list(colour.parameters)
+        variance, log_time, white = best.world[own]
+        # What changes from one reading to the next passes for white noise.
+        fresh = 1 - math.exp(-terms.model.sensors[colour.sensor or 0].interval / math.exp(log_time))
+        world[own], world[R.parameters[0]] = terms.default[own], white + fresh * variance
+        yield Candidate(chosen, world, best.merit)
+        if whole_Q and not any(term.kind == "Q" for term in chosen):
+            yield Candidate(chosen | whole_Q, world, best.merit)
 
 
 def _forecasts(search: Search, best: Candidate, here: Score) -> list[Candidate]:

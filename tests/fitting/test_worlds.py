@@ -154,6 +154,12 @@ def test_too_little_Q_is_not_taken_for_a_long_delay_of_the_only_sensor():
     assert [finding.kind for finding in watched(run).fit().findings] == ["Q"]
 
 
+@pytest.mark.parametrize("seed", [5, 12, 18])
+def test_a_wrong_Q_beside_a_wrong_R_is_not_taken_for_a_colour(seed):
+    fit = zoo.fly(zoo.SYSTEMS[1], zoo.World(Q=10, R=4), seed, watched=True).monitor.fit()
+    assert {each.kind: each.value for each in fit.findings} == {"Q": approx(10, rel=0.5), "R": approx(4, rel=0.1)}
+
+
 def test_a_generous_filter_is_told_what_it_gives_away_and_is_not_flagged():
     monitor = watched(partial(little_Q, factor=0.02))
     first = monitor.fit().findings[0]
