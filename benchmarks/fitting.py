@@ -74,7 +74,10 @@ def by_statsmodels(zs):
 
 def by_em(zs, iterations):
     kf = pykalman.KalmanFilter(F, H, Q, R, None, None, F @ SHIP.x, F @ P @ F.T + Q)
-    kf.em(zs, n_iter=iterations, em_vars=["transition_covariance", "observation_covariance"])
+    for _ in range(iterations):
+        kf.em(zs, n_iter=1, em_vars=["transition_covariance", "observation_covariance"])
+        # Left alone, the rounding in its Q grows from round to round.
+        kf.transition_covariance = (kf.transition_covariance + kf.transition_covariance.T) / 2
     return np.trace(kf.transition_covariance) / np.trace(Q), np.trace(kf.observation_covariance) / np.trace(R)
 
 

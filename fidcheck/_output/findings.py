@@ -14,6 +14,8 @@ from .._records.views import as_text
 _UNSEEN, _READS = 4, 2
 # An error counts as changed below this share of what it was.
 _HELPS = 0.95
+# A remedy makes things worse if it adds this much risk.
+_WORSE = 0.03
 
 
 @as_text.register
@@ -88,6 +90,8 @@ def _effect(finding: Finding, risk: float | None) -> str:
         return ""
     falls = risk is not None and risk > finding.risk_after + 0.01
     after = percent(finding.risk_after)
+    if risk is not None and finding.risk_after > risk + _WORSE:
+        return f", but only together with the other changes: alone, that raises the risk to {after}"
     text = f": the risk falls from {percent(risk)} to {after}" if falls and risk else f": the risk is then {after}"
     if finding.helps is not None and finding.helps[2] < _HELPS * finding.helps[1]:
         state, before, now = finding.helps
