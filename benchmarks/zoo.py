@@ -276,6 +276,7 @@ def _filterpy(system, readings, truths):
             elif system.framework == "EKF":
                 kf.update(z, lambda x, h=h: jacobian(h, x), h, R)
             else:
+                kf.dim_z = len(z)
                 kf.update(z, R, jacobian(h, kf.x))
         estimates.append((kf.x, kf.P))
         if truths:

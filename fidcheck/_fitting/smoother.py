@@ -1,8 +1,8 @@
 """Check a Rauch–Tung–Striebel smoother against the steps that are on the tape.
 
 Backwards through a predict, with the gain ``C = P Fᵀ (P⁺)⁻¹``, the smoother's correction ``δ`` to the filter's ``x``
-becomes ``C δ``, and its change ``D`` to the filter's ``P`` becomes ``C D Cᵀ``. Backwards through an update, they gain
-what the update has changed.
+becomes ``C δ``, and its change ``D`` to the filter's ``P`` becomes ``C D Cᵀ``. A change of ``P`` between steps is
+passed likewise. Backwards through an update, they gain what the update has changed.
 """
 
 from __future__ import annotations
@@ -59,8 +59,7 @@ def _places(stretch: Stretch, smoothing: Smoothing) -> list[int]:
         if k < 0:
             break
         places.append(k)
-    between = stretch[places[-1] : places[0] + 1] if places else []
-    return [] if any(isinstance(entry, Remap) for entry in between) else places[::-1]
+    return places[::-1]
 
 
 def _is_estimate(taped: Array | None, root: SquareRoot, x: Array, P: Array) -> bool:
@@ -83,17 +82,23 @@ def _smoothed(stretch: Stretch, places: list[int], lag: int = 0, controlled: boo
             found.append((shift, P))
         if isinstance(entry, Update):
             shift = shift + entry.move
+        elif isinstance(entry, Remap) and k > places[0]:
+            shift, P = _back_through(entry.F, earlier.root, entry.root, shift, P)
         elif isinstance(entry, Predict) and isinstance(used := stretch[others[k]], Predict) and k > places[0]:
-            moved = used.F.dot(earlier.root.S)
-            root = from_columns(np.concatenate([moved, used.N], axis=1)) if lag else entry.root
-            gain = root.weights(root.whiten(moved).dot(earlier.root.S.T)).T
+            root = from_columns(np.concatenate([used.F.dot(earlier.root.S), used.N], axis=1)) if lag else entry.root
             if (lag or not controlled) and entry.x is not None and earlier.x is not None:
                 shift = shift + (
                     entry.x - used.F.dot(earlier.x) if not controlled else (entry.F - used.F).dot(earlier.x)
                 )
-            shift, P = gain.dot(shift), _square(earlier.root) + gain.dot(P - _square(root)).dot(gain.T)
+            shift, P = _back_through(used.F, earlier.root, root, shift, P)
     shifts, covariances = zip(*reversed(found), strict=True)
     return np.array(shifts), np.array(covariances)
+
+
+def _back_through(F: Array, before: SquareRoot, after: SquareRoot, shift: Array, P: Array) -> tuple[Array, Array]:
+    """The correction and the smoothed covariance before a step, from those after it."""
+    gain = after.weights(after.whiten(F.dot(before.S)).dot(before.S.T)).T
+    return gain.dot(shift), _square(before) + gain.dot(P - _square(after)).dot(gain.T)
 
 
 def _risk(shift: Array, claimed: Array, right_shift: Array, right: Array) -> float:

@@ -19,6 +19,7 @@ from .._fitting.tape import (
     Update,
 )
 from .._math.arrays import Array
+from .._math.lapack import identity
 from .._math.square_root import SquareRoot
 from .._records.report import Record
 from .track import Place, StepStart, Track
@@ -98,7 +99,11 @@ class Taper:
             # Only now does it show how far that predict has moved x, with its control input.
             np.add(place.change, now.x - last.uncontrolled, out=place.change)
         elif (move := edit_of(now.x, start, track)) is not None:
-            return self._written(track, place, Edit(move, now.x, start.root), lazily=True)
+            place = self._written(track, place, Edit(move, now.x, last.root), lazily=True)
+        if start.transition is not None and not start.transition.consistent:
+            # An edit of P leaves the error as it is, but a smoother has to go back through it.
+            same = identity(len(now.P))
+            return self._written(track, place, Remap(same, same[:, :0], now.x, start.root), lazily=True)
         return place
 
     def _written(self, track: Track, place: Place, entry: Entry, lazily: bool = False) -> Place:

@@ -93,6 +93,20 @@ def test_a_smoother_whose_matrices_are_off_by_one_step(shift, verdict):
     assert (monitor.verdict, "off by one step" in said(monitor)) == (verdict, shift > 0)
 
 
+@pytest.mark.parametrize(("told", "verdict"), [(True, "ok"), (False, "flagged")])
+def test_a_smoother_must_know_of_noise_that_was_added_between_steps(told, verdict):
+    kf, rng, steps = cart(density=1.0), np.random.default_rng(0), []
+    truths, Q, kf.Q = roll(kf, rng, 80), kf.Q, kf.Q / 100
+    monitor = watch(kf, on_alert=None)
+    for truth in truths:
+        kf.predict()
+        kf.P = kf.P + 0.99 * Q
+        kf.update(rng.normal(truth[0]))
+        steps.append((kf.x, kf.P))
+    kf.rts_smoother(*map(np.array, zip(*steps, strict=True)), Qs=[Q] * 80 if told else None)
+    assert (monitor.verdict, "rts_smoother is wrong" in said(monitor)) == (verdict, not told)
+
+
 def unscented(hx=lambda x: x[:1]):
     F, Q = kinematics(0.5)
     kf = kalman.UnscentedKalmanFilter(2, 1, 0.5, hx, lambda x, dt: F @ x, kalman.MerweScaledSigmaPoints(2, 0.5, 2, 1))
