@@ -31,7 +31,7 @@ from .flow import Arrival, Flow, Gaussian, all_arrivals
 # shares of its length, which lie closer where the noise is still young.
 _CUTS = (np.arange(1, 16) / 16) ** 2
 # It matters if it could make this many σ, and this share of the bend that is seen.
-_UNSEEN_BEND, _UNSEEN_SHARE = 0.01, 0.2
+_UNSEEN_BEND, _UNSEEN_SHARE = 0.01, 0.1
 
 
 class Leg(NamedTuple):
