@@ -217,7 +217,9 @@ def print_speed():
     ]
     ours, five = np.median(rounds, axis=0)
     print(f"A study of 200 events takes {ours:.2f} s: {200 * five / ours:.0f} times less than 1,000 runs of the EKF.")
-    print(f"One of 2,000 events takes {seconds(tracked(2000).study) / ours:.1f} times as long.")
+    # Ten short studies take turns with a long one, so that both meet the same machine.
+    ratios = [seconds(tracked(2000).study) / np.mean([seconds(case.study) for _ in range(10)]) for _ in range(3)]
+    print(f"One of 2,000 events takes {np.median(ratios):.1f} times as long.")
 
 
 if __name__ == "__main__":
