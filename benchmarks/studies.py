@@ -11,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from time import perf_counter
 from typing import NamedTuple
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -20,6 +19,7 @@ import numpy as np
 from cases import rk4
 from scipy.integrate import solve_ivp
 from scipy.stats import chi2
+from speed import median_times
 
 import fidcheck
 from fidcheck import Burn, Tracking
@@ -200,26 +200,17 @@ def print_risks(runs):
         print(*pool.map(partial(row, runs=runs), range(len(CASES))), sep="\n")
 
 
-def seconds(work):
-    start = perf_counter()
-    work()
-    return perf_counter() - start
-
-
 def print_speed():
     def tracked(count):
         tracking = replace(CASES[0].events[0], times=120.0 * np.arange(1, count + 1))
         return CASES[0]._replace(times=np.array([0, 120.0 * count]), events=[tracking])
 
     case, stops = tracked(200), schedule_of(tracked(200))
-    rounds = [
-        (seconds(case.study), seconds(lambda: [extended_filters(case, stops, 1) for _ in range(5)])) for _ in range(5)
-    ]
-    ours, five = np.median(rounds, axis=0)
+    ours, five = median_times(case.study, lambda: [extended_filters(case, stops, 1) for _ in range(5)], rounds=5)
     print(f"A study of 200 events takes {ours:.2f} s: {200 * five / ours:.0f} times less than 1,000 runs of the EKF.")
-    # Ten short studies take turns with a long one, so that both meet the same machine.
-    ratios = [seconds(tracked(2000).study) / np.mean([seconds(case.study) for _ in range(10)]) for _ in range(3)]
-    print(f"One of 2,000 events takes {np.median(ratios):.1f} times as long.")
+    # Ten short studies last about as long as the long one, so both meet the same machine.
+    long, ten = median_times(tracked(2000).study, lambda: [case.study() for _ in range(10)], rounds=3)
+    print(f"One of 2,000 events takes {10 * long / ten:.1f} times as long.")
 
 
 if __name__ == "__main__":
