@@ -109,7 +109,7 @@ def share_of_the_tape(zs):
 
 
 def peak_memory():
-    monitor = zoo.fly(zoo.SYSTEMS[-1]._replace(steps=10_000), zoo.World(Q=10), 0, watched=True).monitor
+    monitor = zoo.fly(zoo.SYSTEMS[-1]._replace(steps=10_000), zoo.World(Q=10), 0).monitor
     tracemalloc.start()
     assert monitor.fit().findings
     return tracemalloc.get_traced_memory()[1] / 1e6

@@ -1,10 +1,10 @@
 """Filters that are sound in themselves, and worlds that differ from their models.
 
-`fly` runs one filter in one world. A remedy is a `Tuning`: what a user would change after reading a finding.
+`fly` runs one filter in one world. orders.py flies it again as a fit's orders would leave it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,12 @@ import pykalman
 from cases import jacobian, white_acceleration
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter, MerweScaledSigmaPoints, UnscentedKalmanFilter
 from navigation import inertial
-from scipy.linalg import block_diag
 from scipy.stats import chi2
 
 import fidcheck
+
+# The share of a noisy state's Q that its input brings.
+INPUT_SHARE = 0.8
 
 
 class Sensor(NamedTuple):
@@ -40,6 +42,8 @@ class System(NamedTuple):
     plus: Callable = np.add
     minus: Callable = np.subtract
     F: Callable | None = None
+    # The states whose Q is, for the most part, the noise of an input.
+    noisy: tuple = ()
 
 
 @dataclass(frozen=True)
@@ -54,32 +58,44 @@ class World:
     delay: int = 0
     input: float = 0.0
     repeat: int = 1
+    axes: str = ""  # "sign" or "swap"
+    wander: float = 0.0  # the σ that a ramp reaches by the end
+    outliers: float = 0.0  # their share. Each is 10 to 30 σ
+    # The share of the run after which the sensor's bias, scale and delay begin.
+    onset: float = 0.0
+    # How far off the first guess is, in σ.
+    start: float = 1.0
+    # Anything else: see unforeseen.py.
+    other: Callable | None = None
 
     @property
     def kinds(self):
-        return [name for name, value in vars(self).items() if value != getattr(World, name)]
+        return [name for name, value in vars(self).items() if value != getattr(World, name) and name != "onset"]
 
 
-@dataclass
-class Tuning:
-    """By sensor, by state, or by both a sensor and a component."""
+class Data(NamedTuple):
+    """For each step: the truth after it, a list of sensors' indices with their readings, and the input's noise."""
 
-    Q: np.ndarray
-    R: dict = field(default_factory=dict)
-    bias: dict = field(default_factory=dict)
-    scale: dict = field(default_factory=dict)
-    delay: dict = field(default_factory=dict)
-    input: dict = field(default_factory=dict)
-    drift: dict = field(default_factory=dict)
-    # The σ of a Gauss–Markov state in each component, its time constant, and the σ that is left in R.
-    colour: dict = field(default_factory=dict)
-    once: set = field(default_factory=set)
+    truths: list
+    readings: list
+    inputs: np.ndarray
 
 
 class Flight(NamedTuple):
-    # The share of the later half with the truth outside the 99% ellipsoid.
+    # The share of the later half with the truth outside the 99% ellipsoid, and each state's rms error there.
     outside: float
-    monitor: fidcheck.Monitor | None
+    error: np.ndarray
+    monitor: fidcheck.Monitor | None = None
+
+
+class Unchanged:
+    """What an unforeseen fault may change: the truth after a step, and the first sensor's reading."""
+
+    def truth(self, x, before, k):
+        return x
+
+    def reading(self, z, truths, k):
+        return z
 
 
 def cart(x, k):
@@ -140,6 +156,7 @@ SYSTEMS = [
         [Sensor(part(0), (0.2,), 2), Sensor(part(1), (0.1,), 1)],
         500,
         driven=1,
+        noisy=(0, 1),
     ),
     System(
         "ship",
@@ -161,6 +178,7 @@ SYSTEMS = [
         [Sensor(named("ranges", ranges), (0.3, 0.3, 0.3), 2), Sensor(named("compass", part(2)), (0.03,), 5)],
         500,
         driven=2,
+        noisy=(0, 1, 2),
     ),
     System(
         "pendulum",
@@ -171,6 +189,7 @@ SYSTEMS = [
         np.diag([1e-3, 3e-3]) ** 2,
         [Sensor(named("camera", lambda x: np.sin(x[..., :1])), (0.02,), 1), Sensor(named("gyro", part(1)), (0.03,), 2)],
         400,
+        noisy=(1,),
     ),
     System(
         "spring",
@@ -198,18 +217,22 @@ SYSTEMS = [
         inertial.plus,
         inertial.minus,
         lambda x, k: inertial.transition(x, *_inputs(k), 0.1),
+        noisy=(3, 4, 5),
     ),
 ]
 
 
 def simulate(system, world, seed):
-    """The truth after each step, and for each step a list of sensors' indices with their readings."""
     rng, (first, *_) = np.random.default_rng(seed), system.sensors
-    root, gains = np.linalg.cholesky(world.Q * system.Q), {system.driven: 1 + world.input} if world.input else {}
-    truths, readings = [system.plus(system.x, rng.normal(0, system.sigma))], []
+    root, gains = np.linalg.cholesky(system.Q), {system.driven: 1 + world.input} if world.input else {}
+    in_input = np.isin(np.arange(len(root)), system.noisy) * min(INPUT_SHARE, world.Q)
+    inputs = np.sqrt(in_input) * (rng.normal(size=(system.steps, len(root))) @ root.T)
+    truths, readings = [system.plus(system.x, world.start * rng.normal(0, system.sigma))], []
     slow, decay = rng.normal(size=len(first.sigma)), np.exp(-1 / world.colour) if world.colour else 0.0
+    other = world.other(system, rng) if world.other else Unchanged()
     for k in range(system.steps):
-        truths.append(system.plus(moved(system, truths[-1], k, gains), root @ rng.normal(size=len(root))))
+        noise = np.sqrt(world.Q - in_input) * (root @ rng.normal(size=len(root)))
+        truths.append(other.truth(system.plus(moved(system, truths[-1], k, gains), noise), truths[-1], k))
         now = []
         for j, sensor in enumerate(system.sensors):
             if (k + 1) % sensor.every:
@@ -218,11 +241,22 @@ def simulate(system, world, seed):
                 z = rng.normal(sensor.h(truths[-1]), sensor.sigma)
             elif ((k + 1) // sensor.every - 1) % world.repeat == 0:
                 slow = decay * slow + np.sqrt(1 - decay**2) * rng.normal(size=len(slow))
-                held = sensor.h(truths[max(k + 1 - world.delay, 0)]) + np.sqrt(world.R) * slow * sensor.sigma
-                held[0] += world.scale * sensor.h(truths[-1])[0] + world.bias * sensor.sigma[0]
+                held = _misread(sensor, world, truths, k / system.steps, rng) + np.sqrt(world.R) * slow * sensor.sigma
+                held = other.reading(held, truths, k)
             now.append((j, z if j else held))
         readings.append(now)
-    return truths[1:], readings
+    return Data(truths[1:], readings, inputs)
+
+
+def _misread(sensor, world, truths, elapsed, rng):
+    on = elapsed >= world.onset
+    z = sensor.h(truths[max(len(truths) - 1 - on * world.delay, 0)]).copy()
+    z[0] += on * (world.scale * z[0] + world.bias * sensor.sigma[0]) + world.wander * elapsed * sensor.sigma[0]
+    if world.outliers and rng.random() < world.outliers:
+        z[0] += rng.uniform(10, 30) * sensor.sigma[0]
+    if world.axes:
+        z[:2] = z[1::-1] if world.axes == "swap" else z[:2] * [-1, 1][: len(z)]
+    return z
 
 
 def moved(system, x, k, gains, drifts=None):
@@ -235,26 +269,26 @@ def moved(system, x, k, gains, drifts=None):
     return system.plus(after, np.array(extra))
 
 
-def fly(system, world, seed, watched=False, with_truth=False):
-    truths, readings = simulate(system, world, seed)
-    if not watched:
-        return fly_tuned(system, Tuning(system.Q), truths, readings)
+def fly(system, world, seed, with_truth=False):
+    """In its own framework, and watched."""
+    data = simulate(system, world, seed)
     flight = {"KalmanFilter": _filterpy, "EKF": _filterpy, "UKF": _filterpy, "pykalman": _pykalman, "generic": _generic}
-    estimates, monitor = flight[system.framework](system, readings, truths if with_truth else None)
-    return Flight(_outside(system, truths, estimates), monitor)
+    estimates, monitor = flight[system.framework](system, data, data.truths if with_truth else None)
+    return judged(system, data.truths, estimates)._replace(monitor=monitor)
 
 
-def _outside(system, truths, estimates):
+def judged(system, truths, estimates):
     later = slice(len(truths) // 2, None)
     errors = [(system.minus(truth, x), P) for truth, (x, P) in zip(truths[later], estimates[later], strict=True)]
-    return float(np.mean([e @ np.linalg.solve(P, e) for e, P in errors] > chi2.ppf(0.99, len(system.Q))))
+    outside = np.mean([e @ np.linalg.solve(P, e) for e, P in errors] > chi2.ppf(0.99, len(system.Q)))
+    return Flight(float(outside), np.sqrt(np.mean([e**2 for e, _ in errors], axis=0)))
 
 
-def _filterpy(system, readings, truths):
+def _filterpy(system, data, truths):
     n, step, estimates = len(system.x), 0, []
 
     def fx(x, *_):
-        return system.f(x, step)
+        return system.f(x, step) + data.inputs[step]
 
     class Extended(ExtendedKalmanFilter):
         def predict_x(self, u=0):
@@ -266,7 +300,7 @@ def _filterpy(system, readings, truths):
         kf = (Extended if system.framework == "EKF" else KalmanFilter)(n, 1)
     kf.x, kf.P, kf.Q, kf.F, kf.B = system.x, np.diag(system.sigma**2), system.Q, jacobian(fx, system.x), np.eye(n)
     monitor = fidcheck.watch(kf, fx=fx if system.framework == "EKF" else None, on_alert=None)
-    for step, now in enumerate(readings):
+    for step, now in enumerate(data.readings):
         kf.predict(fx(np.zeros(n))) if system.framework == "KalmanFilter" else kf.predict()
         for j, z in now:
             h, R = system.sensors[j].h, np.diag(np.square(system.sensors[j].sigma))
@@ -285,8 +319,8 @@ def _filterpy(system, readings, truths):
     return estimates, monitor
 
 
-def _pykalman(system, readings, truths):
-    (sensor,) = system.sensors
+def _pykalman(system, data, truths):
+    (sensor,), readings = system.sensors, data.readings
     F, R = jacobian(system.f, system.x, 0), np.diag(np.square(sensor.sigma))
     x, P, estimates = system.x, np.diag(system.sigma**2), []
     kf = pykalman.KalmanFilter(F, jacobian(sensor.h, x), system.Q, R, None, None, F @ x, F @ P @ F.T + system.Q)
@@ -300,13 +334,13 @@ def _pykalman(system, readings, truths):
     return estimates, monitor
 
 
-def _generic(system, readings, truths):
+def _generic(system, data, truths):
     monitor = inertial.watched()
     x, P, estimates = system.x, np.diag(system.sigma**2), []
-    for k, now in enumerate(readings):
-        F = system.F(x, k)
-        monitor.predict(lambda x, k=k: system.f(x, k), x, P, system.Q, F)
-        x, P = system.f(x, k), F @ P @ F.T + system.Q
+    for k, now in enumerate(data.readings):
+        F, fx = system.F(x, k), lambda x, k=k: system.plus(system.f(x, k), data.inputs[k])
+        monitor.predict(fx, x, P, system.Q, F)
+        x, P = fx(x), F @ P @ F.T + system.Q
         for j, z in now:
             h, sigma, _, H = system.sensors[j]
             R = np.diag(np.square(sigma))
@@ -318,44 +352,3 @@ def _generic(system, readings, truths):
         if truths:
             monitor.truth(truths[k])
     return estimates, monitor
-
-
-def fly_tuned(system, tuning, truths, readings):
-    """A plain EKF, unwatched, with a state for each component of a coloured error."""
-    n, coloured = len(system.Q), [(j, c) for j, (sigma, _, _) in tuning.colour.items() for c in range(len(sigma))]
-    variance = np.array([tuning.colour[j][0][c] ** 2 for j, c in coloured])
-    decay = np.array([np.exp(-1 / tuning.colour[j][1]) for j, _ in coloured])
-    x, slow, P = system.x, np.zeros(len(coloured)), np.diag(np.r_[system.sigma**2, variance])
-    estimates, last = [], {}
-    for k, now in enumerate(_restamped(readings, tuning)):
-        F = system.F(x, k) if system.F else jacobian(system.f, x, k)
-        F = F + np.array([[tuning.input.get(j, 1) - 1] for j in range(n)]) * (F - np.eye(n))
-        F, x, slow = block_diag(F, np.diag(decay)), moved(system, x, k, tuning.input, tuning.drift), decay * slow
-        P = F @ P @ F.T + block_diag(tuning.Q, np.diag(variance * (1 - decay**2)))
-        for j, z, early in now:
-            if j in tuning.once and np.array_equal(z, last.get(j)):
-                continue
-            last[j], (h, sigma, _, H) = z, system.sensors[j]
-            z = np.array([(z[c] - tuning.bias.get((j, c), 0)) / tuning.scale.get((j, c), 1) for c in range(len(z))])
-            # What is left of the new stamp, between two steps, is bridged by the model.
-            at = system.plus(x, -early * system.minus(system.f(x, k), x))
-            reads = np.array([[each == (j, c) for each in coloured] for c in range(len(z))], float)
-            H = np.hstack([jacobian(h, at) if H is None else H, reads])
-            sigma = tuning.colour[j][2] if j in tuning.colour else sigma
-            R = np.diag([sigma[c] ** 2 * tuning.R.get((j, c), 1) for c in range(len(z))])
-            K = np.linalg.solve(H @ P @ H.T + R, H @ P).T
-            move, A = K @ (z - h(at) - reads @ slow), np.eye(len(P)) - K @ H
-            x, slow, P = system.plus(x, move[:n]), slow + move[n:], A @ P @ A.T + K @ R @ K.T
-        estimates.append((x, P[:n, :n]))
-    return Flight(_outside(system, truths, estimates), None)
-
-
-def _restamped(readings, tuning):
-    """Each reading at the step nearest to its corrected time, with how much earlier than that step it is."""
-    moved = [[] for _ in readings]
-    for k, now in enumerate(readings):
-        for j, z in now:
-            delay = tuning.delay.get(j, 0.0)
-            if 0 <= k - round(delay) < len(moved):
-                moved[k - round(delay)].append((j, z, delay - round(delay)))
-    return moved

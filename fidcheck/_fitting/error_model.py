@@ -14,11 +14,16 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.lapack import identity
 from .clock import durations
+from .facts import Screened, screen
+from .instruments import has_noisy_input
 from .marks import Mark, choose_marks, choose_truths
-from .measurements import Reading, measurement_rows, padded, truth_rows
+from .measurements import MOST_PARTS, Reading, columns_of, measurement_rows, padded, truth_rows
 from .noise_groups import NoiseGroups, noise_groups
-from .screening import Screened, screen
 from .tape import Edit, Entry, Predict, Reference, Remap, Start, Stretch, Update
+
+
+# Time steps are even if they differ by less than this share. The most error states that sensors may share.
+_EVEN, _MOST_SHARED = 0.01, 6
 
 
 class Row(NamedTuple):
@@ -35,9 +40,11 @@ class Cycle:
 
     start: Start | None = None
     F: Array | None = None
-    Q: Array | None = None  # (parts, n, n): a fixed one, one for each group, and one for each silent state
+    Q: Array | None = None  # (parts, n, n): a fixed one, one for each group, and one for each loose state
     U: Array | None = None  # (n, 1 + 3n): a fixed column, and then each state's change, drift and edit
     duration: float = 0.0
+    # The monitor's number for its first step.
+    step: int | None = None
     rows: list[Row] = field(default_factory=list)
     truths: list[Row] = field(default_factory=list)
     # The corrections that its updates have made.
@@ -54,6 +61,20 @@ class Sensor(NamedTuple):
     interval: float  # the usual time between its updates
     updates: int
     screened: Screened
+    # The share of each component's variance that is not in R, but has been added so that it can be whitened.
+    added: Array
+
+    @property
+    def components(self) -> range:
+        """Those that get terms of their own."""
+        return range(len(self.channels) if 1 < len(self.channels) <= MOST_PARTS else 0)
+
+
+class Sharing(NamedTuple):
+    """Sensors that read the same states at the same times, and the error state of each of their components."""
+
+    sensors: tuple[int, ...]
+    error_states: range
 
 
 class ErrorModel(NamedTuple):
@@ -70,37 +91,100 @@ class ErrorModel(NamedTuple):
     timed: bool
     step: float
     duration: float
+    # The shortest and the longest predict.
+    step_range: tuple[float, float]
+    sharing: list[Sharing]
+    noisy_input: bool
+    # Whether each cycle's steps come after those of the one before, as they do not for tracks that run side by side.
+    in_order: bool
+    # In σ.
+    largest_innovation: float
 
     @property
     def channels(self) -> int:
         return sum(len(sensor.channels) for sensor in self.sensors) + 1
 
+    @property
+    def error_states(self) -> int:
+        return self.channels + sum(len(each.error_states) for each in self.sharing)
 
-def error_model(stretches: list[Stretch]) -> ErrorModel:
+    @property
+    def error_states_of(self) -> list[list[int]]:
+        """For each channel, those that it reads."""
+        found = [[channel] for channel in range(self.channels)]
+        for sensors, states in self.sharing:
+            for k in sensors:
+                for channel, state in zip(self.sensors[k].channels, states, strict=True):
+                    found[channel].append(state)
+        return found
+
+    @property
+    def starts_late(self) -> bool:
+        """Whether a stretch begins in the middle of the run, so that its first P is none that the user has set."""
+        return any(cycle.start is not None and cycle.start.late for cycle in self.cycles)
+
+    def step_of(self, cycle: int) -> int | None:
+        """The first step from this cycle on, or ``None`` past the end."""
+        return next((each.step for each in self.cycles[cycle:] if each.step is not None), None)
+
+
+def error_model(stretches: list[Stretch], by_the_clock: bool = False) -> ErrorModel:
+    """``by_the_clock``, the truth moves for as long as each predict has lasted, and the filter for its usual step."""
     entries = [entry for stretch in stretches for entry in stretch]
     sizes = [len(entry.root.S) for entry in entries]
     n, predicts = max(sizes), [entry for entry in entries if isinstance(entry, Predict)]
     noises = {id(each.N): each.N for each in predicts}.values()
     noise = noise_groups(sum((padded(np.abs(N.dot(N.T)), (n, n)) for N in noises), np.zeros((n, n))))
-    noise = noise._replace(silent=[k for k in noise.silent if k < min(sizes) and predicts])
+    noise = noise._replace(loose=[k for k in noise.loose if k < min(sizes) and predicts])
     screened = _screened(stretches)
     times = [durations(stretch) for stretch in stretches]
     known = [each for each in times if each is not None]
-    step = float(np.concatenate(known).mean()) if known else 1.0
+    lengths = np.concatenate(known or [np.ones(1)])
+    step, taken = float(lengths.mean()), lengths[lengths > 0]
+    varies = np.ptp(taken) > _EVEN * step
 
-    builder = _Builder(n, noise, {key for each in screened.values() for key in each.unused}, step, not predicts)
+    builder = _Builder(n, noise, step, float(np.median(taken)) if by_the_clock else None, not predicts)
     marks, truths = choose_marks(stretches), choose_truths(stretches)
-    for stretch, lengths in zip(stretches, times, strict=True):
-        builder.add_stretch(stretch, lengths, marks, truths)
+    for stretch, its_lengths in zip(stretches, times, strict=True):
+        builder.add_stretch(stretch, its_lengths, marks, truths)
     sensors = builder.add_rows(screened)
     sample = entries[:: 1 + len(entries) // 200]
     sigma = np.nanmedian([np.r_[each.root.sigma, np.full(n - len(each.root.S), np.nan)] for each in sample], axis=0)
     changing = np.flatnonzero(np.any([np.zeros(n), *(padded(each.change, (n,)) for each in predicts)], axis=0))
     edits = [entry for entry in entries if isinstance(entry, Edit)]
+    steps = [cycle.step for cycle in builder.cycles if cycle.step is not None]
+    longest = max(range(len(stretches)), key=lambda k: len(stretches[k]))
     return ErrorModel(
-        n, builder.cycles, sensors, noise, np.nan_to_num(sigma), min(sizes), tuple(changing.tolist()), edits,
-        bool(known), step, builder.now,
-    )  # fmt: skip
+        n=n,
+        cycles=builder.cycles,
+        sensors=sensors,
+        noise=noise,
+        sigma=np.nan_to_num(sigma),
+        lasting=min(sizes),
+        changing=tuple(changing.tolist()),
+        edits=edits,
+        timed=bool(known),
+        step=step,
+        duration=builder.now,
+        step_range=(float(taken.min()), float(taken.max())) if varies else (step, step),
+        sharing=_sharing(sensors, builder.cycles),
+        noisy_input=has_noisy_input(stretches[longest], times[longest]),
+        in_order=steps == sorted(steps),
+        largest_innovation=max((each.nis for each in entries if isinstance(each, Update)), default=0.0) ** 0.5,
+    )
+
+
+def _sharing(sensors: list[Sensor], cycles: list[Cycle]) -> list[Sharing]:
+    together = {frozenset(row.sensor for row in cycle.rows) for cycle in cycles}
+    alike: dict[tuple[int, tuple[int, ...]], list[int]] = defaultdict(list)
+    for k, sensor in enumerate(sensors):
+        alike[len(sensor.channels), sensor.reads].append(k)
+    found, first = [], sum(len(sensor.channels) for sensor in sensors) + 1
+    last = first + _MOST_SHARED
+    for (size, _), group in alike.items():
+        if first + size <= last and any(len(each.intersection(group)) > 1 for each in together):
+            found.append(Sharing(tuple(group), range(first, first := first + size)))
+    return found
 
 
 def _screened(stretches: list[Stretch]) -> dict[tuple[str, int], Screened]:
@@ -113,18 +197,18 @@ def _screened(stretches: list[Stretch]) -> dict[tuple[str, int], Screened]:
 
 
 class _Builder:
-    def __init__(self, n: int, noise: NoiseGroups, unused: set[int], step: float, static: bool) -> None:
-        """In a ``static`` run there are no predicts, and each update counts as a step of time."""
+    def __init__(self, n: int, noise: NoiseGroups, step: float, usual: float | None, static: bool) -> None:
+        """``step`` is a predict's mean length. A ``static`` run has none, and each update counts as one."""
         self.cycles: list[Cycle] = []
         self.now = 0.0
-        self._n, self._unused, self._step, self._static = n, unused, step, static
+        self._n, self._step, self._usual, self._static = n, step, usual, static
         self._readings: dict[tuple[str, int], list[tuple[Cycle, float, Reading]]] = defaultdict(list)
         self._generator = np.random.default_rng(0)
-        self._masks = np.zeros((1 + len(noise.groups) + len(noise.silent), n, n))
+        self._masks = np.zeros((1 + len(noise.groups) + len(noise.loose), n, n))
         self._added = self._masks.copy()
         for k, group in enumerate(noise.groups, 1):
             self._masks[k][np.ix_(group, group)] = 1.0
-        for k, state in enumerate(noise.silent, 1 + len(noise.groups)):
+        for k, state in enumerate(noise.loose, 1 + len(noise.groups)):
             self._added[k, state, state] = 1.0
         self._last_noise: tuple[Array | None, Array] = None, self._added
 
@@ -144,6 +228,8 @@ class _Builder:
                 duration = next(remaining, self._step) if isinstance(entry, Predict) else 0.0
                 motion = (entry, duration) if isinstance(entry, Predict) and duration else motion
                 self._move_on(*self._transition(entry, duration), duration)
+            if isinstance(entry, Predict | Update) and self.cycles[-1].step is None:
+                self.cycles[-1].step = entry.step
             if id(entry) in marks:
                 self.cycles[-1].mark = Mark(self.now, entry.root, marks[id(entry)])
 
@@ -151,13 +237,15 @@ class _Builder:
         sensors, channel = [], 0
         for k, ((name, size), items) in enumerate(self._readings.items()):
             cycles, times, readings = zip(*items, strict=True)
-            for cycle, matrices in zip(cycles, measurement_rows(list(readings), self._n), strict=True):
-                cycle.rows += [Row(matrix, k, channel + j) for j, matrix in enumerate(matrices)]
+            rows, added = measurement_rows(list(readings), self._n)
+            for cycle, matrices, used in zip(cycles, rows, screened[name, size].used, strict=True):
+                cycle.rows += [Row(matrix, k, channel + j) for j, matrix in enumerate(matrices) if used[j]]
             updates = [each.update for each in readings[:: 1 + len(readings) // 50]]
             R = np.array([each.N.dot(each.N.T) for each in updates])
             variance = np.median(np.einsum("kii->ki", R), axis=0)
             reads = np.flatnonzero(np.any([padded(each.H, (size, self._n)) for each in updates], axis=(0, 1)))
-            gaps = np.diff(np.unique(times))
+            fresh = screened[name, size].used.any(axis=1)
+            gaps = np.diff(np.unique(np.array(times)[fresh]))
             sensors.append(
                 Sensor(
                     name,
@@ -168,6 +256,7 @@ class _Builder:
                     float(np.median(gaps)) if len(gaps) else self._step,
                     len(readings),
                     screened[name, size],
+                    added,
                 )
             )
             channel += size
@@ -177,9 +266,8 @@ class _Builder:
         if self._static:
             self._move_on(identity(self._n), self._added, np.zeros((self._n, 1 + 3 * self._n)), self._step)
         cycle, moved = self.cycles[-1], self._moved()
-        if id(update) not in self._unused:
-            reading = Reading(update, moved, predict, duration)
-            self._readings[update.sensor, len(update.z)].append((cycle, self.now, reading))
+        reading = Reading(update, moved, predict, duration)
+        self._readings[update.sensor, len(update.z)].append((cycle, self.now, reading))
         cycle.moved = moved + padded(update.move, moved.shape)
 
     def _moved(self) -> Array:
@@ -202,13 +290,18 @@ class _Builder:
         change[: len(entry.change)], drift[:] = entry.change, duration
         if entry.N is not self._last_noise[0]:
             self._last_noise = entry.N, self._masks * padded(entry.N.dot(entry.N.T), (n, n)) + self._added
-        return padded(entry.F, (n, n)), self._last_noise[1], U
+        F, Q = padded(entry.F, (n, n)), self._last_noise[1]
+        if self._usual is None:
+            return F, Q, U
+        longer = duration / self._usual - 1
+        U[:, 0] = longer * change
+        return F + longer * (F - identity(n)), (1 + longer) * Q, U
 
     def _move_on(self, F: Array, Q: Array, U: Array, duration: float) -> None:
         last = self.cycles[-1]
         self.now += duration
         if last.moved is not None or last.truths or last.mark is not None:
-            U[:, 0] = -F.dot(self._moved())
+            U[:, 0] -= F.dot(self._moved())
             self.cycles.append(Cycle(None, F, Q, U, duration))
         elif last.F is None or last.Q is None or last.U is None:
             last.F, last.Q, last.U, last.duration = F, Q, U, duration
@@ -219,4 +312,4 @@ class _Builder:
 
 def bytes_of_a_cycle(n: int, outputs: int) -> int:
     """At the most, with a ``Q`` that changes."""
-    return 8 * (n * n * (5 + min(n, 15)) + outputs * (n + 1) * (2 * min(outputs, 6) + 3) * 3) + 600 * (1 + outputs)
+    return 8 * (n * n * (5 + min(n, 15)) + outputs * (n + 1) * columns_of(outputs).size * 3) + 600 * (1 + outputs)

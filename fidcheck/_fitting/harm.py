@@ -1,8 +1,8 @@
-"""The harm that a world does to the filter, and to the filter as each remedy would leave it.
+"""The harm that each world does to the filter, and to the filter as each remedy would leave it.
 
-In the fitted world, the shadow gives the mean and the covariance of the filter's error. A mended filter, run on the
-same measurements, is the shadow under the assumptions that the remedy makes. So one pass tries them all: a mended
-filter's error is the fitted mean less its own, with the fitted covariance, and is judged by its own covariance.
+In a world, the shadow gives the mean and the covariance of the filter's error. A mended filter, run on the same
+measurements, is the shadow under the assumptions that the remedy makes. So one pass tries them all: a mended filter's
+error is the world's mean less its own, with the world's covariance, and is judged by its own covariance.
 """
 
 from __future__ import annotations
@@ -17,104 +17,140 @@ from .._math.arrays import Array
 from .._math.chi_square import shares_outside
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot
+from .error_model import ErrorModel
+from .noise_terms import FirstCovariance, MeasurementNoise
 from .shadow import Shadow
-from .terms import Terms
+from .terms import WHOLE, Window, World, phases
 
 # Keeps a mended filter's covariance positive, in the filter's own σ².
 _JITTER = 1e-12
+# The keys of the filter as it is, and of the same filter with a first P that covers its first error.
+AS_IT_IS, WELL_STARTED = "as it is", "well started"
 
 
 class Questions(NamedTuple):
-    """Worlds, each a vector of the terms' parameters."""
-
-    fitted: Array
-    # The same with the filter's own first P. A first error in one state says nothing of the others, so the fitted
-    # factor on that P is used to find the error's mean, and not for its spread.
-    settled: Array
+    # The worlds in which the filter is judged, the fitted one first, and the factor that each needs on the first P. A
+    # first error in one state says nothing of the others, so that factor serves the error's mean, and not its spread.
+    truths: list[World]
+    first_factors: list[float]
     # The fitted world moved by one standard error, along each axis of its uncertainty.
-    doubts: list[Array]
+    doubts: list[World]
     # What each mended filter assumes.
-    remedies: Mapping[Hashable, Array]
-    # Worlds in which the filter is judged as it is.
-    others: Mapping[Hashable, Array]
+    remedies: Mapping[Hashable, World]
     # The fitted world with a little more of something: by how much does that move the error?
-    nudges: Mapping[Hashable, Array]
+    nudges: Mapping[Hashable, World]
+    # A factor on each world's covariance, for what the fit has left unexplained.
+    inflation: float
 
 
 class Outcome(NamedTuple):
-    """Over the later marks."""
-
     risk: float
     error: Array  # the rms of each state
 
 
+class Stretch(NamedTuple):
+    """The marks that are judged, and the cycles that they stand for: ``None`` for the later half."""
+
+    marks: Array
+    window: Window | None = None
+
+
 class Harm(NamedTuple):
-    as_it_is: Outcome
-    remedies: dict[Hashable, Outcome]
-    others: dict[Hashable, float]
+    # At each mark: its cycle and time, whether it lies in a later half, and each state's σ.
+    cycle: Array
+    time: Array
+    later: Array
+    sigma: Array
+    # For the filter as it is, and for each remedy: the risks, (marks, truths), and each state's mean square error.
+    risks: dict[Hashable, Array]
+    squares: dict[Hashable, Array]
     # The mean square of each nudge's effect, in the filter's σ, and the filter's usual rank.
     nudges: dict[Hashable, float]
     rank: int
-    # At every mark: the time, and each state's σ and rms error.
-    time: Array
-    sigma: Array
-    error: Array
-    # The filter's risk at the later marks, or at all of them.
-    risks: Array
+
+    def outcome(self, truth: int, remedy: Hashable, stretch: Stretch) -> Outcome:
+        """A poor start is judged apart, so before the later half the filter is taken to have started well."""
+        risks, squares = self.risks[remedy][:, truth], self.squares[remedy][:, truth]
+        if remedy == AS_IT_IS and WELL_STARTED in self.risks:
+            risks = np.where(self.later, risks, self.risks[WELL_STARTED][:, truth])
+            squares = np.where(self.later[:, None], squares, self.squares[WELL_STARTED][:, truth])
+        return Outcome(float(risks[stretch.marks].mean()), np.sqrt(np.abs(squares[stretch.marks].mean(axis=0))))
+
+    def worst_stretch(self, truth: int, windows: list[Window], limit: float) -> Stretch:
+        """The later half, unless that is within the limit and the earlier half, or one of the ``windows``, is not."""
+        later = Stretch(self.later)
+        earlier = Stretch(~self.later, Window(0, int(self.cycle[self.later][0])))
+        others = [
+            earlier,
+            *(Stretch((self.cycle >= a) & (self.cycle < b), Window(a, b)) for a, b in set(windows) - {WHOLE}),
+        ]
+        others = [each for each in others if each.marks.any()]
+        worst = max([later, *others], key=lambda each: self.outcome(truth, AS_IT_IS, each).risk)
+        risks = [self.outcome(truth, AS_IT_IS, each).risk for each in (later, worst)]
+        return worst if risks[0] <= limit < risks[1] else later
 
 
-def find_harm(terms: Terms, questions: Questions, inflation: float, throughout: bool) -> Harm:
-    """``inflation`` is a factor on the fitted covariance, for what the fit has left unexplained.
+def find_harm(model: ErrorModel, questions: Questions) -> Harm:
+    def started(world: World, truth: int = 0) -> World:
+        return world.plus(FirstCovariance(), [questions.first_factors[truth]])
 
-    The risk is worked out at the later marks, or at all if it is wanted ``throughout``.
-    """
-    groups = [[questions.fitted, questions.settled], questions.doubts, *(list(each.values()) for each in questions[3:])]
-    ends = np.cumsum([len(group) for group in groups]).tolist()
-    doubts, remedies, others, nudges = (slice(a, b) for a, b in itertools.pairwise(ends))
-    model, worlds = terms.model, terms.worlds(np.transpose([world for group in groups for world in group]))
-    shadow = Shadow(model, worlds, for_likelihood=False)
-    drawn, risks, later, squares, moves, ranks = [], [], [], [], [], []
-    for cycle in model.cycles:
-        shadow.run(cycle)
+    groups = [
+        [started(world, k) for k, world in enumerate(questions.truths)],
+        questions.truths,
+        list(map(started, questions.doubts)),
+        list(questions.remedies.values()),
+        list(map(started, questions.nudges.values())),
+        _with_and_without_added_noise(model),
+    ]
+    ends = np.cumsum([0, *map(len, groups)]).tolist()
+    truths, settled, doubts, remedies, nudges, added = (slice(a, b) for a, b in itertools.pairwise(ends))
+    shadow, marks = Shadow(model, phases(model, [world for group in groups for world in group])), []
+    for k, cycle in enumerate(model.cycles):
+        shadow.advance(k, cycle)
+        for row in cycle.rows:
+            shadow.update(row)
         if (mark := cycle.mark) is None:
             continue
         means, covariances = shadow.estimate(cycle)
-        doubt = means[doubts] - means[0]
-        spread = inflation * covariances[1] + doubt.T.dot(doubt)
-        errors = means[0] - np.concatenate([0 * means[:1], means[remedies]])
+        doubt, spreads = means[doubts] - means[0], questions.inflation * covariances[settled]
+        spreads[0] += doubt.T.dot(doubt)
+        errors = means[truths] - np.concatenate([0 * means[:1], means[remedies]])[:, None]
+        own = np.diff(covariances[added], axis=0).sum(axis=0, keepdims=True)
+        risks = _risks(mark.root, errors, spreads, np.concatenate([own, covariances[remedies]]))
         sigma = np.r_[mark.root.sigma, np.full(model.n - len(mark.root.S), np.nan)]
-        drawn.append((mark.time, sigma, np.sqrt(np.abs(errors[0] ** 2 + spread.diagonal()))))
-        if mark.later or throughout:
-            truths = np.concatenate([np.broadcast_to(spread, (len(errors), *spread.shape)), covariances[others]])
-            risks.append(_risks(mark.root, np.concatenate([errors, means[others]]), truths, covariances[remedies]))
-            later.append(mark.later)
-        if mark.later:
-            squares.append(errors**2 + spread.diagonal())
-            moves.append((_whitened(mark.root, means[nudges] - means[0]) ** 2).sum(axis=1))
-            ranks.append(mark.root.rank)
-    risk, error = np.array(risks)[later].mean(axis=0).tolist(), np.sqrt(np.abs(np.mean(squares, axis=0)))
-    as_it_is, *mended = map(Outcome, risk, error)
-    time, sigmas, rms = (np.array(part) for part in zip(*drawn, strict=True))
+        moves = (_whitened(mark.root, means[nudges] - means[0]) ** 2).sum(axis=1)
+        squares = errors**2 + np.einsum("tii->ti", spreads)
+        marks.append((k, mark.time, mark.later, sigma, risks, squares, moves, mark.root.rank))
+    cycles, time, later, sigma, risks, squares, moves, ranks = (np.array(part) for part in zip(*marks, strict=True))
+    keys = [AS_IT_IS, *questions.remedies]
     return Harm(
-        as_it_is,
-        dict(zip(questions.remedies, mended, strict=True)),
-        dict(zip(questions.others, risk[len(error) :], strict=True)),
-        dict(zip(questions.nudges, np.mean(moves, axis=0).tolist(), strict=True)),
-        int(np.median(ranks)),
-        time,
-        sigmas,
-        rms,
-        np.array(risks)[:, 0],
+        cycle=cycles,
+        time=time,
+        later=later,
+        sigma=sigma,
+        risks=dict(zip(keys, risks.swapaxes(0, 1), strict=True)),
+        squares=dict(zip(keys, squares.swapaxes(0, 1), strict=True)),
+        nudges=dict(zip(questions.nudges, moves[later].mean(axis=0).tolist(), strict=True)),
+        rank=int(np.median(ranks)),
     )
 
 
-def _risks(root: SquareRoot, means: Array, covariances: Array, mended: Array) -> Array:
-    """The first error is judged by the filter's ``root``, the next by the ``mended`` covariances, the rest likewise."""
-    claimed = np.tile(identity(root.rank), (len(means), 1, 1))
-    claimed[1 : 1 + len(mended)] = _whitened_squares(root, mended) + _JITTER * identity(root.rank)
-    lower = np.linalg.cholesky(claimed)
-    half = np.linalg.solve(lower, np.dstack([_whitened_squares(root, covariances), _whitened(root, means)]))
-    return shares_outside(half[..., -1], np.linalg.solve(lower, half[..., :-1].transpose(0, 2, 1)))
+def _with_and_without_added_noise(model: ErrorModel) -> list[World]:
+    """The shadow gives a near-perfect sensor a little noise. Their difference lends the filter's P as much."""
+    doubled = World()
+    for channel, share in enumerate(np.concatenate([[], *(sensor.added for sensor in model.sensors)])):
+        doubled = doubled.plus(MeasurementNoise(channels=(channel,)), [1 + share]) if share > 1e-3 else doubled
+    return [World(), doubled] if doubled.terms else []
+
+
+def _risks(root: SquareRoot, errors: Array, spreads: Array, claimed: Array) -> Array:
+    """(remedies, truths). The first remedy is none, and claims the filter's own P on top."""
+    white = _whitened_squares(root, claimed) + _JITTER * identity(root.rank)
+    white[0] += identity(root.rank)
+    lower = np.linalg.cholesky(white)[:, None]
+    squares = np.broadcast_to(_whitened_squares(root, spreads), (*errors.shape[:2], root.rank, root.rank))
+    half = np.linalg.solve(lower, np.concatenate([squares, _whitened(root, errors)[..., None]], axis=-1))
+    return shares_outside(half[..., -1], np.linalg.solve(lower, half[..., :-1].swapaxes(-1, -2)))
 
 
 def _whitened(root: SquareRoot, rows: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from .._math.square_root import SquareRoot
 from .tape import Predict, Reference, Stretch, Update
 
-# The risk is a mean over the later marks. The earlier ones are only drawn.
-_EARLIER, _LATER = 40, 100
+# In each half of the run.
+_EARLIER, _LATER = 50, 80
 # A truth gives a row for each state, and its neighbours tell nearly the same.
 _MOST_TRUTHS = 400
 

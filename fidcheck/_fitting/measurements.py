@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from .._math.arrays import Array
 from .._math.lapack import identity
 from .tape import Predict, Reference, Update
 
-# A sensor with more components than this has one bias and one scale for all of them.
-MOST_PARTS = 6
-# A measurement without noise gets this share of its innovation's variance, so that it can be whitened.
-_LEAST_NOISE = 1e-12
+# A sensor with more components than this has one bias and one scale for all of them. Components may be mixed up with
+# those that are at most so far from them in z.
+MOST_PARTS, _NEIGHBOURS = 6, 2
+# A measurement has at least this share of its innovation's variance for its noise, so that it can be whitened.
+_LEAST_NOISE = 1e-9
 # The truth gets noise of this many of the filter's σ. Without any, the least curvature would seem a mismatch.
 _TRUTH_NOISE = 0.3
 
@@ -29,33 +31,59 @@ class Reading(NamedTuple):
     duration: float
 
 
-def parts_of(size: int) -> Array:
-    """(parts, m): which components of a sensor each of its biases and scales acts on."""
-    return identity(size) if size <= MOST_PARTS else np.ones((1, size))
+class Columns(NamedTuple):
+    """Where a sensor's rows have what: a one, each part's bias, each of the ``pairs`` of M − I, and then τ and τ²."""
+
+    parts: int
+    pairs: tuple[tuple[int, int], ...]
+
+    def bias(self, part: int) -> int:
+        return 1 + part
+
+    def mix(self, part: int, other: int) -> int:
+        return 1 + self.parts + self.pairs.index((part, other))
+
+    @property
+    def delay(self) -> int:
+        return 1 + self.parts + len(self.pairs)
+
+    @property
+    def size(self) -> int:
+        return self.delay + 2
 
 
-def measurement_rows(readings: list[Reading], n: int) -> Array:
-    """(updates, m, n + 1, k): times the k coefficients ``(1, b…, s…, τ, τ²)``, each gives ``h`` and ``y = h e + v``.
+@cache
+def columns_of(size: int) -> Columns:
+    parts = size if size <= MOST_PARTS else 1
+    return Columns(parts, tuple((i, j) for i in range(parts) for j in range(parts) if abs(i - j) <= _NEIGHBOURS))
 
-    The sensor reads ``z = (1 + s) h(x(t − τ)) + b + v``, where ``x(t − τ)`` comes from the last predict, to second
-    order in τ. The rows are whitened, so that ``v`` has the variance one if ``R`` is right.
+
+def measurement_rows(readings: list[Reading], n: int) -> tuple[Array, Array]:
+    """(updates, m, n + 1, k): times a world's k coefficients, each gives the ``h`` and ``y`` of ``y = h e + v``.
+
+    The sensor reads ``z = M h(x(t − τ)) + b + v``, where ``x(t − τ)`` comes from the last predict, to second order in
+    τ. The rows are whitened, so that ``v`` has the variance one if ``R`` is right. With them comes the share of each
+    component's variance that has only been added for that.
     """
     H = np.array([padded(each.update.H, (len(each.update.z), n)) for each in readings])
     moved, rate, A = (np.array(part) for part in zip(*(_motion(each, n) for each in readings), strict=True))
     innovation = np.array([each.update.innovation for each in readings]) + _times(H, moved)
     expected = np.array([each.update.z for each in readings]) - innovation
     HA, half_step = H @ A, np.array([[each.duration / 2] for each in readings])
-    parts = parts_of(H.shape[1]).T
-    count = parts.shape[1]
+    columns = columns_of(H.shape[1])
+    parts = [slice(k, k + 1) for k in range(columns.parts)] if columns.parts > 1 else [slice(None)]
 
-    rows = np.zeros((*H.shape[:2], n + 1, 2 * count + 3))
+    rows = np.zeros((*H.shape[:2], n + 1, columns.size))
     h, y = rows[:, :, :n], rows[:, :, n]
     h[..., 0], y[..., 0] = H, innovation
-    y[..., 1 : 1 + count] = -parts
-    h[..., 1 + count : -2], y[..., 1 + count : -2] = H[..., None] * parts[:, None], -expected[..., None] * parts
-    h[..., -2], y[..., -2] = -HA, _times(H, rate) + half_step * _times(HA, rate)
-    y[..., -1] = -_times(HA, rate) / 2
-    return np.linalg.solve(_noise_roots(readings, innovation), rows.reshape(*H.shape[:2], -1)).reshape(rows.shape)
+    for k, part in enumerate(parts):
+        y[:, part, columns.bias(k)] = -1.0
+    for i, j in columns.pairs:
+        h[:, parts[i], :, columns.mix(i, j)], y[:, parts[i], columns.mix(i, j)] = H[:, parts[j]], -expected[:, parts[j]]
+    h[..., columns.delay], y[..., columns.delay] = -HA, _times(H, rate) + half_step * _times(HA, rate)
+    y[..., columns.delay + 1] = -_times(HA, rate) / 2
+    roots, added = _noise_roots(readings, innovation)
+    return np.linalg.solve(roots, rows.reshape(*H.shape[:2], -1)).reshape(rows.shape), added
 
 
 def truth_rows(truth: Reference, moved: Array, generator: np.random.Generator) -> list[Array]:
@@ -86,12 +114,14 @@ def _motion(reading: Reading, n: int) -> tuple[Array, Array, Array]:
     return reading.moved, padded(change, (n,)) / reading.duration, padded(A, (n, n)) / reading.duration
 
 
-def _noise_roots(readings: list[Reading], innovation: Array) -> Array:
+def _noise_roots(readings: list[Reading], innovation: Array) -> tuple[Array, Array]:
     R = np.array([each.update.N.dot(each.update.N.T) for each in readings])
     variance = np.einsum("kii->ki", R)
     spread = np.maximum(variance, np.median(innovation**2, axis=0))
-    variance += _LEAST_NOISE * np.where(spread > 0, spread, 1.0)
-    return np.linalg.cholesky(R)
+    # The least part keeps a singular R, whose components are copies of one another, positive.
+    added = np.maximum(_LEAST_NOISE * np.where(spread > 0, spread, 1.0) - variance, 1e-3 * _LEAST_NOISE * variance)
+    variance += added
+    return np.linalg.cholesky(R), np.median(added / variance, axis=0)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from .._math.arrays import Array
 
 # Each part costs the shadow an (n, n) matrix in every cycle.
-_MOST_GROUPS, _MOST_SILENT = 8, 6
+_MOST_GROUPS, _MOST_LOOSE = 8, 6
 
 
 class NoiseGroups(NamedTuple):
@@ -17,8 +17,8 @@ class NoiseGroups(NamedTuple):
     groups: list[tuple[int, ...]]
     # Neighbouring groups that have the same variances, as the three axes of one quantity do.
     alike: list[tuple[int, ...]]
-    # States to which the filter gives no noise at all.
-    silent: list[int]
+    # States that may get more variance on their own: those without any, and those that share a group.
+    loose: list[int]
 
 
 def noise_groups(Q: Array) -> NoiseGroups:
@@ -31,11 +31,12 @@ def noise_groups(Q: Array) -> NoiseGroups:
             alike[-1].append(k)
         else:
             alike.append([k])
-    silent = np.flatnonzero(Q.diagonal() == 0).tolist()[-_MOST_SILENT:]
+    linked_states = [state for group in groups if len(group) > 1 for state in group]
+    loose = sorted([*linked_states, *np.flatnonzero(Q.diagonal() == 0).tolist()][-_MOST_LOOSE:])
     if len(groups) <= _MOST_GROUPS:
-        return NoiseGroups(groups, [tuple(run) for run in alike if 1 < len(run) < len(groups)], silent)
+        return NoiseGroups(groups, [tuple(run) for run in alike if 1 < len(run) < len(groups)], loose)
     runs = [*alike[: _MOST_GROUPS - 1], [k for run in alike[_MOST_GROUPS - 1 :] for k in run]]
-    return NoiseGroups([tuple(state for k in run for state in groups[k]) for run in runs if run], [], silent)
+    return NoiseGroups([tuple(state for k in run for state in groups[k]) for run in runs if run], [], loose)
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Test what the fitted world leaves of the innovations."""
+"""What the innovations show, and what the fitted world leaves of them."""
 
 from __future__ import annotations
 
@@ -8,30 +8,42 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._records.fit import Finding, Form
+from .._records.fit import Finding, Form, Seen
 from .error_model import ErrorModel
+from .terms import Window
 
 # A statistic counts beyond this many standard errors, and beyond these sizes: a mean square, and a correlation.
 _SURE, _LARGE, _CORRELATED = 5.0, 1.5, 0.25
 _LAGS = 20
 # The mean square of so many in a row passes this once in ten million, by chance.
 _WINDOW, _UNEVEN = 25, 3.3
+# A sensor's innovations have something to show if they are this far from unit white noise.
+_TELLING = 0.3
 
 
 class Residuals(NamedTuple):
-    """A row for each scalar measurement, in σ."""
+    """A row for each scalar measurement, in σ: as the filter has it, and in the fitted world."""
 
-    time: Array
+    cycle: Array
     channel: Array
     before: Array
     after: Array
 
 
-def residuals(model: ErrorModel, before: Array, after: Array) -> Residuals:
-    times = np.cumsum([cycle.duration for cycle in model.cycles])
-    rows = [(t, row.channel) for t, cycle in zip(times, model.cycles, strict=True) for row in cycle.rows + cycle.truths]
-    time, channel = np.transpose(rows)
-    return Residuals(time, channel, before, after)
+def seen(model: ErrorModel, left: Residuals, window: Window, suspect: int | None) -> Seen | None:
+    """The innovations in this window that are least like unit white noise: the ``suspect`` sensor's, if they tell."""
+    inside, found = (left.cycle >= window.since) & (left.cycle < window.until), []
+    for j, sensor in enumerate(model.sensors):
+        for k, channel in enumerate(sensor.channels):
+            values = left.before[inside & (left.channel == channel)]
+            if len(values) > 2 and values.std() > 0:
+                mean, rms = float(values.mean()), math.sqrt(values.dot(values) / len(values))
+                correlation = float((values[1:] - mean).dot(values[:-1] - mean) / (len(values) * values.var()))
+                departure = max(abs(mean), abs(math.log(rms)), abs(correlation))
+                component = k if len(sensor.channels) > 1 else None
+                rank = j == suspect and departure > _TELLING, departure
+                found.append((rank, (sensor.name, component, mean, rms, correlation)))
+    return max(found, key=lambda each: each[0])[1] if found else None
 
 
 def unexplained(model: ErrorModel, left: Residuals) -> Finding | None:

@@ -9,72 +9,125 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .shadow import innovations, log_likelihood
-from .terms import Terms
+from .evidence import Block, Evidence
+from .instruments import instrumented
+from .shadow import log_likelihood
+from .terms import Parameter, Term, World
 
-# A variance's derivative is taken over this share of its value.
-_RELATIVE_STEP = 1e-4
-# In one step a variance falls by at most this factor, and the logarithm of a time moves by at most this much.
-_SHRINK, _TIME_STEP = 10.0, 1.2
+# A variance's derivative is taken over this share of its value, and in one step it falls by at most this factor.
+_RELATIVE_STEP, _SHRINK = 1e-4, 10.0
 # Added to the unit diagonal of the information, for parameters that the data cannot tell apart.
 _RIDGE = 1e-9
 
 
 class Score(NamedTuple):
-    """At ``world``, by its parameters ``free``."""
-
-    world: Array
-    free: list[int]
+    world: World
     likelihood: float
     gradient: Array
     information: Array
+    # Of the innovations, each in its σ.
+    mean_square: float
+    # The gradient and the information's diagonal, (segments, parameters), if the run was cut into segments.
+    by_segment: tuple[Array, Array]
 
-    def covariance(self, chosen: Sequence[int]) -> Array:
-        """Of the estimates of the ``chosen`` parameters, if the others are known."""
-        at = [self.free.index(k) for k in chosen]
-        return _solve(self.information[np.ix_(at, at)], np.eye(len(at)))
+    @property
+    def merit(self) -> float:
+        return self.likelihood - self.world.price
+
+    @property
+    def free(self) -> list[int]:
+        return [k for k, parameter in enumerate(self.world.parameters) if parameter.is_free]
+
+    def covariance(self, chosen: Sequence[int] | None = None) -> Array:
+        """Of the estimates of the ``chosen`` parameters, or of all free ones. It is zero for the others."""
+        at = np.ix_(*[self.free if chosen is None else chosen] * 2)
+        covariance = np.zeros_like(self.information)
+        covariance[at] = _solve(self.information[at], np.eye(at[0].size))
+        return covariance
+
+    def sigmas(self, term: Term) -> Array:
+        sigmas: Array = np.sqrt(np.abs(self.covariance().diagonal()))[self.world.place(term)]
+        return sigmas
 
 
-def score(terms: Terms, points: Sequence[tuple[Array, list[int]]]) -> list[Score]:
-    """For each world and its free parameters, all in one pass of the shadow.
+def score(
+    evidence: Evidence, worlds: Sequence[World], edges: Sequence[int] = (0,), flat: Sequence[World] = ()
+) -> list[Score]:
+    """All in one pass of the shadow. ``edges`` are the cycles at which the segments begin.
+
+    The ``flat`` worlds come last, and get only their likelihoods.
 
     With innovations ν of variance s, the information is ``Σ ∂ν ∂νᵀ / s + ½ ∂s ∂sᵀ / s²``. The derivatives are
     differences between neighbouring worlds.
     """
-    steps = [np.array([_step(terms, world, k) for k in free]) for world, free in points]
-    columns = []
-    for (world, free), step in zip(points, steps, strict=True):
-        columns.append(np.tile(world[:, None], 1 + len(free)))
-        columns[-1][free, 1 + np.arange(len(free))] += step
-    starts = np.cumsum([0, *(1 + len(free) for _, free in points)]).tolist()
-    likelihoods = np.zeros(len(points))
-    gradients = [np.zeros(len(free)) for _, free in points]
-    informations = [np.zeros((len(free), len(free))) for _, free in points]
-
-    for values, variances in innovations(terms.model, terms.worlds(np.concatenate(columns, axis=1))):
-        likelihoods += log_likelihood(values[:, starts[:-1]], variances[:, starts[:-1]])
-        for k, step in enumerate(steps):
-            base, nudged = slice(starts[k], starts[k] + 1), slice(starts[k] + 1, starts[k + 1])
-            v, s = values[:, base], variances[:, base]
-            of_mean = (v - values[:, nudged]) / (np.sqrt(s) * step)
-            of_variance = (variances[:, nudged] - s) / (s * step)
-            gradients[k] += (v / np.sqrt(s))[:, 0].dot(of_mean) + 0.5 * (v * v / s - 1)[:, 0].dot(of_variance)
-            informations[k] += of_mean.T.dot(of_mean) + 0.5 * of_variance.T.dot(of_variance)
-    return [
-        Score(world, free, float(likelihood), np.nan_to_num(gradient), np.nan_to_num(information))
-        for (world, free), likelihood, gradient, information in zip(
-            points, likelihoods, gradients, informations, strict=True
-        )
-    ]
+    columns: list[World] = []
+    sums = []
+    for world in worlds:
+        sums.append(_Sums(evidence, world, len(columns), edges))
+        columns += [world, *(world.nudged(k, step) for k, step in enumerate(sums[-1].steps))]
+    likelihoods = np.zeros(len(flat))
+    for block in evidence.blocks([*columns, *flat]):
+        likelihoods += log_likelihood(block.values[:, len(columns) :], block.variances[:, len(columns) :])
+        segments = np.searchsorted(edges, block.cycle, "right") - 1 == np.arange(len(edges))[:, None]
+        for each in sums:
+            each.add(block, segments.astype(float))
+    nothing = np.zeros((0, 0))
+    bare = (
+        Score(*each, nothing, nothing, math.nan, (nothing, nothing)) for each in zip(flat, likelihoods, strict=True)
+    )
+    return [*(each.score() for each in sums), *bare]
 
 
-def step_from(terms: Terms, at: Score, free: Sequence[int], dropped: Sequence[int] = ()) -> tuple[Array, float]:
-    """The best world if the likelihood were quadratic, with ``dropped`` at their defaults, and what it would gain."""
-    chosen = [*free, *dropped]
-    places = [at.free.index(k) for k in chosen]
-    gradient, information = at.gradient[places], at.information[np.ix_(places, places)]
-    lowest, highest = np.array([_bounds(terms, at.world, k, dropped) for k in chosen]).reshape(-1, 2).T
-    move, moving = (terms.default - at.world)[chosen], np.arange(len(chosen)) < len(free)
+class _Sums:
+    """Of one world, whose own column in the pass is ``at``."""
+
+    def __init__(self, evidence: Evidence, world: World, at: int, edges: Sequence[int]) -> None:
+        self._evidence, self._world, self._at, count = evidence, world, at, len(world.values)
+        self.steps = np.array([_step(*each) for each in zip(world.parameters, world.values, strict=True)])
+        noisy = evidence.model.noisy_input
+        self._instrumented = [place.start for term, place in world.items() if term.from_motion and noisy]
+        self._likelihood = self._squares = 0.0
+        self._gradient, self._diagonal = np.zeros((2, len(edges), count))
+        self._information = np.zeros((count, count))
+        # Of the instrumented parameters, as the regressors themselves would have them.
+        self._raw_gradient = np.zeros(len(self._instrumented))
+        self._raw_information = np.zeros((len(self._instrumented),) * 2)
+
+    def add(self, block: Block, segments: Array) -> None:
+        own, nudged = slice(self._at, self._at + 1), slice(self._at + 1, self._at + 1 + len(self.steps))
+        v, s = block.values[:, own], block.variances[:, own]
+        white = v / np.sqrt(s)
+        of_mean = (v - block.values[:, nudged]) / (np.sqrt(s) * self.steps)
+        of_variance = (block.variances[:, nudged] - s) / (s * self.steps)
+        if chosen := self._instrumented:
+            mean, variance = np.nan_to_num(of_mean[:, chosen]), of_variance[:, chosen]
+            self._raw_gradient += (white * mean + 0.5 * (white * white - 1) * variance).sum(axis=0)
+            self._raw_information += mean.T.dot(mean) + 0.5 * variance.T.dot(variance)
+            of_mean[:, chosen], of_variance[:, chosen] = instrumented(mean, block.channel, self._evidence.gain), 0.0
+        self._likelihood += float(log_likelihood(v, s)[0])
+        self._squares += float((white * white).sum())
+        self._gradient += segments.dot(white * of_mean + 0.5 * (white * white - 1) * of_variance)
+        self._diagonal += segments.dot(of_mean * of_mean + 0.5 * of_variance * of_variance)
+        self._information += of_mean.T.dot(of_mean) + 0.5 * of_variance.T.dot(of_variance)
+
+    def score(self) -> Score:
+        gradient, diagonal, information = map(np.nan_to_num, (self._gradient, self._diagonal, self._information))
+        # The input's noise may tilt the likelihood against a true term. That is then worth what its instrument shows.
+        chosen = self._instrumented
+        values, tilt = self._world.values[chosen], self._raw_gradient - gradient.sum(axis=0)[chosen]
+        lost = -values.dot(tilt + (self._raw_information - information[np.ix_(chosen, chosen)]).dot(values) / 2)
+        likelihood = self._likelihood + (lost if lost > 0 else 0.0)
+        mean_square = self._squares / max(int(self._evidence.counts.sum()), 1)
+        return Score(self._world, likelihood, gradient.sum(axis=0), information, mean_square, (gradient, diagonal))
+
+
+def step_from(at: Score, free: Sequence[int] | None = None, dropped: Sequence[int] = ()) -> tuple[World, float]:
+    """The best world if the likelihood were quadratic, with ``dropped`` at their first values, and what it gains."""
+    chosen, parameters = [*(at.free if free is None else free), *dropped], at.world.parameters
+    gradient, information, now = at.gradient[chosen], at.information[np.ix_(chosen, chosen)], at.world.values[chosen]
+    lowest, highest = np.array([_bounds(parameters[k], at.world.values[k]) for k in chosen]).reshape(-1, 2).T
+    move = np.array([parameters[k].first for k in chosen]) - now
+    moving = np.arange(len(chosen)) < len(chosen) - len(dropped)
     while moving.any():
         move[moving] = 0.0
         move[moving] = _solve(information[moving][:, moving], (gradient - information.dot(move))[moving, None])[:, 0]
@@ -83,25 +136,19 @@ def step_from(terms: Terms, at: Score, free: Sequence[int], dropped: Sequence[in
             break
         move[outside] = np.clip(move, lowest, highest)[outside]
         moving &= ~outside
-    world = at.world.copy()
-    world[chosen] += move
-    return world, float(move.dot(gradient - information.dot(move) / 2))
+    values = at.world.values.copy()
+    values[chosen] += move
+    return World(at.world.terms, values), float(move.dot(gradient - information.dot(move) / 2))
 
 
-def _step(terms: Terms, world: Array, k: int) -> float:
-    parameter = terms.parameters[k]
-    return max(parameter.step, _RELATIVE_STEP * world[k]) if parameter.is_variance else parameter.step
+def _step(parameter: Parameter, value: float) -> float:
+    return max(parameter.step, _RELATIVE_STEP * value) if parameter.is_variance else parameter.step
 
 
-def _bounds(terms: Terms, world: Array, k: int, dropped: Sequence[int]) -> tuple[float, float]:
-    """On one step of parameter k."""
-    parameter, low, high = terms.parameters[k], -math.inf, math.inf
-    if parameter.is_variance:
-        # It may be taking over from a term that is dropped.
-        low = min(world[j] for j in (k, *dropped) if terms.parameters[j].target == parameter.target) / _SHRINK
-    elif parameter.target == "log_time":
-        low, high = world[k] - _TIME_STEP, world[k] + _TIME_STEP
-    return max(low, parameter.low) - world[k], min(high, parameter.high) - world[k]
+def _bounds(parameter: Parameter, value: float) -> tuple[float, float]:
+    """On one step."""
+    low = max(parameter.low, value / _SHRINK) if parameter.is_variance else parameter.low
+    return max(low - value, -parameter.stride), min(parameter.high - value, parameter.stride)
 
 
 def _solve(information: Array, right: Array) -> Array:

@@ -12,98 +12,118 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
+from .assumptions import Assumptions
 from .error_model import Cycle, ErrorModel, Row
 from .measurements import padded
+from .tape import Start
 
-# Where a stretch starts late, the likelihood takes the filter's P times this.
-_WIDE = 100.0
 # The innovations are handed on in blocks of about this many rows, which bounds their memory.
-_BLOCK = 1024
+_BLOCK = 4096
+# Rounding's asymmetry would grow without bound under an unstable F.
+_SYMMETRISE_EVERY = 4
 
 
-class Worlds(NamedTuple):
-    """What B worlds assume. In the filter's own, the factors are one and the rest is zero."""
+class Updated(NamedTuple):
+    """What one scalar measurement has done in each world."""
 
-    start: Array  # (1, B): the factor on the first P
-    q: Array  # (parts, B): the factor on each part of Q
-    u: Array  # (1 + 3n, B): one, and then the share of each state's change, its drift, and the share of its edits
-    r: Array  # (channels, B): the factor on R
-    colour: Array  # (channels, B): the variance of a Gauss–Markov error, in units of R
-    log_time: Array  # (channels, B): the logarithm of its time constant
-    coefficients: list[Array]  # for each sensor, those of `measurement_rows`
+    innovation: Array
+    variance: Array
+    # The row that reads the filter's error, (n, B), and the gain, (size, B).
+    h: Array
+    gain: Array
 
 
 class Shadow:
-    """Its states are the filter's error, and then the coloured error of each channel that has one in any world."""
+    """Its states are the filter's error, and then the error states that any world has, or that are ``wanted``."""
 
-    def __init__(self, model: ErrorModel, worlds: Worlds, for_likelihood: bool) -> None:
-        """The likelihood uses the truth, and doubts a late start. The harm must not, as the filter does neither."""
-        self._n, self._worlds, self._for_likelihood = model.n, worlds, for_likelihood
-        coloured = np.flatnonzero(worlds.colour.any(axis=1))
-        self._colour_state = {channel: model.n + k for k, channel in enumerate(coloured.tolist())}
-        self._colour, self._rate = worlds.colour[coloured], np.exp(-worlds.log_time[coloured])
-        size = model.n + len(coloured)
+    def __init__(self, model: ErrorModel, phases: dict[int, Assumptions], wanted: Array | bool = False) -> None:
+        self._model, self._n, self._phases = model, model.n, phases
+        self.used = np.flatnonzero(np.any([each.error_states for each in phases.values()], axis=0) | wanted)
+        places = {state: model.n + k for k, state in enumerate(self.used.tolist())}
+        #: For each channel, where its error states are.
+        self.reads = [[places[state] for state in own if state in places] for own in model.error_states_of]
+        self.size = model.n + len(self.used)
         # The covariance with the mean as one more column, since both go through the same products.
-        self._Z = np.zeros((size, size + 1, worlds.r.shape[1]))
-        self._P, self._mean = self._Z[:, :size], self._Z[:, size]
-        self._colour_variance = np.einsum("iib->ib", self._P[model.n :, model.n :])
+        self._Z = np.zeros((self.size, self.size + 1, len(phases[0].start)))
+        self._P, self.mean = self._Z[:, : self.size], self._Z[:, self.size]
+        self._variances = np.einsum("iib->ib", self._P[model.n :, model.n :])
+        self._assume(phases[0])
 
     def estimate(self, cycle: Cycle) -> tuple[Array, Array]:
         """The mean, (B, n), and the covariance, (B, n, n), of the filter's error at the end of this cycle."""
-        mean = self._mean[: self._n].T
+        mean = self.mean[: self._n].T
         return mean if cycle.moved is None else mean - cycle.moved, self._P[: self._n, : self._n].transpose(2, 0, 1)
 
-    def run(self, cycle: Cycle) -> list[tuple[Array, Array]]:
-        """Returns the innovation of each scalar measurement, and its variance."""
+    def advance(self, k: int, cycle: Cycle) -> None:
+        """Up to the first measurement of the cycle of this number."""
+        if k in self._phases:
+            self._assume(self._phases[k])
         if cycle.start is not None:
-            S = cycle.start.root.S
-            factor = (_WIDE if self._for_likelihood else 1.0) if cycle.start.late else self._worlds.start[0]
-            self._Z[:] = 0.0
-            self._P[: self._n, : self._n] = padded(S.dot(S.T), (self._n, self._n))[:, :, None] * factor
-            self._colour_variance[:] = self._colour
+            self._start(cycle.start)
         if cycle.F is not None and cycle.Q is not None and cycle.U is not None:
             self._predict(cycle.F, cycle.Q, cycle.U, cycle.duration)
-        return [self._update(row) for row in (cycle.rows + cycle.truths if self._for_likelihood else cycle.rows)]
+        if k % _SYMMETRISE_EVERY == 0:
+            self._P[:] = 0.5 * (self._P + self._P.transpose(1, 0, 2))
+
+    def update(self, row: Row) -> Updated:
+        n, Z = self._n, self._Z
+        hy = row.matrix.dot(self._assumed.coefficients[row.sensor])
+        h, states = hy[:n], self.reads[row.channel]
+        hZ = np.einsum("ib,ijb->jb", h, Z[:n])
+        for state in states:
+            hZ += Z[state]
+        variance = np.einsum("ib,ib->b", h, hZ[:n]) + self._assumed.r[row.channel]
+        for state in states:
+            variance += hZ[state]
+        innovation, gain = hy[n] - hZ[-1], hZ[:-1] / variance
+        # With −ν in the mean's column, one line gives P − K S Kᵀ and e + K ν.
+        hZ[-1] = -innovation
+        Z -= gain[:, None] * hZ
+        return Updated(innovation, variance, h, gain)
+
+    def _assume(self, assumed: Assumptions) -> None:
+        self._assumed, self._duration = assumed, math.nan
+
+    def _start(self, start: Start) -> None:
+        """A wider start also doubts the states that the filter began by being sure of."""
+        n, S = self._n, start.root.S
+        P = padded(S.dot(S.T), (n, n))
+        doubt = P + np.diag(np.maximum(self._model.sigma**2 - P.diagonal(), 0.0))
+        self._Z[:] = 0.0
+        self._P[:n, :n] = P[:, :, None] + doubt[:, :, None] * (self._assumed.start - 1)
+        self._variances[:] = self._assumed.colour[self.used]
 
     def _predict(self, F: Array, Q: Array, U: Array, duration: float) -> None:
         n, Z, P = self._n, self._Z, self._P
         Z[:n] = F.dot(Z[:n].reshape(n, -1)).reshape(n, len(Z) + 1, -1)
         P[:, :n] = F @ P[:, :n]
-        P[:n, :n] += Q.reshape(len(Q), n * n).T.dot(self._worlds.q).reshape(n, n, -1)
-        self._mean[:n] += U.dot(self._worlds.u)
-        if self._colour_state:
-            decay = np.exp(-duration * self._rate)
-            Z[n:] *= decay[:, None]
-            P[:, n:] *= decay
-            self._colour_variance += self._colour * (1 - decay * decay)
-        # Rounding's asymmetry would grow without bound under an unstable F.
-        P[:] = 0.5 * (P + P.transpose(1, 0, 2))
+        P[:n, :n] += Q.reshape(len(Q), n * n).T.dot(self._assumed.q).reshape(n, n, -1)
+        self.mean[:n] += U.dot(self._assumed.u)
+        if self.size > n:
+            if duration != self._duration:
+                self._over(duration)
+            Z[n:] *= self.decay[:, None]
+            P[:, n:] *= self.decay
+            self._variances += self._spread
+            self.mean[n:] += self._rise
 
-    def _update(self, row: Row) -> tuple[Array, Array]:
-        n, Z = self._n, self._Z
-        hy = row.matrix.dot(self._worlds.coefficients[row.sensor])
-        h, state = hy[:n], self._colour_state.get(row.channel)
-        hZ = np.einsum("ib,ijb->jb", h, Z[:n])
-        if state is not None:
-            hZ += Z[state]
-        variance = np.einsum("ib,ib->b", h, hZ[:n]) + self._worlds.r[row.channel]
-        if state is not None:
-            variance += hZ[state]
-        innovation = hy[n] - hZ[-1]
-        # With −ν in the mean's column, one line gives P − K S Kᵀ and e + K ν.
-        hZ[-1] = -innovation
-        Z -= hZ[:-1, None] * (hZ / variance)
-        return innovation, variance
+    def _over(self, duration: float) -> None:
+        """What a predict of this length does to the error states."""
+        assumed, used, self._duration = self._assumed, self.used, duration
+        self.decay = np.exp(-duration * assumed.rate[used]) if duration else np.ones_like(assumed.rate[used])
+        self._spread = assumed.colour[used] * (1 - self.decay**2) + duration * assumed.walk[used]
+        self._rise = duration * assumed.slope[used]
 
 
-def innovations(model: ErrorModel, worlds: Worlds) -> Iterator[tuple[Array, Array]]:
-    """Blocks of innovations and of their variances, (rows, B), in the order of the model's rows and truths."""
-    shadow, block = Shadow(model, worlds, for_likelihood=True), []
-    for cycle in model.cycles:
-        block += shadow.run(cycle)
+def innovations(model: ErrorModel, phases: dict[int, Assumptions]) -> Iterator[tuple[slice, Array, Array]]:
+    """Blocks of the model's rows and truths, in their order, with the innovations and their variances, (rows, B)."""
+    shadow, done, block = Shadow(model, phases), 0, []
+    for k, cycle in enumerate(model.cycles):
+        shadow.advance(k, cycle)
+        block += [shadow.update(row)[:2] for row in cycle.rows + cycle.truths]
         if block and (len(block) >= _BLOCK or cycle is model.cycles[-1]):
             values, variances = zip(*block, strict=True)
-            yield np.array(values), np.array(variances)
+            yield slice(done, done := done + len(block)), np.array(values), np.array(variances)
             block = []
 
 

@@ -27,8 +27,6 @@ class Subject(NamedTuple):
     stretches: list[Stretch]
     updates: int
     notes: tuple[str, ...]
-    # The mean of the carried esmdole: the squared error, in σ, that the model's curvature has made.
-    curvature: float
     # Why it cannot be fitted.
     refusal: str | None
 
@@ -62,11 +60,8 @@ def subject(
     refusal = next((each.refusal for each in recordings if each.refusal), None)
     if refusal is None and left_out[TOO_NONLINEAR] > used:
         refusal = "nonlinearity explains the innovations: the carried check is flagged for most of the run"
-    curvature = sum(each.curvature for each in recordings) / max(sum(each.count for each in recordings), 1)
     origin, names = recordings[0].origin, recordings[0].names
-    return Subject(
-        name, labels, origin, names, kept, used, tuple(notes), curvature, refusal or _too_little(kept, left_out)
-    )
+    return Subject(name, labels, origin, names, kept, used, tuple(notes), refusal or _too_little(kept, left_out))
 
 
 def _noun(label: str | None) -> str:

@@ -40,6 +40,7 @@ class Predict(NamedTuple):
     x: Array | None
     root: SquareRoot
     time: float | None
+    step: int
 
 
 class Update(NamedTuple):
@@ -55,6 +56,7 @@ class Update(NamedTuple):
     x: Array | None
     root: SquareRoot
     time: float | None
+    step: int
 
 
 class Edit(NamedTuple):
@@ -102,9 +104,8 @@ class Recording:
     left_out: Counter[str] = field(default_factory=Counter)
     # Why no fit may be made at all.
     refusal: str | None = None
-    # Whether any step was flagged for nonlinearity, and the sum of the carried esmdole over those on the tape.
+    # Whether any step was flagged for nonlinearity.
     nonlinear: bool = False
-    curvature: float = 0.0
 
 
 @dataclass
@@ -124,6 +125,8 @@ class Tape:
     def __init__(self, most_bytes: int = MOST_BYTES) -> None:
         self.recordings: dict[str | None, Recording] = {}
         self.has_dropped = False
+        #: By its step, the sensor of each update that was taken for another's at first.
+        self.renamed: dict[int, str] = {}
         #: As in `Recording`, of all filters.
         self.measurements = 0
         self._page_size = most_bytes // _PAGES
@@ -157,7 +160,7 @@ class Tape:
         """Each filter's. Of hypotheses that branch, the line with the most updates is taken."""
         with self._lock:
             rows = [row for page in (*(page for _, page in self._older), *self._latest) for row in page.rows]
-        known = {number: (after, entry) for number, after, _, entry in rows}
+        known = {number: (after, self._named(entry)) for number, after, _, entry in rows}
         # For each entry: the first one of its line, and the updates since.
         lines: dict[int | None, tuple[int, int]] = {}
         ends: dict[tuple[str | None, int], tuple[int, int]] = {}
@@ -169,6 +172,11 @@ class Tape:
         for (label, _), (_, last) in ends.items():
             found.setdefault(label, []).append(_line_to(last, known))
         return found
+
+    def _named(self, entry: Entry) -> Entry:
+        if isinstance(entry, Update) and entry.step in self.renamed:
+            return entry._replace(sensor=self.renamed[entry.step])
+        return entry
 
     def _turn_page(self) -> None:
         if len(self._latest) == _PAGES // 2:

@@ -76,11 +76,13 @@ def record_linear(step: Step, linear: LinearStep, context: Context) -> Record:
     track, (start, (matrix, N, _, P, root, _), x, change, z, innovation) = context.track, linear
     sensor = fault = None
     if innovation is None or z is None:
-        entry: Predict | Update = Predict(matrix, N, change, x, root, context.time)
+        entry: Predict | Update = Predict(matrix, N, change, x, root, context.time, context.index)
     else:
-        sensor = context.sensors.name(step, track.origin, z.size, matrix)
+        sensor = context.sensors.name(step, track.origin, z.size, matrix, context.index)
         fault = track.judge(sensor, innovation, context.limits)
-        entry = Update(sensor, matrix, N, z, innovation.used, innovation.nis, change, x, root, context.time)
+        entry = Update(
+            sensor, matrix, N, z, innovation.used, innovation.nis, change, x, root, context.time, context.index
+        )
     context.taper.add(track, start, entry, root)
     track.leave(start, StepEnd(context.index, step.kind, root, x, P, x_before=start.estimate.x), start.error)
     return _record(step, linear, context, sensor, fault)

@@ -27,6 +27,14 @@ def calling_line() -> str | None:
     return next(map(_place, _user_frames()), None)
 
 
+def calling_place() -> tuple[str, int] | None:
+    """The same as a key, which is quicker to make."""
+    frame = inspect.currentframe()
+    while frame is not None and _is_internal(frame):
+        frame = frame.f_back
+    return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
+
+
 def origin_of(made: object = None, *, with_caller: bool = False) -> str | None:
     """Where an object is being made or watched. One function may make many, which its caller tells apart."""
     frames = (frame for frame in _user_frames() if made is None or frame.f_locals.get("self") is not made)

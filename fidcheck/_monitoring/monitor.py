@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 from numpy.typing import ArrayLike
@@ -193,6 +194,12 @@ class Monitor(Portable):
         Among several filters, ``kf`` is the filter, or its name in the summary. docs/world.md teaches it.
         """
         return self._recorder.fit(kf)
+
+    def sensor(self, name: str) -> AbstractContextManager[None]:
+        """``with monitor.sensor("gps"):`` names the updates that this thread or task makes inside, in any framework."""
+        if not isinstance(name, str):
+            raise ValueError(f"a sensor's name must be a string, not {name!r}")
+        return self._recorder.naming(name)
 
     def reset(self) -> None:
         """Start the carried check afresh at the next step. The history stays."""

@@ -25,7 +25,8 @@ class Pipeline:
     def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, members: int | None = None) -> None:
         """``members`` is the size of the carried ensemble, if that is not the method's."""
         self.settings, self.fx, self.hx = settings, fx, hx
-        self.tape, self.sensors, self.full_road = Tape(), Sensors(), FullRoad(settings, fx, hx, members)
+        self.tape, self.full_road = Tape(), FullRoad(settings, fx, hx, members)
+        self.sensors = Sensors(self.tape.renamed)
         self.taper = Taper(self.tape, settings.state_names or ())
         self._limits = Frozen(settings.limits)
         self._labels = {

@@ -6,8 +6,10 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
 from typing import Protocol
 
 from numpy.typing import ArrayLike
@@ -33,6 +35,9 @@ from .step import Step
 from .taping import edit_of
 from .track import Track
 from .truth import compare_with_truth
+
+# The name that each monitor has been given for the updates that are being made.
+_sensor_names: ContextVar[dict[Recorder, str] | None] = ContextVar("sensor_names", default=None)
 
 
 class Attachment(Protocol):
@@ -88,6 +93,14 @@ class Recorder:
     def reset(self) -> None:
         self._epoch += 1
 
+    @contextmanager
+    def naming(self, sensor: str) -> Iterator[None]:
+        token = _sensor_names.set({**(_sensor_names.get() or {}), self: sensor})
+        try:
+            yield
+        finally:
+            _sensor_names.reset(token)
+
     def probe_early(self, step: Step, target: object) -> Early | Exception | None:
         track = self._track_of(step)
         if not self.pipeline.full_road.reaches(step, track, target):
@@ -97,13 +110,13 @@ class Recorder:
 
     def observe(self, step: Step) -> Record:
         """Record a step, inside an `Isolation`. The user's hooks wait for `Journal.deliver`."""
-        journal, track = self.journal, self._track_of(step)
+        journal, track, step = self.journal, self._track_of(step), self._named(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
         return journal.add(self.pipeline.examine(step, track, journal.steps, time))
 
     def skip(self, step: Step) -> None:
         track = step.track or self._own_track
-        sensor = self.pipeline.sensors.name_of_skipped(step, track.origin)
+        sensor = self.pipeline.sensors.name_of_skipped(self._named(step), track.origin)
         self.journal.enter(Skip(self.journal.steps, track.label, sensor))
 
     def fit(self, which: object) -> Fit:
@@ -205,6 +218,10 @@ class Recorder:
         if track is None:
             raise which_filter(which, self._labels(), "truth(x, kf)")
         return track
+
+    def _named(self, step: Step) -> Step:
+        name = (_sensor_names.get() or {}).get(self)
+        return step if name is None or step.kind == "predict" or step.sensor is not None else replace(step, sensor=name)
 
     def _track_of(self, step: Step) -> Track:
         track = step.track or self._own_track

@@ -67,7 +67,8 @@ def judge_sensor(step: Step, checked: Checked, context: Context) -> SensorCheck:
     if step.kind == "predict":
         return SensorCheck()
     claim, track = checked.step.propagation.claim, context.track
-    name = context.sensors.name(step, track.origin, len(checked.probes.expansion.J), claim.matrix if claim else None)
+    size, H = len(checked.probes.expansion.J), claim.matrix if claim else None
+    name = context.sensors.name(step, track.origin, size, H, context.index)
     if checked.audit is None or checked.audit.innovation is None or step.tentative:
         return SensorCheck(name)
     return SensorCheck(name, track.judge(name, checked.audit.innovation, context.limits))

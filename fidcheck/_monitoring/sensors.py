@@ -1,8 +1,8 @@
 """Tell a filter's sensors apart, and name them.
 
-A sensor is known by its model and the size of its measurement. Where several go through one model, as all of a linear
-filter's do, their ``H`` tells them apart: one that reads other states is another sensor, and so is one that returns
-unchanged after a different one. An ``H`` that keeps changing is one sensor.
+A sensor is known by its model, the size of its measurement, and the line that calls its update. Where several share all
+three, their ``H`` and ``R`` tell them apart: one that reads other states is another sensor, and so is one that returns
+unchanged after a different one. An ``H`` that keeps changing, as from landmark to landmark, is one sensor.
 """
 
 from __future__ import annotations
@@ -11,38 +11,68 @@ import functools
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._math.arrays import Array
 from .._probing.isolation import identify
+from .locations import calling_place
 from .step import Step
 
-# An H that has had more values than this is one that changes, even if it comes back to one of them.
-_FEW = 4
-# Models that are remembered at a time, and sensors of one model. A program may make new ones without end.
-_MOST_MODELS, _MOST_SENSORS = 1024, 32
+# Models that are remembered at a time, sensors of one model, and marks of one sensor. A program may make new ones
+# without end.
+_MOST_MODELS, _MOST_SENSORS, _MOST_MARKS = 1024, 64, 128
+# So many updates in a row are given back to a sensor that turns out to be one of its own.
+_LONGEST_RUN = 1000
+
+
+class _Mark(NamedTuple):
+    """What a fixed sensor shows at every update: its H, or whatever stands for that, and its R."""
+
+    geometry: Hashable
+    noise: Hashable
 
 
 @dataclass
 class _Sensor:
+    """Those of one line that read the same states: the first, and any that keep changing."""
+
     name: str
+    line: Hashable
     # Which entries of H have ever been other than zero.
     pattern: Array | None
-    # The values that it has had, the first first, until there are more than a few.
-    marks: list[Hashable]
-    latest: Hashable
-    constant: bool = False
+    first: _Mark
+    latest: _Mark
+    # Its recent marks, each with the steps at which it last came in a row.
+    runs: dict[_Mark, list[int]] = field(default_factory=dict)
+    # The fixed sensors that have been told from it.
+    fixed: dict[_Mark, str] = field(default_factory=dict)
 
     def could_be(self, H: Array | None) -> bool:
-        if self.constant or H is None or self.pattern is None or H.shape != self.pattern.shape:
-            return not self.constant
-        return bool(((self.pattern & (H != 0)).any(axis=1) | ~H.any(axis=1) | ~self.pattern.any(axis=1)).all())
+        if H is None or self.pattern is None or H.shape != self.pattern.shape:
+            return True
+        reads = H != 0
+        if reads.tobytes() == self.pattern.tobytes():
+            return True
+        return bool(((self.pattern & reads).any(axis=1) | ~reads.any(axis=1) | ~self.pattern.any(axis=1)).all())
 
-    def always_changes(self, H: Array | None) -> bool:
-        """Whether it has had many values, and ``H`` is one more that reads the same states."""
-        many = len(self.marks) > _FEW and not self.constant
-        return many and H is not None and self.pattern is not None and (H != 0).tobytes() == self.pattern.tobytes()
+    def has_returned(self, mark: _Mark) -> bool:
+        """An R that holds for a while, and then changes, is one sensor's. Two sensors take turns."""
+        if mark in (self.first, self.latest) or mark not in self.runs:
+            return False
+        return mark.geometry != self.first.geometry or 1 in map(len, (self.runs[mark], self.runs[self.latest]))
+
+    def note(self, mark: _Mark, H: Array | None, step: int) -> None:
+        run = self.runs.pop(mark, [])
+        self.runs[mark] = run if mark == self.latest else []
+        self.runs[mark] += [step] * (len(self.runs[mark]) < _LONGEST_RUN)
+        if len(self.runs) > _MOST_MARKS:
+            del self.runs[next(iter(self.runs))]
+        if H is not None and mark.geometry != self.latest.geometry:
+            same = self.pattern is not None and self.pattern.shape == H.shape
+            self.pattern = (H != 0) | self.pattern if same and self.pattern is not None else H != 0
+        self.latest = mark
 
 
 @dataclass
@@ -50,50 +80,47 @@ class _Family:
     """The sensors of one model and size, in the filters that were made at one line."""
 
     name: str
+    renamed: dict[int, str]
     sensors: list[_Sensor] = field(default_factory=list)
+    count: int = 0
 
-    def name_of(self, mark: Hashable, H: Array | None) -> str:
+    def name_of(self, line: Hashable, mark: _Mark, H: Array | None, step: int) -> str:
+        own = [each for each in self.sensors if each.line == line]
+        sensor = next((each for each in own if mark in each.runs or mark in each.fixed), None) or self.find(own, H)
+        if sensor is None:
+            sensor = _Sensor(self._new_name(), line, None if H is None else H != 0, mark, mark)
+            self.sensors.append(sensor)
+        elif mark not in sensor.fixed and sensor.has_returned(mark) and self.count < _MOST_SENSORS:
+            sensor.fixed[mark] = self._new_name()
+            self.renamed.update(dict.fromkeys(sensor.runs[mark], sensor.fixed[mark]))
+        sensor.note(mark, H, step)
+        return sensor.fixed.get(mark, sensor.name)
+
+    def find(self, among: list[_Sensor], H: Array | None) -> _Sensor | None:
+        found = next((sensor for sensor in among if sensor.could_be(H)), None)
+        return self.sensors[-1] if found is None and self.count >= _MOST_SENSORS else found
+
+    def name_by_geometry(self, H: Array) -> str | None:
+        """Of the sensor that has had this ``H``, at any line and with any R."""
         for sensor in self.sensors:
-            if sensor.latest == mark:
-                return sensor.name
-        if self.sensors and self.sensors[0].always_changes(H):
-            return self.sensors[0].name
-        found = self.find(H) or self._new(mark, H)
-        if mark in found.marks[:-1] and len(found.marks) <= _FEW and len(self.sensors) < _MOST_SENSORS:
-            return self._split(found, mark)
-        if len(found.marks) <= _FEW and mark not in found.marks:
-            found.marks.append(mark)
-        if H is not None:
-            same = found.pattern is not None and found.pattern.shape == H.shape
-            found.pattern = (H != 0) | found.pattern if same and found.pattern is not None else H != 0
-        found.latest = mark
-        return found.name
+            for mark in (each for each in (sensor.first, *sensor.fixed) if each.geometry == H.tobytes()):
+                return sensor.fixed.get(mark, sensor.name)
+        found = self.find(self.sensors, H)
+        return None if found is None else found.name
 
-    def find(self, H: Array | None) -> _Sensor | None:
-        found = next((sensor for sensor in self.sensors if sensor.could_be(H)), None)
-        return self.sensors[-1] if found is None and len(self.sensors) >= _MOST_SENSORS else found
-
-    def _new(self, mark: Hashable, H: Array | None) -> _Sensor:
-        name = f"{self.name} #{len(self.sensors) + 1}" if self.sensors else self.name
-        self.sensors.append(_Sensor(name, None if H is None else H != 0, [mark], mark))
-        return self.sensors[-1]
-
-    def _split(self, old: _Sensor, mark: Hashable) -> str:
-        """The value that has returned is a sensor of its own. The one that came first keeps the name."""
-        own = self._new(mark, None)
-        own.constant = True
-        if old.marks[0] == mark:
-            own.name, old.name = old.name, own.name
-        old.marks.remove(mark)
-        return own.name
+    def _new_name(self) -> str:
+        self.count += 1
+        return f"{self.name} #{self.count}" if self.count > 1 else self.name
 
 
 class Sensors:
-    def __init__(self) -> None:
+    def __init__(self, renamed: dict[int, str]) -> None:
+        """``renamed`` is told the steps that have gone under another sensor's name."""
+        self._renamed = renamed
         self._names: dict[tuple[Hashable, int | None], str] = {}
         self._families: dict[tuple[str | None, Hashable, int | None], _Family] = {}
 
-    def name(self, step: Step, origin: str | None, size: int, H: Array | None) -> str:
+    def name(self, step: Step, origin: str | None, size: int, H: Array | None, index: int = -1) -> str:
         """The name that was given, or else one that is made up. ``H`` is the filter's own, (m, n), if it has one."""
         if step.sensor is not None:
             return str(step.sensor)
@@ -102,21 +129,25 @@ class Sensors:
             if len(self._families) >= _MOST_MODELS:
                 self._families.clear()
                 self._names.clear()
-            self._families[origin, model, size] = _Family(self._model_name(step, model, size))
-        mark = step.sensor_mark if step.sensor_mark is not None or H is None else H.tobytes()
-        return self._families[origin, model, size].name_of(mark, H)
+            self._families[origin, model, size] = _Family(self._model_name(step, model, size), self._renamed)
+        geometry = step.sensor_mark if step.sensor_mark is not None or H is None else H.tobytes()
+        mark = _Mark(geometry, np.asarray(step.noise).tobytes() if step.noise_declared else None)
+        return self._families[origin, model, size].name_of(calling_place(), mark, H, index)
 
     def name_of_skipped(self, step: Step, origin: str | None) -> str:
         """An update without a measurement need not show which sensor it stands for, so it is a known one if it can."""
         if step.sensor is not None:
             return str(step.sensor)
-        model, H = _model_of(step), step.jacobian
+        model, H, line = _model_of(step), step.jacobian, calling_place()
         H = np.array(H, float, ndmin=2) if isinstance(H, np.ndarray | list) and np.any(H) else None
         for (its_origin, its_model, size), family in reversed(list(self._families.items())):
-            if H is None and its_origin == origin and (its_model == model or model is None):
-                return family.sensors[0].name
-            if H is not None and (its_origin, its_model, size) == (origin, model, len(H)):
-                return family.name_of(H.tobytes(), H)
+            if its_origin != origin or not (its_model == model or (model is None and H is None)):
+                continue
+            here = family.find([each for each in family.sensors if each.line == line and not each.fixed], H)
+            if H is None or (size == len(H) and here is not None):
+                return (here or family.sensors[0]).name
+            if size == len(H) and (name := family.name_by_geometry(H)) is not None:
+                return name
         return self._model_name(step, model, None) if H is None else self.name(step, origin, len(H), H)
 
     def _model_name(self, step: Step, model: Hashable, size: int | None) -> str:
@@ -140,5 +171,5 @@ def _name_of(function: object) -> str:
         function = function.func
     name, code = getattr(function, "__name__", type(function).__name__), getattr(function, "__code__", None)
     if name == "<lambda>" and code is not None:
-        return f"the lambda at {os.path.basename(code.co_filename)}:{code.co_firstlineno}"
+        return f"{os.path.basename(code.co_filename)}:{code.co_firstlineno}"
     return str(name)

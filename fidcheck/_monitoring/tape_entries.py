@@ -25,7 +25,7 @@ def tape_step(step: Step, context: Context, start: StepStart, checked: Checked, 
     if audit is None or track.end is None or record.rejected:
         return
     if isinstance(checked.step, Predict):
-        entry: tape.Predict | tape.Update | None = _predict(checked.step, audit, track.end, context.time)
+        entry: tape.Predict | tape.Update | None = _predict(checked.step, audit, track.end, record)
     else:
         entry = _update(checked.step, audit, track.end, record)
     context.taper.add(track, start._replace(merged=True) if step.tentative else start, entry, track.end.root)
@@ -37,12 +37,12 @@ def _has_slipped(start: StepStart, audit: Audit | None, record: Record) -> bool:
     return unwrapped or any(fault.flagged for fault in faults) or not SLIPS.isdisjoint(record.causes)
 
 
-def _predict(step: Predict, audit: Audit, end: StepEnd, time: float | None) -> tape.Predict:
+def _predict(step: Predict, audit: Audit, end: StepEnd, record: Record) -> tape.Predict:
     x, before = end.uncontrolled if end.x is None else end.x, step.propagation.mean[: step.before.x.size]
     change = step.before.minus(x, before) if x is not None and x.shape == before.shape else None
     if change is None or change.shape != end.root.sigma.shape:
         change = np.zeros(end.root.sigma.shape)
-    return tape.Predict(*_matrices(step, audit), change, end.x, audit.outcome.root, time)
+    return tape.Predict(*_matrices(step, audit), change, end.x, audit.outcome.root, record.time, record.index)
 
 
 def _update(step: Update, audit: Audit, end: StepEnd, record: Record) -> tape.Update | None:
@@ -55,7 +55,8 @@ def _update(step: Update, audit: Audit, end: StepEnd, record: Record) -> tape.Up
         shown = step.before.minus(step.after.x, step.before.x)
         move = nearest_turn(shown, move) if shown.shape == move.shape else move
     H, N = _matrices(step, audit)
-    return tape.Update(record.sensor, H, N, z, right, innovation.nis, move, end.x, audit.outcome.root, record.time)
+    root = audit.outcome.root
+    return tape.Update(record.sensor, H, N, z, right, innovation.nis, move, end.x, root, record.time, record.index)
 
 
 def _matrices(step: FilterStep, audit: Audit) -> tuple[Array, Array]:

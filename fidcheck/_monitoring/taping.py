@@ -68,7 +68,6 @@ class Taper:
             recording.refusal = "a slip in the filter throws its innovations off. Mend that first"
         carried = record.carried
         if carried is not None and not (carried.flagged and (carried.risk or 0.0) > record.limits.get("risk", 1.0)):
-            recording.curvature += carried.esmdole
             return True
         measured = record.nis is not None and not record.rejected
         self._cut(track, self._count(track, measured), TOO_NONLINEAR if measured else None)

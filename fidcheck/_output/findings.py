@@ -1,21 +1,26 @@
-"""Put a fit and its findings into the words that an engineer would use."""
+"""Tell a fit: what was seen, what is inferred from it, how sure that is, and what to do."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-
 from .._measures.states import listed
-from .._records.fit import Finding, Fit
-from .._records.text import counted, number, sentence, wrapped
+from .._records.fit import Finding, Fit, Seen, no_cause_is_sure
+from .._records.text import counted, sentence, wrapped
 from .._records.views import as_text
+from .causes import about, cause_of, remedy_for, rounded, sensor_part, time_unit, when
 
-# The most sensors whose blind spots are named, and the most states that are named as what a sensor reads.
-_UNSEEN, _READS = 4, 2
-# An error counts as changed below this share of what it was.
-_HELPS = 0.95
-# A remedy makes things worse if it adds this much risk.
-_WORSE = 0.03
+# The most sensors whose blind spots are named, and the most rivals that are told in full.
+_UNSEEN, _RIVALS = 4, 3
+# An error counts as changed below this share of what it was, and a remedy makes things worse if it adds this much risk.
+_HELPS, _WORSE = 0.95, 0.03
+# Innovations show a mean or a correlation from this size on, and a spread from this factor on.
+_SHOWS, _SPREAD = 0.15, 1.1
+_DOUBTS = {
+    "unsteady": "That is not sure, as its size changes within the run.",
+    "weak": "The data are too thin to be sure of that.",
+    "rival": "The data are too thin to be sure of that.",
+    "later": "That is not sure until the other findings are settled.",
+}
+_SETTLES = "A datasheet, a third sensor or monitor.truth would tell them apart."
 
 
 @as_text.register
@@ -25,7 +30,7 @@ def explain_fit(fit: Fit) -> str:
 
 @as_text.register
 def explain_finding(finding: Finding) -> str:
-    return wrapped([_told(finding, None)])
+    return wrapped([_seen(finding), *_inferred(finding, None)])
 
 
 def subject_of(fit: Fit) -> str:
@@ -35,27 +40,26 @@ def subject_of(fit: Fit) -> str:
 def fit_sentences(fit: Fit) -> list[str]:
     if fit.risk is None:
         return [sentence(f"No fit was made, as {fit.reason}")]
-    fault = "" if fit.fault is None else sentence(_capital(fit.fault))
     if not fit.findings and not fit.flagged:
-        return [
-            f"The filter's own model will do for its {counted(fit.updates, 'update')}.",
-            unseen_sentence(fit),
-            *fit.notes,
-        ]
-    outside = f"In the world that fits best, the truth is outside the 99% ellipsoid {percent(fit.risk)} of the time"
-    over = fit.limit is not None and fit.risk > fit.limit
-    lines = [fault, outside + f", where the limit is {fit.limit or 0:.0%}" * over + "."]
-    lines += [_told(finding, fit.risk) for finding in fit.findings]
-    if sum(finding.risk_after is not None for finding in fit.findings) > 1 and fit.risk_after is not None:
+        own = f"The filter's own model will do for its {counted(fit.updates, 'update')}."
+        return [own, unseen_sentence(fit), *fit.notes]
+    lines = ["" if fit.fault is None else sentence(_capital(fit.fault)), _risk(fit)]
+    for finding in fit.findings:
+        lines += [_seen(finding)] * (_seen(finding) not in lines) + _inferred(finding, fit.risk)
+    if sum(finding.sure for finding in fit.findings) == len(fit.findings) > 1 and fit.risk_after is not None:
         lines.append(f"With all of these changes, the risk is {percent(fit.risk_after)}.")
+    if no_cause_is_sure(fit.findings):
+        lines += _no_sure_cause(fit)
+    if fit.mimics:
+        lines.append(f"The innovations would look the same if {cause_of(fit.mimics[0])}, so rule that out.")
     return [*lines, unseen_sentence(fit), *fit.notes]
 
 
 def unseen_sentence(fit: Fit) -> str:
     spots: dict[str, list[str]] = {}
     for sensor, kind, component, size in sorted(fit.unseen, key=lambda spot: spot[1]):
-        unit = _time_unit(fit.timed, size) if kind == "delay" else "" if component is None else f" in z[{component}]"
-        spots.setdefault(sensor, []).append(f"no {kind} over {_size(size)}{unit}")
+        unit = time_unit(fit.timed, size) if kind == "delay" else "" if component is None else f" in z[{component}]"
+        spots.setdefault(sensor, []).append(f"no {kind} over {rounded(size)}{unit}")
     parts = [f"sensor {sensor} has {listed(each)}" for sensor, each in list(spots.items())[:_UNSEEN]]
     parts += [f"likewise {counted(len(spots) - _UNSEEN, 'more sensor')}"] * (len(spots) > _UNSEEN)
     return f"This holds only if {', and '.join(parts)}: the innovations cannot show that." if parts else ""
@@ -65,24 +69,103 @@ def percent(share: float) -> str:
     return "under 1%" if share < 0.005 else f"{share:.0%}"
 
 
-def _told(finding: Finding, risk: float | None) -> str:
-    found, remedy = _WORDS[finding.kind](finding)
-    text = f"{_capital(found)}."
+def _risk(fit: Fit) -> str:
+    risk, worst, limit = fit.risk or 0.0, fit.worst_risk or 0.0, fit.limit
+    text = f"In the world that fits best, the truth is outside the 99% ellipsoid {percent(risk)} of the time"
+    text += when(fit.since, fit.until)
+    if worst > risk + _WORSE:
+        text += f". In another that fits about as well, it is {percent(worst)}"
+    return text + (f", where the limit is {limit:.0%}." if limit is not None and worst > limit else ".")
+
+
+def _seen(finding: Finding) -> str:
+    """What is true whatever the cause."""
+    partner = next((each for each in finding.rivals if _is_mirror(finding, each)), None)
+    if partner is not None:
+        text = _disagreement(finding, partner)
+    elif finding.seen is not None and (shown := _innovations(finding.seen)):
+        text = f"the innovations of {sensor_part(*finding.seen[:2])} {listed(shown)}"
+    else:
+        return ""
+    stretch = when(finding.since, finding.until).removeprefix(", ")
+    return _capital(f"{stretch}, {text}." if stretch else f"{text}.")
+
+
+def _innovations(seen: Seen) -> list[str]:
+    _, _, mean, rms, correlation = seen
+    shown = {
+        f"average {mean:+.2g} σ": abs(mean) > _SHOWS * max(rms, 1.0),
+        f"are {rounded(rms)} times as large as the filter expects": not 1 / _SPREAD < rms < _SPREAD,
+        f"have a lag-one correlation of {correlation:.2f}": abs(correlation) > _SHOWS,
+    }
+    return [text for text, shows in shown.items() if shows]
+
+
+def _is_mirror(finding: Finding, rival: Finding) -> bool:
+    same = (rival.kind, rival.form) == (finding.kind, finding.form) and rival.sensor not in (None, finding.sensor)
+    return same and (finding.kind in ("bias", "scale", "delay", "axes") or finding.form == "ramp")
+
+
+def _disagreement(finding: Finding, partner: Finding) -> str:
+    if finding.kind == "bias" and abs(finding.value + partner.value) < abs(finding.value) / 2:
+        return f"{about(finding)} reads {abs(finding.value):.2g} {'above' if finding.value > 0 else 'below'} {about(partner)}"
+    how = {"sign": " in sign", "swap": " about their axes", "turn": " about their axes", "ramp": " more and more"}
+    how_else = {"scale": " in scale", "delay": " in time"}
+    return (
+        f"{about(finding)} and {about(partner)} disagree{how.get(finding.form or '', how_else.get(finding.kind, ''))}"
+    )
+
+
+def _inferred(finding: Finding, risk: float | None) -> list[str]:
+    cause, remedy = cause_of(finding), remedy_for(finding)
+    if finding.kind == "unexplained" and finding.form != "start":
+        return [f"{_capital(cause)}. No cause that the fit knows explains that: {remedy}."]
     if finding.kind == "R" and finding.value < 1 and finding.rival is not None and finding.rival.kind == "colour":
-        return (
-            f"{text} But a slow, coloured error of the size that R has fits as well, as from a receiver that smooths "
-            f"its fixes. The risk would then be {percent(finding.rival_risk or 0.0)}, and a smaller R would make it "
-            "worse. Make R smaller only if you know that this sensor's errors are independent."
-        )
-    text += f" {remedy}{_effect(finding, risk)}."
+        return [
+            f"{_capital(cause)}. But a slow, coloured error of the size that R has fits as well, as from a receiver "
+            f"that smooths its fixes. The risk would then be {percent(finding.rival_risk or 0.0)}, and a smaller R "
+            "would make it worse. Make R smaller only if you know that this sensor's errors are independent."
+        ]
+    if finding.sure:
+        return [f"{_capital(cause)}. {_capital(remedy)}{_effect(finding, risk)}.{_aside(finding)}"]
+    if finding.doubt == "misfit":
+        return [f"It is somewhat as if {cause}."]
+    if not finding.rivals:
+        doubt = _DOUBTS.get(finding.doubt or "", "")
+        return [" ".join(filter(None, [f"Perhaps {cause}.", doubt, f"If it is so, {remedy}{_effect(finding, risk)}."]))]
+    causes = [finding, *finding.rivals[:_RIVALS]]
+    risks = [finding.risk if risk is None else risk, finding.rival_risk, *(each.risk for each in causes[2:])]
+    lines = ["The data cannot say which of these is the cause:"]
+    for each, its_risk in zip(causes, risks, strict=True):
+        harm = "" if its_risk is None else f" The risk is then {percent(its_risk)}."
+        lines.append(f"- {_capital(cause_of(each))}.{harm} If it is this one, {remedy_for(each)}.")
+    more = len(finding.rivals) - _RIVALS
+    return [*lines, f"There {'is' if more == 1 else 'are'} {more} more in its rivals. " * (more > 0) + _SETTLES]
+
+
+def _aside(finding: Finding) -> str:
+    text = ""
     if finding.kind == "colour" and finding.setting is not None:
-        text += f" Without that state, it takes R times {_size(finding.setting)} to cover the error."
+        text += f" Without that state, it takes R times {rounded(finding.setting)} to cover the error."
     if finding.kind == "delay":
         text += " The delay is against the filter's other sources, so it may be those that have the wrong time."
     if finding.rival is not None:
-        text += f" It fits about as well that {_WORDS[finding.rival.kind](finding.rival)[0]}"
-        text += f", and the risk is then {percent(finding.rival_risk or 0.0)}."
+        text += f" It fits about as well that {cause_of(finding.rival)}, and this change would serve then too."
     return text
+
+
+def _no_sure_cause(fit: Fit) -> list[str]:
+    if not fit.widening:
+        return ["No cause is sure, and no widening of Q or R is safe in every world that fits."] * fit.flagged
+    first = fit.widening[0]
+    changes = [f"- As if {cause_of(each)}: {remedy_for(each)}." for each in fit.widening]
+    effect = f"That takes the risk from {percent(fit.risk or 0.0)} to {percent(first.risk_after or 0.0)}"
+    if first.helps is not None and _HELPS * first.helps[2] > first.helps[1]:
+        state, before, after = first.helps
+        effect += f". It costs accuracy: the rms error of {state} rises from {before:.3g} to {after:.3g}"
+    else:
+        effect += ", at no cost in accuracy"
+    return ["No cause is sure. This widening is safe in every world that fits:", *changes, f"{effect}."]
 
 
 def _effect(finding: Finding, risk: float | None) -> str:
@@ -99,123 +182,5 @@ def _effect(finding: Finding, risk: float | None) -> str:
     return text
 
 
-def _factor(finding: Finding, name: str) -> tuple[str, str]:
-    value, sigma = finding.value, finding.sigma
-    if value >= 1:
-        found = f"{name} is {_size(value)} times too small{_doubt(sigma)}"
-    elif value > sigma or math.isnan(sigma):
-        found = f"{name} is {_size(1 / value)} times too large{_doubt(sigma / value**2)}"
-    else:
-        found = f"{name} is far too large: the data cannot tell the true one from zero"
-    return found, f"Multiply it by {_size(finding.setting or value)}"
-
-
-def _process_noise(finding: Finding) -> tuple[str, str]:
-    states = listed(finding.states)
-    if finding.form == "noise":
-        found = f"the state {states} has no process noise, but wanders by a variance of {finding.value:.3g} a predict"
-        return found + _doubt(finding.sigma), "Add that to its entry on the diagonal of Q"
-    return _factor(finding, f"the Q of {states}" if states else "Q")
-
-
-def _colour(finding: Finding) -> tuple[str, str]:
-    coloured, white = (", ".join(f"{each:.3g}" for each in part) for part in (finding.coloured, finding.white))
-    time = f"{_size(finding.value)}{_time_unit(finding.timed, finding.value)}"
-    found = f"{_about(finding)} has a coloured error of σ = {coloured}, which lasts about {time}{_doubt(finding.sigma)}"
-    return found, f"Add a Gauss–Markov state with that σ and time constant, and leave a σ of {white} in R"
-
-
-def _bias(finding: Finding) -> tuple[str, str]:
-    size, high = f"{abs(finding.value):.3g}", finding.value > 0
-    found = f"{_about(finding)} reads {size} too {'high' if high else 'low'}{_doubt(finding.sigma)}"
-    return found, f"{f'Subtract {size} from' if high else f'Add {size} to'} its readings, or estimate that as a state"
-
-
-def _scale(finding: Finding) -> tuple[str, str]:
-    s, sigma, factor = finding.value, finding.sigma, _near_one(1 + finding.value)
-    how = f"{100 * abs(s):.2g}% too {'high' if s > 0 else 'low'}{_doubt(100 * sigma, '%')}"
-    how = how if abs(s) < 0.5 else f"{factor} times what the model says{_doubt(sigma)}"
-    return f"{_about(finding)} reads {how}", f"Divide its readings by {factor}"
-
-
-def _delay(finding: Finding) -> tuple[str, str]:
-    size = f"{abs(finding.value):.3g}{_time_unit(finding.timed, abs(finding.value))}"
-    late, stamp = ("late", "earlier") if finding.value > 0 else ("early", "later")
-    return f"{_about(finding)} is {size} {late}{_doubt(finding.sigma)}", f"Stamp its readings {size} {stamp}"
-
-
-def _input(finding: Finding) -> tuple[str, str]:
-    states, value = listed(finding.states), finding.value
-    if finding.form == "edit":
-        way = {1: ", always upwards", -1: ", always downwards"}.get(int(finding.setting or 0), "")
-        found = f"the state {states} is edited between steps{way}, as by a clamp, and the truth does not go with it"
-        return found, "Take that edit out, or widen its limit"
-    if finding.form == "drift":
-        per = "unit of time" if finding.timed else "predict"
-        found = f"the state {states} drifts by {value:.3g} a {per} beyond what the model says{_doubt(finding.sigma)}"
-        return found, "Add that to the model, or estimate it as a state"
-    factor = _near_one(1 + value)
-    found = f"the change of {states} in a predict is {factor} times what the model says{_doubt(finding.sigma)}"
-    return found, f"Check the units and the calibration of that input, and multiply the change by {factor}"
-
-
-def _repeat(finding: Finding) -> tuple[str, str]:
-    found = f"each reading of {_about(finding)} is fused {finding.value:.3g} times{_doubt(finding.sigma)}"
-    return found, "Fuse a reading only when it is new"
-
-
-def _unexplained(finding: Finding) -> tuple[str, str]:
-    if finding.form == "start":
-        found = f"the first error was far outside the first P, as if that were {_size(finding.value)} times too small"
-        return f"{found}, and it has not faded", "Start from a better x, or multiply the first P by that"
-    how = {"large": "too large", "correlated": "correlated in time"}.get(finding.form or "", "too large in bursts")
-    found = f"the best fit leaves the innovations of {_about(finding)} {how}"
-    return (
-        f"{found}, at a mean NIS of {finding.value:.3g}{_doubt(finding.sigma)} where 1 is ideal",
-        "No cause that the fit knows explains that, so its other findings are only the closest. Look at fit.plot()",
-    )
-
-
-# For each kind: what was found, and what to change.
-_WORDS: dict[str, Callable[[Finding], tuple[str, str]]] = {
-    "Q": _process_noise,
-    "R": lambda finding: _factor(finding, f"the R of {_about(finding)}"),
-    "colour": _colour,
-    "bias": _bias,
-    "scale": _scale,
-    "delay": _delay,
-    "input": _input,
-    "repeat": _repeat,
-    "unexplained": _unexplained,
-}
-
-
-def _about(finding: Finding) -> str:
-    """A sensor that is only a matrix is known by what it reads."""
-    unnamed = (finding.sensor or "").partition(" ")[0] == "H" and 0 < len(finding.reads) <= _READS
-    return _sensor(finding.sensor, finding.component) + f" (of {listed(finding.reads)})" * unnamed
-
-
-def _sensor(name: str | None, component: int | None) -> str:
-    return f"sensor {name}" if component is None else f"z[{component}] of sensor {name}"
-
-
 def _capital(text: str) -> str:
     return text if text.startswith("z[") else text[0].upper() + text[1:]
-
-
-def _doubt(sigma: float, unit: str = "") -> str:
-    return "" if math.isnan(sigma) else f" (± {_size(sigma)}{unit})"
-
-
-def _size(value: float) -> str:
-    return number(float(f"{value:.2g}"))
-
-
-def _near_one(factor: float) -> str:
-    """With the digits that show three of its distance from one, or of itself if it is near zero."""
-    return f"{factor:.{2 + max(math.ceil(-math.log10(abs(factor - 1) or 1.0)), 1)}g}"
-
-
-def _time_unit(timed: bool, value: float) -> str:
-    return " time units" if timed else " predict" + "s" * (f"{value:.3g}" != "1")

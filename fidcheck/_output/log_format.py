@@ -9,7 +9,7 @@ from typing import Any, get_args
 from .._measures.diagnosis import CAUSES
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._records.entries import Entry, Fits, Remark, Skip, Truth
-from .._records.fit import Finding, FindingKind, Fit, Form
+from .._records.fit import Doubt, Finding, FindingKind, Fit, Form
 from .._records.report import Carried, Frozen
 from .log_writer import CARRIED_FIELDS, FINDING_FIELDS, FIT_FIELDS, RECORD_FIELDS, VERSION
 
@@ -81,8 +81,16 @@ def row(*readers: Reader) -> Reader:
     return read
 
 
-def _finding(value: Any) -> Finding:
-    return Finding(**read_object(value, _FINDING))
+def _finding_3(value: Any) -> Finding:
+    return Finding(**read_object(value, _FINDING_3))
+
+
+def _finding_4(value: Any) -> Finding:
+    return Finding(**read_object(value, _FINDING_4))
+
+
+def _fits(readers: Mapping[str, Reader]) -> dict[str, Reader]:
+    return {"steps": typed(int), "fits": each(lambda value: Fit(**read_object(value, readers)))}
 
 
 _TEXT = optional(typed(str))
@@ -129,9 +137,10 @@ _RECORD_2: dict[str, Reader] = {
     "noise": one_of("declared", "inferred", "missing"),
     "carried": optional(lambda value: Carried(**read_object(value, _CARRIED_2))),
 }
-RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: {**_RECORD_2, "rejected": typed(bool)}}
+_RECORD_3: dict[str, Reader] = {**_RECORD_2, "rejected": typed(bool)}
+RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: _RECORD_3, 4: _RECORD_3}
 
-_FINDING: dict[str, Reader] = {
+_FINDING_3: dict[str, Reader] = {
     "kind": one_of(*get_args(FindingKind)),
     "form": optional(one_of(*get_args(Form))),
     **dict.fromkeys(("value", "sigma"), number),
@@ -139,24 +148,41 @@ _FINDING: dict[str, Reader] = {
     "component": optional(typed(int)),
     **dict.fromkeys(("states", "reads"), each(typed(str))),
     **dict.fromkeys(("risk_after", "rival_risk"), optional(share)),
-    "rival": optional(_finding),
+    "rival": optional(_finding_3),
     "timed": typed(bool),
     "setting": optional(number),
     **dict.fromkeys(("coloured", "white"), each(number)),
     "helps": optional(row(typed(str), number, number)),
 }
-_FIT: dict[str, Reader] = {
+_FIT_3: dict[str, Reader] = {
     **dict.fromkeys(("risk", "risk_after"), optional(share)),
     **dict.fromkeys(("reason", "fault", "name", "origin"), _TEXT),
-    "findings": each(_finding),
+    "findings": each(_finding_3),
     "unseen": each(row(typed(str), one_of("bias", "delay"), optional(typed(int)), number)),
     "notes": each(typed(str)),
     **dict.fromkeys(("tracks", "updates"), typed(int)),
     "limit": optional(number),
     "timed": typed(bool),
 }
+_FINDING_4: dict[str, Reader] = {
+    **_FINDING_3,
+    **dict.fromkeys(("since", "until", "other"), optional(typed(int))),
+    "sure": typed(bool),
+    "risk": optional(share),
+    "rival": optional(_finding_4),
+    "rivals": each(_finding_4),
+    "doubt": optional(one_of(*get_args(Doubt))),
+    "seen": optional(row(typed(str), optional(typed(int)), number, number, number)),
+    "partners": each(typed(str)),
+}
+_FIT_4: dict[str, Reader] = {
+    **_FIT_3,
+    **dict.fromkeys(("since", "until"), optional(typed(int))),
+    "worst_risk": optional(share),
+    **dict.fromkeys(("findings", "widening", "mimics"), each(_finding_4)),
+}
 # From version 3 on, a line may be an object whose only key is one of these, or "flag" with a record.
-ENTRIES: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
+_ENTRIES_3: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     "truth": (
         Truth,
         {
@@ -170,7 +196,8 @@ ENTRIES: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     ),
     "skip": (Skip, {"step": typed(int), "track": _TEXT, "sensor": typed(str)}),
     "remark": (Remark, {"text": typed(str), "gap": typed(bool), "unwatched": typed(bool)}),
-    "fits": (Fits, {"steps": typed(int), "fits": each(lambda value: Fit(**read_object(value, _FIT)))}),
+    "fits": (Fits, _fits(_FIT_3)),
 }
+ENTRIES = {3: _ENTRIES_3, 4: {**_ENTRIES_3, "fits": (Fits, _fits(_FIT_4))}}
 assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
-assert _FINDING.keys() == set(FINDING_FIELDS) and _FIT.keys() == set(FIT_FIELDS)
+assert _FINDING_4.keys() == set(FINDING_FIELDS) and _FIT_4.keys() == set(FIT_FIELDS)

@@ -141,9 +141,9 @@ def _entry(line: Any, header: _Header) -> Entry | None:
     ((key, value),) = line.items()
     if key == "flag":
         return Flag(_record(value, header))
-    if key not in ENTRIES:
+    if key not in ENTRIES[header.version]:
         raise ValueError(f"{key!r:.40} is no kind of line that a log has")
-    make, readers = ENTRIES[key]
+    make, readers = ENTRIES[header.version][key]
     fields = read_object(value, readers)
     if key == "truth" and not len(fields["names"]) == len(fields["errors"]) == len(fields["sigmas"]):
         raise ValueError("names, errors and sigmas differ in length")

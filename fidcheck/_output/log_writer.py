@@ -16,7 +16,7 @@ from .._records.entries import Entry, Flag
 from .._records.fit import Finding, Fit
 from .._records.report import Carried, Record
 
-FORMAT, VERSION = "fidcheck", 3
+FORMAT, VERSION = "fidcheck", 4
 _FIRST = ("index", "kind", "time", "track", "status")
 # The limits stand once, in the header, and a study has no log.
 RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "leg")))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._records.fit import Curves, Fit
 from .._records.views import as_figure
-from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
+from .canvas import ALARM, CARRIED, LINCOV, TRUTH, literal, new_axes
 from .findings import percent, subject_of
 
 if TYPE_CHECKING:
@@ -37,8 +37,12 @@ def plot_fit(fit: Fit) -> Figure:
         ax.plot(curves.time, curves.sigma[:, k], color=LINCOV, ls="--", label="the filter's σ")
         ax.set_ylim(0, 1.3 * np.nanpercentile([curves.error[:, k], curves.sigma[:, k]], 98) or None)
         literal(ax.set_ylabel(curves.names[k]))
+    for onset in sorted({finding.since for finding in fit.findings if finding.since is not None}):
+        for ax in axes:
+            label = f"a fault begins, at step {onset}" if ax is axes[0] else None
+            ax.axvline(np.interp(onset, *curves.steps), color=CARRIED, lw=1.2, label=label)
     for ax in dict.fromkeys([axes[0], axes[len(sensors)]]):
-        ax.legend(fontsize="small", ncols=2, loc="upper right", markerscale=3)
+        ax.legend(fontsize="small", ncols=3, loc="upper right", markerscale=3)
     axes[-1].set_xlabel("time since the tape began" if curves.timed else "predicts")
     literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {percent(fit.risk)}"))
     figure: Figure = axes[0].figure

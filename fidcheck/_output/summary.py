@@ -16,12 +16,14 @@ from .._records.tally import Counts, Tally
 from .._records.text import counted, moment, number, printable, sentence, wrapped
 from .._records.views import as_html, as_text
 from .evidence import sensor_lines, truth_lines
-from .explain import RUN_FAULTS, record_sentences
+from .explain import RUN_FAULTS, heading, record_sentences
 from .findings import fit_sentences, subject_of
 from .html import page
 
 # The most lines that filters and reasons get, and the most fits that are told.
 _FILTERS, _FITS, _REASONS = 6, 3, 3
+# Q and R are generous if the mean NIS of so many updates is under this share of its ideal.
+_ENOUGH, _GENEROUS = 20, 0.5
 
 
 class Summary(str):
@@ -58,7 +60,7 @@ def _body(run: Overview) -> list[str]:
 
 
 def _fits(fits: tuple[Fit, ...]) -> str:
-    ranked = sorted(fits, key=lambda fit: (fit.flagged, bool(fit.findings), fit.risk or 0.0), reverse=True)
+    ranked = sorted(fits, key=lambda fit: (fit.flagged, bool(fit.findings), fit.worst_risk or 0.0), reverse=True)
     blocks = [
         printable(f"Fit of {subject_of(fit)}:") + "\n" + wrapped(fit_sentences(fit), "  ") for fit in ranked[:_FITS]
     ]
@@ -144,7 +146,7 @@ def _filter_lines(run: Overview) -> list[tuple[str, str, str]]:
 
 def _result(counts: Counts, flagged_fit: Fit | None) -> str:
     if counts.verdict == "flagged" or flagged_fit is not None:
-        risk = max(counts.risk or 0.0, flagged_fit.risk or 0.0 if flagged_fit else 0.0)
+        risk = max(counts.risk or 0.0, flagged_fit.worst_risk or 0.0 if flagged_fit else 0.0)
         causes = ordered([*counts.worst, *counts.flags, *["fit"] * (flagged_fit is not None)])
         return f"flagged for {listed(causes)}" + f", risk up to {risk:.0%}" * (risk > DEFAULT_LIMITS["risk"])
     return f"incomplete, as {listed(_gaps(counts))}" if counts.verdict == "incomplete" else "ok"
@@ -159,19 +161,38 @@ def _worst_alerts(run: Overview) -> str:
         causes.setdefault(id(report), []).append(cause)
         reports[id(report)] = report
     worst = [
-        f"Worst for {listed(ordered(causes[key]))}:\n{_indented(each, causes[key])}" for key, each in reports.items()
+        f"Worst for {listed(ordered(causes[key]))}:\n{wrapped(_told(each, causes[key], run), '  ')}"
+        for key, each in reports.items()
     ]
     first_flags = {record.causes: record for record in reversed(run.flags)}
     return "\n".join([*worst, *(record.explain() for record in first_flags.values())])
 
 
-def _indented(report: Report, causes: list[str]) -> str:
+def _told(report: Report, causes: list[str], run: Overview) -> list[str]:
     if not isinstance(report, Record):
-        return wrapped(report.explain().splitlines(), "  ")
+        return report.explain().splitlines()
+    if causes == ["innovation"] and _fit_blames_another(report, run.fits):
+        where = "" if report.location is None else f" at {report.location}"
+        symptom = "The innovations are too large here. That is a symptom, and the fit looks for its cause."
+        return [f"{heading(report)}: flagged{where}.", symptom]
     # Damage that is due to another cause is told under that one.
     carried = () if report.carried is None else report.carried.causes
     elsewhere = carried and "nonlinearity" not in causes and set(carried).isdisjoint(causes)
-    return wrapped(record_sentences(report, with_carried=not elsewhere), "  ")
+    lines = record_sentences(report, with_carried=not elsewhere)
+    sensors = [sums for (track, _), sums in run.tally.sensors.items() if track == report.track]
+    if carried and not elsewhere and sum(sums.count for sums in sensors) >= _ENOUGH:
+        ratio = sum(sums.nis for sums in sensors) / sum(sums.components for sums in sensors)
+        caveat = f"That forecast takes Q and R as true, but the mean NIS is only {ratio:.2g} of its ideal. "
+        lines += [f"{caveat}So they are generous, and the real error may well be smaller."] * (ratio < _GENEROUS)
+    return lines
+
+
+def _fit_blames_another(record: Record, fits: tuple[Fit, ...]) -> bool:
+    """Or says anything else than that this sensor is at fault."""
+    first = [fit.findings[0] for fit in fits if fit.findings and (fit.name == record.track or fit.tracks > 1)]
+    return any(
+        each.sensor not in (None, record.sensor) or each.rivals or each.form in ("start", "step") for each in first
+    )
 
 
 def _remarks(run: Overview) -> str:

@@ -13,8 +13,19 @@ from .views import as_figure, as_html, as_text
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FindingKind = Literal["Q", "R", "colour", "bias", "scale", "delay", "input", "repeat", "unexplained"]
-Form = Literal["noise", "drift", "edit", "start", "large", "correlated", "uneven"]
+FindingKind = Literal[
+    "Q", "R", "colour", "bias", "scale", "delay", "input", "repeat", "unexplained",
+    "axes", "wander", "outliers", "shared", "time",
+]  # fmt: skip
+Form = Literal[
+    "noise", "drift", "edit", "start", "large", "correlated", "uneven",
+    "sign", "swap", "turn", "ramp", "step", "backwards", "zero", "stuck",
+]  # fmt: skip
+# Why a finding is not sure: no known cause fits, another fits as well, its size changes within the run, the evidence
+# is too thin for a move, or another finding has to be settled first.
+Doubt = Literal["misfit", "rival", "unsteady", "weak", "later"]
+# A sensor, its component, and the mean, the rms and the lag-one correlation of its innovations, in σ.
+Seen = tuple[str, int | None, float, float, float]
 # How the reason begins where it was the fit itself that went wrong.
 FAILED = "the fit failed"
 
@@ -31,19 +42,31 @@ class Finding(Portable):
     sensor: str | None = None
     component: int | None = None
     states: tuple[str, ...] = ()
-    #: The fit's risk once this finding alone has been acted on, or ``None`` if it has no remedy.
+    #: The steps between which it acts. ``None`` stands for the start and the end of the run.
+    since: int | None = None
+    until: int | None = None
+    #: Whether the data single out this cause. Only such a finding orders a change that moves the estimate.
+    sure: bool = False
+    #: The risk if this is the true cause, and once it alone has been acted on. The latter needs a remedy.
+    risk: float | None = None
     risk_after: float | None = None
-    #: Another cause that fits about as well in place of this one, and the risk if that is the true one.
+    #: Every other cause that fits about as well in place of this one. Then the first of them, and its risk.
+    rivals: tuple[Finding, ...] = ()
     rival: Finding | None = None
     rival_risk: float | None = None
 
     # The rest is for the words. Where a kind has several forms, this is which.
     form: Form | None = None
+    doubt: Doubt | None = None
+    seen: Seen | None = None
+    # The second component of a swap or a turn, and the other sensors that share an error.
+    other: int | None = None
+    partners: tuple[str, ...] = ()
     # The states that the sensor reads, and whether times are the user's or count predicts.
     reads: tuple[str, ...] = ()
     timed: bool = False
-    # The factor or variance that the remedy sets. For a colour, the factor on R that would cover it, and for an
-    # edit 1 or −1 if it always goes one way.
+    # The factor or variance that the remedy sets. For a colour, the factor on R that would cover it, for an edit
+    # 1 or −1 if it always goes one way, for outliers the gate, and for a time step that varies the shortest.
     setting: float | None = None
     # A colour's σ in each component, and that of the white noise beside it.
     coloured: tuple[float, ...] = ()
@@ -51,13 +74,32 @@ class Finding(Portable):
     # The state whose rms error the remedy helps most, with that error before and after.
     helps: tuple[str, float, float] | None = None
 
+    def __post_init__(self) -> None:
+        # Earlier releases knew only one rival.
+        if self.rival is not None and not self.rivals:
+            vars(self)["rivals"] = (self.rival,)
+        elif self.rivals and self.rival is None:
+            vars(self).update(rival=self.rivals[0], rival_risk=self.rivals[0].risk)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def explain(self) -> str:
-        """What was found, the line to change, and what that change does."""
+        """What was seen, what is inferred from it, the line to change, and what that change does."""
         return as_text(self)
 
     def __repr__(self) -> str:
         about = [self.sensor, None if self.component is None else f"z[{self.component}]", *self.states]
-        return f"<Finding {' '.join(filter(None, [self.kind, *about]))}: {number(self.value)} ± {self.sigma:.2g}>"
+        span = [f"{word} step {k}" for word, k in [("from", self.since), ("to", self.until)] if k is not None]
+        size = " ".join([f"{number(self.value)} ± {self.sigma:.2g}", *span]) + ", not sure" * (self.doubt is not None)
+        return f"<Finding {' '.join(filter(None, [self.kind, *about]))}: {size}>"
+
+
+def no_cause_is_sure(findings: tuple[Finding, ...]) -> bool:
+    """A poor start is judged apart."""
+    causes = [finding for finding in findings if finding.form != "start"]
+    return any(finding.doubt for finding in causes) and not any(finding.sure for finding in causes)
 
 
 class Curves(NamedTuple):
@@ -71,18 +113,29 @@ class Curves(NamedTuple):
     sigma: Array
     error: Array
     timed: bool
+    # Some steps, and their times.
+    steps: tuple[Array, Array]
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Fit(Portable):
     """The world that best explains a filter's innovations, and how the filter fares in it."""
 
-    #: The share of the later half of the run in which the truth is outside the filter's 99% ellipsoid, in the fitted
-    #: world. It is ``None`` if no fit could be made, and ``reason`` then says why.
+    #: The share of the steps in which the truth is outside the filter's 99% ellipsoid, in the fitted world. It is
+    #: ``None`` if no fit could be made, and ``reason`` then says why.
     risk: float | None = None
     reason: str | None = None
-    #: The most harmful first. Empty if the filter's own model will do.
+    #: Those steps are the later half of the run, unless only another stretch is over the limit. Then these give it.
+    since: int | None = None
+    until: int | None = None
+    #: The highest risk among the worlds that fit about as well. The verdict goes by it.
+    worst_risk: float | None = None
+    #: The plain facts, and then the most harmful first. Empty if the filter's own model will do.
     findings: tuple[Finding, ...] = ()
+    #: Where no finding is sure: the changes of a widening that does no harm in any world that fits, if there is one.
+    widening: tuple[Finding, ...] = ()
+    #: Causes that would look just like the wrong Q or R that was found.
+    mimics: tuple[Finding, ...] = ()
     #: Why it is flagged whatever the risk: short tracks whose NIS is over its limit, or a clamp that has done harm.
     fault: str | None = None
     #: The risk once all findings have been acted on.
@@ -101,9 +154,20 @@ class Fit(Portable):
     # A log or a pickle does not keep these.
     curves: Curves | None = field(default=None, compare=False)
 
+    def __post_init__(self) -> None:
+        # Earlier releases judged only the fitted world.
+        if self.worst_risk is None:
+            vars(self)["worst_risk"] = self.risk
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     @property
     def flagged(self) -> bool:
-        return self.risk is not None and self.limit is not None and (self.risk > self.limit or self.fault is not None)
+        if self.worst_risk is None or self.limit is None:
+            return False
+        return self.worst_risk > self.limit or self.fault is not None
 
     def explain(self) -> str:
         """The risk, each finding with its remedy, and what could not be seen."""

@@ -1,0 +1,119 @@
+"""Test the fitted world against the innovations: what it leaves over, whether its terms hold still, and its start."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.chi_square import critical_value
+from .evidence import Evidence
+from .explanations import Explanations
+from .mean_terms import Bias, Delay
+from .noise_terms import Colour, FirstCovariance, MeasurementNoise
+from .residuals import Residuals
+from .scoring import Score, score, step_from
+from .search import CLOSE
+from .shadow import innovations, log_likelihood
+from .terms import PRICE, Term, Window, World, phases
+
+# The factors that are tried on the first P.
+_FIRST_FACTORS = 10 ** np.r_[0:6:0.5, 6:16:2]
+# The time constants of the slow errors that are tried against a small R, in lengths of the run.
+_SLOW_TIMES = (0.03, 0.1, 0.3, 1.0, 10.0)
+# A term is estimated in so many parts of its stretch. It does not hold still if they differ by more than chance allows
+# this often, and by more than this share of the term: real data are never perfect.
+_PARTS, _BY_CHANCE, _STEADY = 3, 0.002, 0.25
+
+
+class Checks(NamedTuple):
+    residuals: Residuals
+    # The factor that the first P needs in the fitted world, and then in each of the others.
+    first_factors: list[float]
+    # For a term that makes R smaller: a slow error that fits as well, and its world.
+    slow_errors: dict[Term, tuple[Term, World]]
+    unsteady: set[Term]
+    # Each bias and delay that is not in the fitted world, with the least size that would have been found.
+    detectable: dict[Term, float]
+
+
+def check(evidence: Evidence, terms: Sequence[Term], explained: Explanations) -> Checks:
+    model, fitted = evidence.model, explained.fitted.world
+    slow = _slow_errors(evidence, terms, fitted)
+    truths = [fitted, *(each.world for each in explained.others)]
+    starts = [world.plus(FirstCovariance(), [factor]) for world in truths for factor in _FIRST_FACTORS]
+    worlds = [World().plus(FirstCovariance()), fitted, *(world for _, _, world in slow), *starts]
+    counted, in_all, whites = np.zeros(len(worlds)), np.zeros(len(worlds)), []
+    for rows, values, variances in innovations(model, phases(model, worlds, evidence.start)):
+        counts = evidence.counts[rows]
+        counted += log_likelihood(values[counts], variances[counts])
+        in_all += log_likelihood(values, variances)
+        whites.append((values[:, :2] / np.sqrt(variances[:, :2]))[counts])
+    left = Residuals(evidence.cycle[evidence.counts], evidence.channel[evidence.counts], *np.concatenate(whites).T)
+    as_good = [k for k in np.argsort(counted[2 : 2 + len(slow)]) if counted[2 + k] > counted[1] - CLOSE]
+
+    hidden = [term for term in terms if isinstance(term, Bias | Delay) and fitted.admits(term)]
+    tested = [term for term in fitted.terms if len(term.parameters) == 1 and explained.named and model.in_order]
+    with_hidden, *in_parts = score(
+        evidence, [fitted.plus_all(hidden), *(_in_parts(evidence, fitted, t) for t in tested)]
+    )
+    return Checks(
+        left,
+        [_first_factor(each) for each in in_all[-len(starts) :].reshape(len(truths), -1)],
+        {slow[k][0]: slow[k][1:] for k in as_good},
+        {term for term, parts in zip(tested, in_parts, strict=True) if not _holds_still(term, parts)},
+        {term: _detectable(with_hidden, explained.fitted.free, term) for term in hidden},
+    )
+
+
+def _first_factor(likelihoods: Array) -> float:
+    return float(_FIRST_FACTORS[likelihoods.argmax()]) if likelihoods.max() > likelihoods[0] + PRICE else 1.0
+
+
+def _detectable(at: Score, others: list[int], term: Term) -> float:
+    k = at.world.place(term).start
+    return math.sqrt(2 * term.price * abs(at.covariance([*others, k])[k, k]))
+
+
+def _in_parts(evidence: Evidence, world: World, term: Term) -> World:
+    """The parts come last."""
+    since, until = term.window.since, min(term.window.until, len(evidence.model.cycles))
+    edges, parted = np.linspace(since, until, _PARTS + 1).astype(int).tolist(), world.without(term)
+    for k in range(_PARTS):
+        parameter = term.parameters[0]._replace(low=-math.inf, high=math.inf, stride=math.inf, is_variance=False)
+        step = max(parameter.step, 1e-4 * abs(world.of(term)[0]))
+        part = replace(term, window=Window(edges[k], edges[k + 1]), parameters=(parameter._replace(step=step),))
+        parted = parted.plus(part, world.of(term))
+    return parted
+
+
+def _holds_still(term: Term, parts: Score) -> bool:
+    value, values = parts.world.values[-1], step_from(parts)[0].values[-_PARTS:]
+    size = abs(value - (term.parameters[0].first if term.parameters[0].is_free else 0.0))
+    errors = np.sqrt(np.abs(parts.covariance().diagonal()[-_PARTS:]) * max(parts.mean_square, 1.0))
+    beyond = np.maximum(np.abs(values - value) - _STEADY * size, 0.0) / errors
+    return bool(np.nansum(beyond**2) < critical_value(_PARTS - 1, _BY_CHANCE))
+
+
+def _slow_errors(evidence: Evidence, terms: Sequence[Term], fitted: World) -> list[tuple[Term, Term, World]]:
+    """For each sensor with less noise than its R: the worlds in which the rest of that variance is there, but slow.
+
+    A receiver that smooths its fixes looks like a sensor with less noise than its R says.
+    """
+    slow = []
+    for term in (each for each in fitted.terms if isinstance(each, MeasurementNoise | Colour)):
+        colour = next((each for each in terms if isinstance(each, Colour) and each.sensor == term.sensor), None)
+        variance, log_time, white = fitted.of(term) if term == colour else (0.0, 0.0, fitted.of(term)[-1])
+        if colour is None or white + variance >= 1:
+            continue
+        colour = replace(colour, channels=term.channels, component=term.component)
+        times = [share * evidence.model.duration for share in _SLOW_TIMES]
+        if variance:
+            # What the data show of a slow error is its steps, whose variance goes as its own over its time.
+            times.append(math.exp(log_time) * (1 - white) / variance)
+        slow += [(term, colour, fitted.without(term).plus(colour, [1 - white, math.log(t), white])) for t in times]
+    return slow

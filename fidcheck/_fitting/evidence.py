@@ -1,0 +1,91 @@
+"""The innovations as evidence: which of them count, and what the filter's own assumptions make of them.
+
+The shadow always starts wide, and the innovations that only settle that start do not count. So a poor first guess can
+pass for no other cause.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._records.fit import Finding
+from .error_model import ErrorModel, error_model
+from .facts import backwards
+from .noise_terms import FirstCovariance
+from .shadow import innovations
+from .tape import Stretch
+from .terms import PRICE, World, phases
+
+# The first P is widened by this for each σ of the largest innovation, but to no more than so many times a sensor's R,
+# past which rounding would eat the result.
+_WIDE, _WIDEST = 1e3, 1e11
+# An innovation only settles the start if its variance at least doubles when that is four times as wide.
+_WIDER, _SETTLING = 4.0, 2.0
+
+
+class Block(NamedTuple):
+    """Of the innovations that count: their cycles and channels, and their values and variances in each world."""
+
+    cycle: Array
+    channel: Array
+    values: Array
+    variances: Array
+
+
+class Evidence(NamedTuple):
+    model: ErrorModel
+    start: float
+    # For each row and truth of the model: whether it counts, its cycle and its channel.
+    counts: Array
+    cycle: Array
+    channel: Array
+    # For each channel: the share of an innovation that an update takes in.
+    gain: Array
+    # Of the filter's own assumptions, with the best common factor on Q and R.
+    likelihood: float
+    # It is told of each pass of the shadow.
+    advance: Callable[[int], object]
+
+    def blocks(self, worlds: list[World]) -> Iterator[Block]:
+        for rows, values, variances in innovations(self.model, phases(self.model, worlds, self.start)):
+            counts = self.counts[rows]
+            yield Block(self.cycle[rows][counts], self.channel[rows][counts], values[counts], variances[counts])
+        self.advance(1)
+
+
+def gather_evidence(stretches: list[Stretch], advance: Callable[[int], object]) -> tuple[Evidence, Finding | None]:
+    """With a fact about time that makes all else doubtful, if there is one.
+
+    A clock that only times the program varies too. So a time step that varies is a fault only if the truth follows it.
+    """
+    evidence = _evidence(error_model(stretches), advance)
+    (shortest, longest), disorder = evidence.model.step_range, backwards(stretches)
+    if disorder is None and shortest < longest:
+        by_the_clock = _evidence(error_model(stretches, by_the_clock=True), advance)
+        if by_the_clock.likelihood > evidence.likelihood + 2 * PRICE:
+            return by_the_clock, Finding(kind="time", form="step", value=longest, sigma=0.0, setting=shortest)
+    return evidence, disorder
+
+
+def _evidence(model: ErrorModel, advance: Callable[[int], object]) -> Evidence:
+    rows = [(k, row.channel) for k, cycle in enumerate(model.cycles) for row in cycle.rows + cycle.truths]
+    (cycle, channel), start = np.transpose(rows), _wide_start(model)
+    worlds = [World().plus(FirstCovariance(), [factor]) for factor in (start, _WIDER * start)]
+    _, *blocks = zip(*innovations(model, phases(model, worlds)), strict=True)
+    (values, _), (wide, wider) = (np.concatenate(each).T for each in blocks)
+    counts = wider < _SETTLING * wide
+    own = [wide[counts & (channel == k)] for k in range(model.channels - 1)]
+    gain = np.array([1 - 1 / np.median(variances) if len(variances) else 1.0 for variances in own] + [1.0])
+    likelihood = -0.5 * np.log(wide[counts] * np.mean(values[counts] ** 2 / wide[counts])).sum()
+    return Evidence(model, start, counts, cycle, channel, gain, float(likelihood), advance)
+
+
+def _wide_start(model: ErrorModel) -> float:
+    first = next(cycle.start for cycle in model.cycles if cycle.start is not None).root.S
+    rows = {row.channel: row.matrix[: len(first), 0] for cycle in reversed(model.cycles) for row in cycle.rows}
+    over_R = float(np.median([np.sum(h.dot(first) ** 2) for h in rows.values()] or [1.0]))
+    return max(min(_WIDE * max(model.largest_innovation, 1.0), _WIDEST / max(over_R, 1.0)), 1.0)

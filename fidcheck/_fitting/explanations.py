@@ -1,0 +1,98 @@
+"""Settle which worlds the data allow: the one that fits best, and those that fit about as well."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import free_noise
+from .evidence import Evidence
+from .maximum import maximise
+from .scoring import Score, score
+from .search import CLOSE, Found, beats_plain_noise, is_supported, mirrors
+from .terms import Term, World
+
+_MOST_OTHERS = 6
+# Free noise is not tried on a filter for which no term has earned even this share of its price.
+_NOTHING_THERE = 0.6
+
+
+class Explanations(NamedTuple):
+    fitted: Score
+    # The other worlds that fit about as well. Each lacks a cause that the fitted one has.
+    others: list[Score]
+    # Whether known causes do as well as free noise. If not, the fitted world is what matters of free noise.
+    named: bool
+    # Worlds of noise alone, from which a safe widening can be made.
+    noise: list[World]
+    # Causes that fit as well as the fitted plain noise, because they only mimic it.
+    mimics: list[Score]
+
+    def led_by(self, k: int) -> Explanations:
+        """With this one of the others for the fitted world."""
+        return self._replace(fitted=self.others[k], others=[self.fitted, *self.others[:k], *self.others[k + 1 :]])
+
+
+def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Explanations:
+    best = found.best
+    if not best.world.terms and found.nearest_miss < _NOTHING_THERE:
+        return Explanations(best, [], True, [], [])
+    worlds = [*free_noise.free_worlds(evidence.model, terms, found.plain.world), *mirrors(best.world, terms)]
+    still, walking, *mirrored = maximise(evidence, worlds, lambda at, more, _: _matters(at, more, best))
+    free = free_noise.chosen(still, walking)
+    noise = [free_noise.pruned(each) for each in ([still] if free is still else [still, free])]
+    # A filter that may be merely generous is given the benefit of the doubt.
+    generous = (
+        bool(noise[0].terms)
+        and _is_generous(noise[0])
+        and still.likelihood > max(best.likelihood, free.likelihood) - CLOSE
+    )
+    if generous and (not _is_generous(best.world) or free_noise.wins(still, best)):
+        return Explanations(*score(evidence, noise[:1]), [], False, noise, [])
+    if free_noise.wins(free, best):
+        (fitted,) = score(evidence, noise[-1:])
+        # The best of the known causes does not fit. It may be the nearest to the truth all the same.
+        return Explanations(fitted, [best] * bool(best.world.terms), False, noise, [])
+    # A mirror's Q comes free.
+    close = [each for each in found.tried if each.merit > best.merit - CLOSE]
+    close += [each for each in mirrored if each.likelihood > best.likelihood - CLOSE and is_supported(evidence, each)]
+    distinct = _distinct(best, sorted(close, key=lambda each: -each.merit))
+    mimics = [each for each in distinct if best is found.plain and not beats_plain_noise(each, found.plain)]
+    others = [each for each in distinct if not any(each is mimic for mimic in mimics)]
+    return Explanations(best, others[:_MOST_OTHERS], True, [*noise, found.plain.world], mimics)
+
+
+def lacks(world: World, term: Term) -> bool:
+    return not any(term.is_like(each) for each in world.terms)
+
+
+def stand_in(other: Score, fitted: World) -> Term | None:
+    """What the other world has in place of the fitted world's causes: of several, the clearest."""
+    new = [term for term in other.world.terms if lacks(fitted, term)]
+
+    def clearness(term: Term) -> tuple[bool, float]:
+        return not term.plain, float(abs(other.world.of(term)[0] - term.parameters[0].first) / other.sigmas(term)[0])
+
+    return max(new, key=clearness, default=None)
+
+
+def _is_generous(world: World) -> bool:
+    return all(term.plain and not term.widens(*world.of(term)) for term in world.terms)
+
+
+def _matters(at: Score, more: float, best: Score) -> bool:
+    """Far behind, a world's exact likelihood tells nothing, but free noise still has a widening to give."""
+    return at.likelihood + more > best.likelihood - CLOSE or (more > CLOSE and not any(t.moves for t in at.world.terms))
+
+
+def _distinct(best: Score, close: list[Score]) -> list[Score]:
+    """One world for each way to do without some of the best world's causes."""
+    found: dict[object, Score] = {}
+    for each in close:
+        gone = frozenset(term for term in best.world.terms if lacks(each.world, term))
+        new = stand_in(each, best.world)
+        if gone and np.isfinite(each.likelihood):
+            found.setdefault((gone, new and (type(new), new.adjusts)), each)
+    return list(found.values())

@@ -1,0 +1,118 @@
+"""Forecast what each term would add to a world, over the whole run and in its best window."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .evidence import Evidence
+from .mean_terms import Edited
+from .regressors import regress
+from .scoring import Score, score, step_from
+from .terms import ONSETS, WHOLE, Term, Window, World
+
+# Near an onset that has been found, others are tried so many cycles away, in steps of the coarse grid.
+_NEAR = (0.04, 0.1, 0.2, 0.35, 0.6)
+# No window is shorter than this many cycles: that would be an outlier.
+_SHORTEST = 8
+
+
+class Proposal(NamedTuple):
+    base: Score
+    term: Term
+    world: World
+    gain: float
+
+    @property
+    def surplus(self) -> float:
+        return self.gain - self.term.price
+
+
+def edges_near(evidence: Evidence, world: World) -> list[int]:
+    """The cycles at which a term may begin or end. Tracks that are fitted together have no common time."""
+    count = len(evidence.model.cycles)
+    if not evidence.model.in_order:
+        return [0]
+    edges = set(np.linspace(0, count, ONSETS, endpoint=False).astype(int).tolist())
+    for edge in {edge for term in world.terms for edge in term.window} - set(WHOLE):
+        offsets = {0, 1, *(round(share * count / ONSETS) for share in _NEAR)}
+        edges |= {edge + sign * offset for offset in offsets for sign in (1, -1)}
+    return sorted(edge for edge in edges if 0 <= edge < count)
+
+
+def propose(
+    evidence: Evidence, bases: Sequence[World], terms: Sequence[Term], edges: list[int]
+) -> tuple[list[Score], list[Proposal]]:
+    """The score of each base, and each term's proposals for it."""
+    noisy = evidence.model.noisy_input
+    fixed = [term for term in terms if not term.parameters[0].is_free]
+    linear = [term for term in terms if term.moves and term not in fixed]
+    scored = [term for term in terms if not term.moves or (noisy and term.from_motion and term not in fixed)]
+    # A regressor is an expansion about the filter's estimate, which a gross fault has taken far off.
+    exactly = [base.plus(term) for base in bases for term in fixed if base.admits(term)]
+    wholes = score(evidence, [base.plus_all(scored) for base in bases], edges, exactly)
+    wholes, exact = wholes[: len(bases)], (each.likelihood for each in wholes[len(bases) :])
+    gradients, informations = regress(evidence, list(bases), linear, edges)
+    scores, proposals = [], []
+    for base, whole, gradient, information in zip(bases, wholes, gradients, informations, strict=True):
+        own = slice(len(base.values))
+        at = whole._replace(world=base, gradient=whole.gradient[own], information=whole.information[own, own])
+        scores.append(at)
+        proposals += [Proposal(at, t, base.plus(t), next(exact) - at.likelihood) for t in fixed if base.admits(t)]
+        proposals += _from_scores(evidence, at, whole, edges)
+        for term, *sums in zip(linear, gradient, information, strict=True):
+            if base.admits(term):
+                proposals += _from_regressor(evidence, at, term, *sums, edges)
+    return scores, [each for each in proposals if math.isfinite(each.gain)]
+
+
+def _from_scores(evidence: Evidence, base: Score, whole: Score, edges: list[int]) -> Iterator[Proposal]:
+    for term, place in list(whole.world.items())[len(base.world.terms) :]:
+        world, gain = step_from(whole, [*base.free, *range(place.start, place.stop)])
+        values = np.concatenate([world.values[: len(base.world.values)], world.values[place]])
+        yield Proposal(base, term, World((*base.world.terms, term), values), gain)
+        if term.plain:
+            gradient, information = (each[:, place.start] for each in whole.by_segment)
+            # A stretch with less noise than the filter allows for does no harm.
+            window, size, its_gain = _best_window(evidence, gradient, np.diag(information), edges)
+            if size > 0 and its_gain - window.price > gain:
+                passing = replace(term, window=window)
+                yield Proposal(base, passing, base.world.plus(passing, [term.parameters[0].first + size]), its_gain)
+
+
+def _from_regressor(
+    evidence: Evidence, base: Score, term: Term, gradient: Array, information: Array, edges: list[int]
+) -> Iterator[Proposal]:
+    doubtful, parameter = evidence.model.noisy_input and term.from_motion, term.parameters[0]
+    size = float(gradient.sum() / information.sum())
+    gain = size * float(gradient.sum()) / 2
+    choices = [] if doubtful else [(WHOLE, size, gain)]
+    if not isinstance(term, Edited):
+        window, size, its_gain = _best_window(evidence, gradient, information, edges)
+        choices += [(window, size, its_gain)] * (its_gain - window.price > gain)
+    for window, size, gain in choices:
+        # Only its instrument may say how large a doubtful term is.
+        first = 0.0 if doubtful else min(max(size, parameter.low / 2), parameter.high)
+        yield Proposal(base, replace(term, window=window), base.world.plus(replace(term, window=window), [first]), gain)
+
+
+def _best_window(
+    evidence: Evidence, gradient: Array, information: Array, edges: list[int]
+) -> tuple[Window, float, float]:
+    """From the sums in each segment: the window, the term's size in it, and the gain."""
+    cycles = np.array([*edges, len(evidence.model.cycles)])
+    slope, curvature = np.r_[0.0, gradient.cumsum()], np.zeros((len(cycles),) * 2)
+    curvature[1:, 1:] = information.cumsum(axis=0).cumsum(axis=1)
+    slopes = slope - slope[:, None]
+    curvatures = curvature.diagonal() + curvature.diagonal()[:, None] - 2 * curvature
+    usable = (cycles - cycles[:, None] >= _SHORTEST) & (curvatures > 1e-9 * curvatures.max())
+    gains = np.where(usable, slopes**2 / (2 * curvatures), -np.inf)
+    merits = gains - Window(1).price * ((cycles > 0)[:, None].astype(float) + (cycles < cycles[-1]))
+    a, b = np.unravel_index(merits.argmax(), merits.shape)
+    window = Window(int(cycles[a]), WHOLE.until if b == len(edges) else int(cycles[b]))
+    return window, float(slopes[a, b] / curvatures[a, b]), float(gains[a, b])

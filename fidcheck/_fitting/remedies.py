@@ -1,0 +1,119 @@
+"""Choose the remedies to try, and try each in every world that fits."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.lapack import positive_root
+from .checks import Checks
+from .error_model import ErrorModel
+from .explanations import Explanations
+from .harm import AS_IT_IS, WELL_STARTED, Harm, Outcome, Questions, Stretch, find_harm
+from .noise_terms import Colour, FirstCovariance, MeasurementNoise
+from .scoring import Score
+from .terms import Term, World
+
+# The factors on R that are tried for a coloured error.
+COVERS = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
+# A remedy does harm if it adds this much risk, or multiplies a state's rms error by this.
+_WORSE_RISK, _WORSE_ERROR = 0.03, 1.25
+ALL = "all"
+
+
+class Trials:
+    """The fitted world is truth 0. The others that fit come next, and then the slow errors that may hide in an R."""
+
+    def __init__(self, model: ErrorModel, explained: Explanations, checks: Checks, inflation: float, limit: float):
+        self.limit, self._fitted, self._checks = limit, explained.fitted, checks
+        self.others = range(1, 1 + len(explained.others))
+        self.slow = {term: self.others.stop + k for k, term in enumerate(checks.slow_errors)}
+        self.truths = [each.world for each in (explained.fitted, *explained.others)]
+        self.truths += [world for _, world in checks.slow_errors.values()]
+        self.first_factor = checks.first_factors[0]
+        candidates = (_widening(world) for world in (self.mended, *explained.noise))
+        self.widenings = list({each.key: each for each in candidates if each.terms}.values())
+        nudges = {term: self._fitted.world.plus(term, [term.parameters[0].step]) for term in checks.detectable}
+        factors = [*checks.first_factors, *[self.first_factor] * len(self.slow)]
+        questions = Questions(self.truths, factors, _doubts(self._fitted), self._remedies(), {**nudges}, inflation)
+        self.harm: Harm = find_harm(model, questions)
+
+    @cached_property
+    def mended(self) -> World:
+        """What a filter assumes once every term of the fitted world has been acted on."""
+        at, world = self._fitted, World()
+        for term in at.world.terms:
+            world = world.plus(term, term.remedy(at.world.of(term), float(at.sigmas(term)[0])))
+        return world
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """The one that is judged in each truth."""
+        windows = [[term.window for term in world.terms] for world in self.truths]
+        return [self.harm.worst_stretch(k, each, self.limit) for k, each in enumerate(windows)]
+
+    def outcome(self, remedy: Hashable = AS_IT_IS, truth: int = 0) -> Outcome:
+        return self.harm.outcome(truth, remedy, self.stretches[truth])
+
+    def own_harm(self, term: Term) -> tuple[float, float]:
+        """What is left once all else has been acted on: the risk, and to break a tie the error."""
+        stretch = self.harm.worst_stretch(0, [term.window], self.limit)
+        left, least = (self.harm.outcome(0, remedy, stretch) for remedy in (("all but", term), ALL))
+        return round(left.risk, 2), float(np.max(error_ratios(left, least)))
+
+    def does_harm(self, remedy: Hashable, truth: int) -> bool:
+        for stretch in (self.stretches[truth], Stretch(self.harm.later)):
+            before, after = (self.harm.outcome(truth, each, stretch) for each in (AS_IT_IS, remedy))
+            if after.risk > before.risk + _WORSE_RISK or error_ratios(after, before).max() > _WORSE_ERROR:
+                return True
+        return False
+
+    def safest_widening(self) -> int | None:
+        """Of those that do no harm in any world that fits: the one with the least risk in the worst, if it helps."""
+        truths = [0, *self.others]
+
+        def risk(remedy: Hashable) -> float:
+            return max(self.outcome(remedy, truth).risk for truth in truths)
+
+        safe = [k for k in range(len(self.widenings)) if not any(self.does_harm(("widen", k), t) for t in truths)]
+        best = min(safe, key=lambda k: (round(risk(("widen", k)), 2), len(self.widenings[k].terms)), default=None)
+        helps = best is not None and self.outcome(("widen", best)).risk < self.outcome().risk - _WORSE_RISK
+        return best if helps else None
+
+    def _remedies(self) -> dict[Hashable, World]:
+        mended = self.mended
+        remedies: dict[Hashable, World] = {ALL: mended, "facts": World()}
+        for term in mended.terms:
+            remedies["only", term], remedies["all but", term] = mended.only([term]), mended.without(term)
+            if isinstance(term, Colour):
+                R = MeasurementNoise(channels=term.channels)
+                remedies |= {("cover", term, each): mended.without(term).plus(R, [each]) for each in COVERS}
+        remedies |= {("widen", k): world for k, world in enumerate(self.widenings)}
+        if self.first_factor == 1:
+            return remedies
+        started = {key: world.plus(FirstCovariance(), [self.first_factor]) for key, world in remedies.items()}
+        return started | {WELL_STARTED: started["facts"], ("all but", FirstCovariance()): mended}
+
+
+def error_ratios(after: Outcome, before: Outcome) -> Array:
+    ratios: Array = np.where(before.error > 0, after.error / before.error, 1.0)
+    return ratios
+
+
+def _widening(world: World) -> World:
+    """Its plain noise that is more than the filter's own, and the states that it would add."""
+    return world.only(term for term in world.terms if term.widens(*world.of(term)) and world.of(term).any())
+
+
+def _doubts(at: Score) -> list[World]:
+    moving = [place.start for term, place in at.world.items() if term.moves and place.start in at.free]
+    if not moving:
+        return []
+    covariance = at.covariance()[np.ix_(moving, moving)]
+    sigma = np.sqrt(covariance.diagonal())
+    axes = np.zeros((len(moving), len(at.world.values)))
+    axes[:, moving] = (sigma[:, None] * positive_root(covariance / sigma / sigma[:, None])).T
+    return [World(at.world.terms, at.world.values + axis) for axis in axes]
