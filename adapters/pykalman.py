@@ -102,7 +102,10 @@ class _Watched:
         parameters = [
             own if given.get(name) is None else given[name] for name, own in zip(self.names, defaults, strict=False)
         ]
-        yield from self.steps(_Cycle(*self.at_time(parameters, 0), z, (x, P), call.result))
+        # It keeps no estimate, so one object may serve several targets.
+        for step in self.steps(_Cycle(*self.at_time(parameters, 0), z, (x, P), call.result)):
+            step.stateless = True
+            yield step
 
     def overridden(self, call: Call, name: str) -> Steps:
         self.stock_result = None

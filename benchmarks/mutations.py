@@ -1,6 +1,6 @@
 """A sound EKF and a sound UKF, with one line changed at a time: is each slip flagged, and each sound variant not?
 
-python benchmarks/mutations.py [--runs 200] [--watched 20]
+python benchmarks/mutations.py [--runs 200] [--watched 20] [--replay]
 
 A boat sails west from a radar, so its bearing is near ±π, and a log measures its speed. Each line of the two filters is
 a small function, and a mutation replaces one of them. The monitor is told what the filter used, and what came out.
@@ -23,6 +23,7 @@ DT, STEPS = 0.5, 100
 X0, P0 = np.array([-300.0, 0.0, 5.0, 3.0]), np.diag([3.0, 3.0, 0.3, 0.03]) ** 2
 Q = np.diag([0.1, 0.1, 0.08, 0.008]) ** 2
 EYE = np.eye(4)
+MEASURES = ("smdm", "esmd", "mcr", "esmdole", "wussadl")
 
 
 def sail(x):
@@ -141,6 +142,49 @@ def unscented_step(line, monitor, x, P, readings):
     return x, P
 
 
+class Extended:
+    """The same lines as a plain class, of which the monitor is told nothing."""
+
+    def __init__(self, line):
+        self.line, self.x, self.P, self.Q = line, X0, P0, line.Q()
+
+    def predict(self):
+        line, x = self.line, self.x
+        self.earlier, self.x, self.P = x, line.move(x), line.spread(self.P, line.F(x), self.Q)
+
+    def update(self, z, k):
+        line, x, P, (h, jacobian, R) = self.line, self.x, self.P, SENSORS[k]
+        H, R = line.H(jacobian(x)), line.R(R)
+        K, y = line.gain(P, H, R), line.innovation(z, h(x), h(self.earlier))
+        if line.accept(y @ solve(H @ P @ H.T + R, y)):
+            self.x, self.P = line.correct(x, K, y), line.shrink(P, K, H, R)
+
+    def cycle(self, readings):
+        self.predict()
+        for k, z in enumerate(readings):
+            self.update(z, k)
+        return self.x, self.P
+
+
+class Unscented(Extended):
+    def predict(self):
+        line = self.line
+        self.earlier, self.moved = self.x, np.array([sail(point) for point in line.points(self.x, self.P)])
+        self.x = line.mean(self.moved)
+        self.P = line.sum((self.moved - self.x).T * WEIGHTS @ (self.moved - self.x), self.Q)
+
+    def update(self, z, k):
+        line, x, P, (h, _, R) = self.line, self.x, self.P, SENSORS[k]
+        self.moved = points = line.redraw(k, line.points(x, P), self.moved)
+        outputs, R = np.array([h(point) for point in points]), line.R(R)
+        expected = line.mean(outputs)
+        spread = np.array([wrapped(output, expected) for output in outputs])
+        S = line.S(spread.T * WEIGHTS @ spread, R)
+        K, y = solve(S, spread.T * WEIGHTS @ (points - x)).T, line.innovation(z, expected, h(self.earlier))
+        if line.accept(y @ solve(S, y)):
+            self.x, self.P = line.correct(x, K, y), line.reduce(P, K, S)
+
+
 class Mutation(NamedTuple):
     filter: str
     name: str
@@ -207,7 +251,7 @@ UNSCENTED = [
 MUTATIONS = [Mutation(name, *row) for name, own in [("EKF", EXTENDED), ("UKF", UNSCENTED)] for row in BOTH + own]
 
 
-def run(index, seed, watched=True):
+def run(index, seed, watched=True, replayed=False):
     """The mean NEES over the second half, and the monitor. A filter that breaks down has an infinite NEES."""
     mutation, rng = MUTATIONS[index], np.random.default_rng(seed)
     line, step = (
@@ -215,12 +259,15 @@ def run(index, seed, watched=True):
         extended_step if mutation.filter == "EKF" else unscented_step,
     )
     monitor = fidcheck.Monitor(z_residual=wrapped, on_alert=None) if watched else None
+    if replayed:
+        kf = (Extended if mutation.filter == "EKF" else Unscented)(line)
+        monitor = fidcheck.watch(kf, on_alert=None)
     x, P, truth, nees = X0, P0, rng.multivariate_normal(X0, P0), []
     try:
         for _ in range(STEPS):
             truth = rng.normal(sail(truth), Q.diagonal() ** 0.5)
             readings = [line.reading(rng.normal(h(truth), R.diagonal() ** 0.5)) for h, _, R in SENSORS]
-            x, P = step(line, monitor, x, P, readings)
+            x, P = kf.cycle(readings) if replayed else step(line, monitor, x, P, readings)
             nees.append(abs((truth - x) @ np.linalg.solve(P, truth - x)))
     except (np.linalg.LinAlgError, ValueError):
         return np.inf, monitor
@@ -240,11 +287,51 @@ def study(index, runs, watched):
     return np.mean([nees for nees, _ in results]), len(alerts) / watched, right / watched, firsts
 
 
+def finds(index, monitor):
+    """The verdict, and whether an alert has the right cause."""
+    causes = {MUTATIONS[index].cause, *["fit"] * (MUTATIONS[index].cause == "innovation")}
+    return monitor.verdict, any(causes & {*alert.causes} for alert in monitor.alerts)
+
+
+def by_replay(index):
+    """What explicit calls and replay find, and how far their measures lie apart."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", LinAlgWarning)
+        told, replayed = (run(index, 0, replayed=each)[1] for each in (False, True))
+    pairs = zip(told.history, replayed.history, strict=False) if len(told.history) == len(replayed.history) else ()
+    gaps = [abs((getattr(a, name) or 0) - (getattr(b, name) or 0)) for a, b in pairs for name in MEASURES]
+    first = next((each.reason for each in replayed.history if each.status != "ok"), None)
+    return finds(index, told), finds(index, replayed), max(gaps, default=np.nan), first
+
+
+def print_replay(pool):
+    print("| filter | the line | told | replayed | largest gap in a measure |\n|---|---|---|---|--:|")
+    same = 0
+    for mutation, (told, replayed, gap, first) in zip(
+        MUTATIONS, pool.map(by_replay, range(len(MUTATIONS))), strict=True
+    ):
+        cells = [
+            verdict + ", but not for that cause" * (verdict == "flagged" and not right)
+            for verdict, right in (told, replayed)
+        ]
+        cells[1] += f": {first}" * (told != replayed)
+        same += told == replayed
+        print(
+            f"| {mutation.filter} | {mutation.name} | {' | '.join(cells)} | {'' if mutation.cause else f'{gap:.1e}'} |",
+            flush=True,
+        )
+    print(f"\nReplay agrees in {same} of {len(MUTATIONS)} rows.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--watched", type=int, default=10)
+    parser.add_argument("--replay", action="store_true", help="compare explicit calls with a watched class")
     options = parser.parse_args()
+    if options.replay:
+        with ProcessPoolExecutor() as pool:
+            return print_replay(pool)
     print("| filter | the line | true NEES (ideal 4) | runs flagged | right cause | named in | named first |")
     print("|---|---|--:|--:|---|--:|---|")
     with ProcessPoolExecutor() as pool:

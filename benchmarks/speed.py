@@ -15,6 +15,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 # Threads only add noise at these sizes. This has to come before numpy.
@@ -153,6 +154,71 @@ class Robot(ExtendedKalmanFilter):
     def cycle(self):
         self.predict()
         self.update(sight(self.x) + 0.01, sight_jacobian, sight)
+
+
+class LinearClass:
+    """Written by hand, with a list that grows."""
+
+    def __init__(self, entries=0):
+        self.x, self.P, self.F, self.H = np.zeros(4), np.eye(4), np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
+        self.Q, self.R, self.trail = 0.01 * np.eye(4), np.eye(2), [self.x] * entries
+
+    def predict(self):
+        self.x, self.P = self.F @ self.x, self.F @ self.P @ self.F.T + self.Q
+
+    def update(self, z):
+        K = self.P @ self.H.T @ np.linalg.inv(self.H @ self.P @ self.H.T + self.R)
+        self.x, self.P = self.x + K @ (z - self.H @ self.x), (np.eye(4) - K @ self.H) @ self.P
+        self.trail.append(self.x)
+
+
+class RobotClass:
+    """The same robot, written by hand. ``fault`` multiplies the entries of its F or its H."""
+
+    def __init__(self, entries=0, **fault):
+        self.x, self.P, self.trail = np.zeros(3), np.diag([1e-3, 1e-3, 1e-6]), [np.zeros(3)] * entries
+        self.Q, self.R = np.diag([1e-5, 1e-5, 1e-8]), np.diag([1e-2, 1e-4])
+        self.of_F, self.of_H = (np.array(fault.get(name, 1.0)) for name in "FH")
+
+    def predict(self):
+        heading = self.x[2]
+        F = self.of_F * np.array([[1, 0, -0.1 * np.sin(heading)], [0, 1, 0.1 * np.cos(heading)], [0, 0, 1]])
+        self.x, self.P = drive(self.x), F @ self.P @ F.T + self.Q
+
+    def update(self, z):
+        H = self.of_H * sight_jacobian(self.x)
+        K = self.P @ H.T @ np.linalg.inv(H @ self.P @ H.T + self.R)
+        self.x, self.P = self.x + K @ (z - sight(self.x)), (np.eye(3) - K @ H) @ self.P
+        self.trail.append(self.x)
+
+
+def robot_cycle(kf):
+    kf.predict(), kf.update(sight(kf.x) + 0.01)
+
+
+def against_a_sound_class(make, step, other, steps=150):
+    """The time of a watched run of the ``other``, over that of the one that ``make`` gives."""
+
+    def whole_run(kf):
+        fidcheck.watch(kf, on_alert=None), step(kf), step(kf)
+        start = time.perf_counter()
+        for _ in range(steps):
+            step(kf)
+        return (time.perf_counter() - start) / steps
+
+    sound, theirs = np.array([(whole_run(make()), whole_run(other())) for _ in range(5)]).T
+    return np.median(theirs / sound), f"{np.median(theirs) * 1e3:.2f} ms against {np.median(sound) * 1e3:.2f} ms"
+
+
+def worst_fault():
+    faults = [
+        {"H": [[1, -1, 1], [1, 1, 1]]},
+        {"H": [[1], [57.3]]},
+        {"H": 0.3},
+        {"F": np.eye(3)},
+        {"F": 1 - 2 * np.eye(3, k=1)},
+    ]
+    return max(against_a_sound_class(RobotClass, robot_cycle, partial(RobotClass, **fault), 60) for fault in faults)
 
 
 def inertial_cost(heading, rounds=3):
@@ -301,6 +367,12 @@ ROWS = {
     "The same with a Q that changes at every step": lambda: times_slower(coasting, coast_unevenly),
     "The first, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
     "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
+    "Hand-written linear class, times slower": lambda: times_slower(LinearClass, coast),
+    "Hand-written EKF class of 3 states, times slower": lambda: times_slower(RobotClass, robot_cycle, rounds=5),
+    "Hand-written EKF class with its dearest fault, in sound steps": worst_fault,
+    "Hand-written EKF class with 100,000 entries in its list, in steps with none": lambda: against_a_sound_class(
+        RobotClass, robot_cycle, partial(RobotClass, 100_000)
+    ),
     "Calm inertial filter of 15 states, times slower": lambda: inertial_cost(0.02),
     "The same with a σ of 0.5 in heading, times slower": lambda: inertial_cost(0.5),
     "Orbit UKF, predicts added by `Ensemble()`": lambda: ukf_cost(scalar_model, method=fidcheck.Ensemble()),

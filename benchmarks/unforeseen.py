@@ -23,7 +23,7 @@ from zoo import SYSTEMS, Unchanged, World, fly, simulate
 from fidcheck._fitting import error_model, facts, fit
 
 # A run is harmful beyond this share outside. An order does harm if it adds so much to that share, which is about the
-# noise of so many flights, or multiplies a state's rms error by so much.
+# noise of so many flights, or multiplies the rms error by so much, with each state in units of what it was.
 HARMFUL, WORSE_RISK, FLIGHTS, WORSE_ERROR = 0.25, 0.05, 4, 1.5
 
 
@@ -183,7 +183,7 @@ def trial(job):
     before += [follow(system, data) for data in flights[1:] if orders]
     after = [follow(system, data, orders) for data in flights] if orders else before
     risks = [np.mean([each.outside for each in part]) for part in (before, after)]
-    ratio = np.sqrt(np.max(sum(each.error**2 for each in after) / sum(each.error**2 for each in before)))
+    ratio = np.sqrt(np.mean(sum(each.error**2 for each in after) / sum(each.error**2 for each in before)))
     name = f"{kind}, switched off" if isinstance(kind, str) else kind.__name__
     return Row(
         name,

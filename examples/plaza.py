@@ -81,11 +81,11 @@ def main():
     raw = run(scale=1.0)
     draw(*grid[:, 0], "as recorded", *raw)
 
-    # A large fault blurs the estimate of its own size, so the advice is followed until it changes.
+    # A large fault blurs the estimate of its own size, so the advice is followed for as long as it is sure of a scale.
     scale, mended = 1.0, raw
-    while (findings := mended[0].fit().findings) and findings[0].kind == "scale":
-        print(findings[0].explain(), end="\n\n")
-        scale *= 1 + findings[0].value
+    while found := [each for each in mended[0].fit().findings if each.kind == "scale" and each.sure]:
+        print(found[0].explain(), end="\n\n")
+        scale *= 1 + found[0].value
         mended = run(scale)
     draw(*grid[:, 1], f"divided by {scale:.3f}", *mended)
 

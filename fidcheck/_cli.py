@@ -15,12 +15,13 @@ from ._monitoring.monitor import Monitor, listeners
 from ._output.log_reader import load
 from ._records.history import History
 from ._watching.everything import watch_everything
+from ._watching.named import Named, advice, read_name
 from ._watching.script import require_module, require_script, run_module, run_script
 
 # argparse takes 2 for bad usage, and Python 1 for an exception.
 _ALERTED = 3
 # The options of run that are followed by a value.
-_WITH_VALUE = ("--log", "--threshold", "--plot")
+_WITH_VALUE = ("--log", "--threshold", "--plot", "--watch")
 # A test suite may make hundreds of monitors.
 _MOST_SUMMARIES = 5
 
@@ -40,13 +41,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     monitors, errors, process = [subject], sys.stderr, os.getpid()
     listeners.append(monitors.append)
     watch_everything(subject, None, options.replay, "command")
-    code = run_module(options.script, arguments) if options.module else run_script(options.script, arguments)
+    named = Named(subject, options.watch, options.script)
+    code = (run_module if options.module else run_script)(options.script, arguments, named.marked)
     subject.detach()
     # A child that the script has forked ends here too.
     if os.getpid() != process:
         return code
     used = [monitor.history for monitor in monitors if monitor.history.has_news]
-    verdict = _conclude(used or [subject.history], options, errors)
+    hint = "" if used or options.watch else advice([*ours[1:], *arguments], options.script)
+    verdict = _conclude(used or [subject.history], options, errors, hint)
     return code or verdict
 
 
@@ -78,6 +81,14 @@ def _parser() -> argparse.ArgumentParser:
         type=_threshold,
         help="set a limit, or switch it off with NAME=none; may be repeated",
     )
+    run.add_argument(
+        "--watch",
+        metavar="MODULE:NAME",
+        action="append",
+        default=[],
+        type=_name,
+        help="a hand-written filter's class, or its predict or update function; may be repeated",
+    )
     run.add_argument("--replay", action="store_true", help="find an EKF's dynamics by rerunning its predict")
     for command in (run, report):
         command.add_argument("--plot", metavar="FILE", help="save a picture of the run")
@@ -97,6 +108,13 @@ def _threshold(text: str) -> tuple[str, float | None]:
         return name, None if value.lower() in ("none", "off") else float(value)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE with a number or 'none'") from None
+
+
+def _name(text: str) -> tuple[str, str]:
+    try:
+        return read_name(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(*error.args) from None
 
 
 def _picture_path(path: str) -> str:
@@ -122,11 +140,12 @@ def _loaded(path: str) -> History[Any]:
         return load(path)
 
 
-def _conclude(histories: list[History[Any]], options: argparse.Namespace, stream: TextIO) -> int:
+def _conclude(histories: list[History[Any]], options: argparse.Namespace, stream: TextIO, hint: str = "") -> int:
     histories = sorted(histories, key=lambda history: ("flagged", "incomplete", "ok").index(history.verdict))
     texts = [history.summary() for history in histories[:_MOST_SUMMARIES]]
     if len(histories) > len(texts):
         texts.append(f"{len(histories) - len(texts):,} more monitors did no worse.")
+    texts += [hint] * bool(hint)
     # The script may have replaced or closed either stream.
     with suppress(Exception):
         sys.stdout.flush()

@@ -27,8 +27,8 @@ _MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
 _MOVED = 1e-3
 # A variance that is made this many times larger is given up, and not inflated.
 _GIVEN_UP = 100.0
-# A P whose correlations are this near those that we inferred is the same.
-_SAME = 1e-13
+# A P whose correlations are this near those that we inferred is the same, and one this near is what the step left.
+_SAME, _LEFT = 1e-13, 1e-4
 
 
 class StepEnd(NamedTuple):
@@ -49,6 +49,13 @@ class StepEnd(NamedTuple):
     uncontrolled: Array | None = None
     # The x that the step started from.
     x_before: Array | None = None
+
+    def has_left(self, P: Array) -> bool:
+        """To within what a sigma-point filter, or another order of sums, may differ by."""
+        if self.P is not None and self.P.tobytes() == P.tobytes():
+            return True
+        S, sigma = self.root.S, self.root.sigma
+        return len(P) == len(S) and bool((np.abs(S.dot(S.T) - P) <= _LEFT * sigma * sigma[:, None]).all())
 
 
 class Change(NamedTuple):

@@ -25,6 +25,8 @@ from .terms import PRICE, Term, Window, World, phases
 _FIRST_FACTORS = 10 ** np.r_[0:6:0.5, 6:16:2]
 # The time constants of the slow errors that are tried against a small R, in lengths of the run.
 _SLOW_TIMES = (0.03, 0.1, 0.3, 1.0, 10.0)
+# A coloured error and the white one beside it may hide a slower one if they are under this share of R.
+_GENEROUS = 0.7
 # A term is estimated in so many parts of its stretch. It does not hold still if they differ by more than chance allows
 # this often, and by more than this share of the term: real data are never perfect.
 _PARTS, _BY_CHANCE, _STEADY = 3, 0.002, 0.25
@@ -108,7 +110,7 @@ def _slow_errors(evidence: Evidence, terms: Sequence[Term], fitted: World) -> li
     for term in (each for each in fitted.terms if isinstance(each, MeasurementNoise | Colour)):
         colour = next((each for each in terms if isinstance(each, Colour) and each.sensor == term.sensor), None)
         variance, log_time, white = fitted.of(term) if term == colour else (0.0, 0.0, fitted.of(term)[-1])
-        if colour is None or white + variance >= 1:
+        if colour is None or white + variance >= (_GENEROUS if variance else 1):
             continue
         colour = replace(colour, channels=term.channels, component=term.component)
         times = [share * evidence.model.duration for share in _SLOW_TIMES]

@@ -21,7 +21,6 @@ from .measurements import MOST_PARTS, Reading, columns_of, measurement_rows, pad
 from .noise_groups import NoiseGroups, noise_groups
 from .tape import Edit, Entry, Predict, Reference, Remap, Start, Stretch, Update
 
-
 # Time steps are even if they differ by less than this share. The most error states that sensors may share.
 _EVEN, _MOST_SHARED = 0.01, 6
 

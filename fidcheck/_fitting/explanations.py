@@ -39,7 +39,7 @@ def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Exp
     best = found.best
     if not best.world.terms and found.nearest_miss < _NOTHING_THERE:
         return Explanations(best, [], True, [], [])
-    worlds = [*free_noise.free_worlds(evidence.model, terms, found.plain.world), *mirrors(best.world, terms)]
+    worlds = [*free_noise.free_worlds(evidence.model, found.plain.world), *mirrors(best.world, terms)]
     still, walking, *mirrored = maximise(evidence, worlds, lambda at, more, _: _matters(at, more, best))
     free = free_noise.chosen(still, walking)
     noise = [free_noise.pruned(each) for each in ([still] if free is still else [still, free])]
@@ -56,8 +56,12 @@ def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Exp
         # The best of the known causes does not fit. It may be the nearest to the truth all the same.
         return Explanations(fitted, [best] * bool(best.world.terms), False, noise, [])
     # A mirror's Q comes free.
-    close = [each for each in found.tried if each.merit > best.merit - CLOSE]
-    close += [each for each in mirrored if each.likelihood > best.likelihood - CLOSE and is_supported(evidence, each)]
+    close = [each for each in found.tried if each.merit + each.slack > best.merit - CLOSE]
+    close += [
+        each
+        for each in mirrored
+        if each.likelihood + each.slack > best.likelihood - CLOSE and is_supported(evidence, each)
+    ]
     distinct = _distinct(best, sorted(close, key=lambda each: -each.merit))
     mimics = [each for each in distinct if best is found.plain and not beats_plain_noise(each, found.plain)]
     others = [each for each in distinct if not any(each is mimic for mimic in mimics)]

@@ -133,7 +133,7 @@ def _spikes(updates: list[Update], sigma: Array) -> Array:
     uncorrected = np.array([each.innovation for each in updates]) + taken.cumsum(axis=0) - taken
     usual = np.where(sigma > 0, sigma, np.median(np.abs(uncorrected), axis=0))
     level = np.median(np.abs(np.diff(uncorrected, axis=0)) / usual[1:], axis=0) / (_MEDIAN * math.sqrt(2))
-    spikes = np.abs(uncorrected - median_filter(uncorrected, (_NEIGHBOURS, 1), mode="nearest")) / usual
+    spikes = np.abs(uncorrected - median_filter(uncorrected, (_NEIGHBOURS, 1), mode="mirror")) / usual
     gross = (spikes > GATE * np.maximum(level, 1.0)).any(axis=1)
     return np.flatnonzero(gross & (np.array([each.nis for each in updates]) > (GATE - 1) ** 2))
 

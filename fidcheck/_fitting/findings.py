@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._math.arrays import Array
-from .._records.fit import Finding
+from .._records.fit import Doubt, Finding
 from . import rules
 from .checks import Checks
 from .error_model import ErrorModel
@@ -46,7 +46,9 @@ class Findings:
             # More noise soaks up any misfit, so what is unexplained comes before it.
             noise = (k for k, each in enumerate(found) if each.kind in ("Q", "R", "colour", "wander"))
             found.insert(next(noise, len(found)), misfit)
-        return (*self._facts(), *found)
+        # A gate is safe only if the other readings are sound. Otherwise it may turn away those that tell most.
+        sound = misfit is None and self._explained.named and all(harm < _LASTING_RISK for harm, _, _ in ranked)
+        return (*self._facts(sound), *found)
 
     def of_time(self, fact: Finding) -> Finding:
         return self._tried(replace(fact, sure=True), "facts") if fact.form == "step" else replace(fact, sure=True)
@@ -141,11 +143,13 @@ class Findings:
         faded = harm.cycle[min(np.flatnonzero(alone >= _LASTING_RISK)[-1] + 1, len(alone) - 1)]
         return -1.0, replace(finding, until=self._model.step_of(faded))
 
-    def _facts(self) -> list[Finding]:
+    def _facts(self, sound: bool) -> list[Finding]:
         found = []
         for sensor in self._model.sensors:
             reads = tuple(self._names[k] for k in sensor.reads)
-            found += [self._tried(replace(fact, sure=True, reads=reads), "facts") for fact in sensor.screened.facts]
+            for fact in sensor.screened.facts:
+                doubt: Doubt | None = None if sound or fact.kind != "outliers" else "later"
+                found.append(self._tried(replace(fact, sure=doubt is None, doubt=doubt, reads=reads), "facts"))
         return found
 
     def _tried(self, finding: Finding, remedy: Hashable) -> Finding:

@@ -35,6 +35,7 @@ from .unseen import blind_spots
 
 # The risk's peak is a mean over this many marks.
 _PEAK = 3
+_FEWEST_INNOVATIONS = 10
 
 
 class Fitted(NamedTuple):
@@ -66,6 +67,10 @@ def fit_subject(subject: Subject, limits: Mapping[str, float]) -> Fitted:
 def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) -> Fitted:
     """Search, see which worlds the data allow, check the best, try the remedies in all of them, and tell."""
     evidence, wrong_time = gather_evidence(subject.stretches, advance)
+    if evidence.counts.sum() < _FEWEST_INNOVATIONS:
+        return Fitted(
+            replace(plain, reason="there is too little data: its stretches end before their starts have settled")
+        )
     model, terms = evidence.model, candidates(evidence.model)
     found = best_world(evidence, terms)
     explained = explanations(evidence, terms, found)
@@ -76,7 +81,7 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         checks = check(evidence, terms, explained)
     misfit = unexplained(model, checks.residuals)
     limit = plain.limit if plain.limit is not None and IDEAL_RISK < plain.limit < 1 else DEFAULT_LIMITS["fit"]
-    trials = Trials(model, explained, checks, 1.0 if misfit is None else max(misfit.value, 1.0), limit)
+    trials = Trials(model, explained, checks, misfit, limit)
     risks = [trials.outcome(truth=k).risk for k in (0, *trials.others)]
     if not math.isfinite(sum(risks) + found.best.merit):
         raise FloatingPointError("the shadow filter's numbers are not finite")
@@ -87,6 +92,7 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     told = findings.told(misfit) if wrong_time is None else (findings.of_time(wrong_time),)
     since, until = findings.steps(trials.stretches[0].window or WHOLE)
     mimics = [(stand_in(each, explained.fitted.world), each.world) for each in explained.mimics]
+    wider = any(each.kind in ("Q", "R") and each.sure for each in told)
     fit = replace(
         plain,
         risk=risks[0],
@@ -95,7 +101,7 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         until=until,
         findings=told,
         widening=findings.widening() if no_cause_is_sure(told) else (),
-        mimics=tuple(findings.of(term, world) for term, world in mimics if term is not None and told),
+        mimics=tuple(findings.of(term, world) for term, world in mimics if term is not None and term.moves and wider),
         fault=plain.fault or _harmful_edits(explained.fitted.world, names, trials),
         risk_after=trials.outcome(ALL).risk if told and wrong_time is None else None,
         unseen=blind_spots(model, checks.detectable, trials.harm, limit),

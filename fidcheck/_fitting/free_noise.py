@@ -5,13 +5,12 @@ If it fits clearly better than the best terms do, the true cause is not among th
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 from .._math.chi_square import critical_value
+from .candidates import candidates
 from .error_model import ErrorModel
 from .noise_terms import AddedNoise, MeasurementNoise, ProcessNoise, Walk
 from .scoring import Score, step_from
-from .terms import PRICE, WHOLE, Term, World, phases
+from .terms import PRICE, WHOLE, World, phases
 
 # How often free noise may beat the true terms by chance, and how often a sound filter's own model.
 _BEATS_TERMS, _BEATS_NONE = 0.003, 1e-6
@@ -19,8 +18,9 @@ _BEATS_TERMS, _BEATS_NONE = 0.003, 1e-6
 _NEEDLESS = 2.0
 
 
-def free_worlds(model: ErrorModel, terms: Sequence[Term], plain: World) -> list[World]:
+def free_worlds(model: ErrorModel, plain: World) -> list[World]:
     """Without the walks, and with them. They start from the best ``plain`` world."""
+    terms = candidates(model)
     throughout = [term for term in plain.terms if term.plain and term.window == WHOLE]
     assumed, world = phases(model, [plain.only(throughout)])[0], plain.only(plain.key - set(throughout))
     parts = {term.sensor for term in terms if isinstance(term, MeasurementNoise) and term.component is not None}
@@ -43,7 +43,7 @@ def wins(free: Score, best: Score) -> bool:
     """Whether it is further ahead than its many parameters would take it by chance."""
     alive = sum(value > 10 * each.low for value, each in zip(free.world.values, free.world.parameters, strict=True))
     chance = critical_value(max(alive, 1), _BEATS_TERMS if best.world.terms else _BEATS_NONE) / 2
-    return bool(free.likelihood - best.likelihood > chance)
+    return bool(free.likelihood - best.likelihood - best.slack > chance)
 
 
 def pruned(free: Score) -> World:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.lapack import positive_root
+from .._records.fit import Finding
 from .checks import Checks
 from .error_model import ErrorModel
 from .explanations import Explanations
@@ -27,14 +28,21 @@ ALL = "all"
 class Trials:
     """The fitted world is truth 0. The others that fit come next, and then the slow errors that may hide in an R."""
 
-    def __init__(self, model: ErrorModel, explained: Explanations, checks: Checks, inflation: float, limit: float):
+    def __init__(
+        self, model: ErrorModel, explained: Explanations, checks: Checks, misfit: Finding | None, limit: float
+    ):
         self.limit, self._fitted, self._checks = limit, explained.fitted, checks
         self.others = range(1, 1 + len(explained.others))
         self.slow = {term: self.others.stop + k for k, term in enumerate(checks.slow_errors)}
         self.truths = [each.world for each in (explained.fitted, *explained.others)]
         self.truths += [world for _, world in checks.slow_errors.values()]
         self.first_factor = checks.first_factors[0]
-        candidates = (_widening(world) for world in (self.mended, *explained.noise))
+        # A new state for a sensor's error shifts the trust to the others, so it takes a world that fits.
+        candidates = (
+            _widening(world, misfit is not None or any(term.moves for term in world.terms))
+            for world in (self.mended, *explained.noise)
+        )
+        inflation = 1.0 if misfit is None else max(misfit.value, 1.0)
         self.widenings = list({each.key: each for each in candidates if each.terms}.values())
         nudges = {term: self._fitted.world.plus(term, [term.parameters[0].step]) for term in checks.detectable}
         factors = [*checks.first_factors, *[self.first_factor] * len(self.slow)]
@@ -61,7 +69,9 @@ class Trials:
     def own_harm(self, term: Term) -> tuple[float, float]:
         """What is left once all else has been acted on: the risk, and to break a tie the error."""
         stretch = self.harm.worst_stretch(0, [term.window], self.limit)
-        left, least = (self.harm.outcome(0, remedy, stretch) for remedy in (("all but", term), ALL))
+        left, least = (
+            self.harm.outcome(0, remedy, stretch) for remedy in (("all but", term), "wide" if term.moves else ALL)
+        )
         return round(left.risk, 2), float(np.max(error_ratios(left, least)))
 
     def does_harm(self, remedy: Hashable, truth: int) -> bool:
@@ -85,9 +95,11 @@ class Trials:
 
     def _remedies(self) -> dict[Hashable, World]:
         mended = self.mended
-        remedies: dict[Hashable, World] = {ALL: mended, "facts": World()}
+        # With less noise, any fault that is left would seem the worst.
+        wide = mended.only(term for term in mended.terms if term.moves or term.widens(*mended.of(term)))
+        remedies: dict[Hashable, World] = {ALL: mended, "wide": wide, "facts": World()}
         for term in mended.terms:
-            remedies["only", term], remedies["all but", term] = mended.only([term]), mended.without(term)
+            remedies["only", term], remedies["all but", term] = mended.only([term]), wide.without(term)
             if isinstance(term, Colour):
                 R = MeasurementNoise(channels=term.channels)
                 remedies |= {("cover", term, each): mended.without(term).plus(R, [each]) for each in COVERS}
@@ -103,9 +115,10 @@ def error_ratios(after: Outcome, before: Outcome) -> Array:
     return ratios
 
 
-def _widening(world: World) -> World:
+def _widening(world: World, only_plain: bool) -> World:
     """Its plain noise that is more than the filter's own, and the states that it would add."""
-    return world.only(term for term in world.terms if term.widens(*world.of(term)) and world.of(term).any())
+    wider = [term for term in world.terms if term.widens(*world.of(term)) and world.of(term).any()]
+    return world.only(term for term in wider if term.plain or not only_plain)
 
 
 def _doubts(at: Score) -> list[World]:

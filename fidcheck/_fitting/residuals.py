@@ -15,8 +15,9 @@ from .terms import Window
 # A statistic counts beyond this many standard errors, and beyond these sizes: a mean square, and a correlation.
 _SURE, _LARGE, _CORRELATED = 5.0, 1.5, 0.25
 _LAGS = 20
-# The mean square of so many in a row passes this once in ten million, by chance.
-_WINDOW, _UNEVEN = 25, 3.3
+# The mean square of so many in a row passes this once in ten million, by chance. Real data are never perfect, so a
+# burst also has to be this many times the usual level.
+_WINDOW, _UNEVEN, _OVER_THE_REST = 25, 3.3, 8.0
 # A sensor's innovations have something to show if they are this far from unit white noise.
 _TELLING = 0.3
 
@@ -74,9 +75,10 @@ def _excesses(values: Array) -> list[tuple[float, Form]]:
     correlation = max(abs(values[lag:].dot(values[:-lag])) for lag in range(1, _LAGS + 1)) / (count * square or 1.0)
     # Innovations that are all far too small have no harm in their pattern.
     correlation *= min(square, 1.0)
-    burst = np.convolve(values * values, np.ones(_WINDOW), "valid").max() / _WINDOW / max(square, 1.0)
+    windows = np.convolve(values * values, np.ones(_WINDOW), "valid") / _WINDOW
+    burst = min(windows.max() / _UNEVEN, windows.max() / (_OVER_THE_REST * np.median(windows)))
     return [
         (square / max(_LARGE, 1 + _SURE * math.sqrt(2 / count)), "large"),
         (correlation / max(_CORRELATED, _SURE / math.sqrt(count)), "correlated"),
-        (burst / _UNEVEN, "uneven"),
+        (burst, "uneven"),
     ]

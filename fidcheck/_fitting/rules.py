@@ -9,32 +9,51 @@ from __future__ import annotations
 from .._records.fit import Doubt
 from .checks import Checks
 from .explanations import Explanations, lacks
+from .noise_terms import Colour
 from .remedies import ALL, Trials
-from .terms import Term
+from .terms import WHOLE, Term
+
+# More causes than this, with one of them in doubt, are a patchwork. A colour's time is known within this logarithm.
+_FEW, _KNOWN_TIME = 2, 0.7
 
 
 def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Trials, white: bool) -> dict[Term, Doubt]:
     """Why each term that is not sure is not. ``told`` has the most harmful first, and ``white`` is of the residuals."""
     if not (explained.named and white):
         return dict.fromkeys(told, "misfit")
-    found: dict[Term, Doubt] = {}
-    moves = [term for term in told if not term.widens(*explained.fitted.world.of(term))]
-    for term in told:
-        without = [k for k in trials.others if lacks(trials.truths[k], term)]
-        if term in trials.slow or not all(_is_mended(trials, truth) for truth in without):
-            found[term] = "rival"
-        elif term in checks.unsteady:
-            found[term] = "unsteady"
-        elif term in moves and (explained.mimics or not _is_mended(trials, 0)):
-            found[term] = "weak"
-        elif term.moves and any(other.moves for other in moves[: moves.index(term)]):
-            # A large fault blurs the others.
-            found[term] = "later"
-    # The remedies have been tried together. If some are held back, each of the others must be safe by itself.
+    found = {term: doubt for term in told if (doubt := _own_doubt(term, explained, checks, trials))}
+    # Less noise than the filter allows for casts no doubt on the other causes, and neither does what is nearly harmless.
+    world, limit = explained.fitted.world, trials.limit
+    unsettled = any((t.moves or t.widens(*world.of(t))) and trials.own_harm(t)[0] > 2 * limit for t in found)
+    # A large fault blurs the others, and no noise is made smaller before it has been mended.
+    moving = [term for term in told if term.moves]
+    large = bool(moving) and trials.own_harm(moving[0])[0] > limit
+    blurred = [
+        *moving[1:] * large,
+        *(term for term in told if moving and not term.moves and not term.widens(*world.of(term))),
+    ]
+    found = dict.fromkeys(blurred, "later") | found
     for term in [term for term in told if term not in found] if found else ():
-        if any(trials.does_harm(("only", term), truth) for truth in (0, *trials.others)):
+        # The remedies have been tried together. If some are held back, each of the others must be safe by itself.
+        harms = any(trials.does_harm(("only", term), truth) for truth in (0, *trials.others))
+        if harms or (unsettled and (not term.plain or term.window != WHOLE or len(told) > _FEW)):
             found[term] = "later"
     return found
+
+
+def _own_doubt(term: Term, explained: Explanations, checks: Checks, trials: Trials) -> Doubt | None:
+    at = explained.fitted
+    without = [k for k in trials.others if lacks(trials.truths[k], term)]
+    if term in trials.slow or not all(_is_mended(trials, truth) for truth in without):
+        return "rival"
+    if term in checks.unsteady:
+        return "unsteady"
+    if isinstance(term, Colour) and at.sigmas(term)[1] > _KNOWN_TIME:
+        return "weak"
+    # So gross a fault has taken the filter far from where its matrices hold, unless it explains all by itself.
+    gross = term.form in ("sign", "swap") and len(at.world.terms) > 1
+    moves = not term.widens(*at.world.of(term))
+    return "weak" if gross or (moves and (explained.mimics or not _is_mended(trials, 0))) else None
 
 
 def _is_mended(trials: Trials, truth: int) -> bool:

@@ -18,6 +18,8 @@ from .terms import Parameter, Term, World
 _RELATIVE_STEP, _SHRINK = 1e-4, 10.0
 # Added to the unit diagonal of the information, for parameters that the data cannot tell apart.
 _RIDGE = 1e-9
+# An instrument's estimate may be off by so many of its standard errors.
+_DOUBT = 2.0
 
 
 class Score(NamedTuple):
@@ -29,6 +31,8 @@ class Score(NamedTuple):
     mean_square: float
     # The gradient and the information's diagonal, (segments, parameters), if the run was cut into segments.
     by_segment: tuple[Array, Array]
+    # What the likelihood could gain within the doubt that the instruments leave.
+    slack: float = 0.0
 
     @property
     def merit(self) -> float:
@@ -118,7 +122,11 @@ class _Sums:
         lost = -values.dot(tilt + (self._raw_information - information[np.ix_(chosen, chosen)]).dot(values) / 2)
         likelihood = self._likelihood + (lost if lost > 0 else 0.0)
         mean_square = self._squares / max(int(self._evidence.counts.sum()), 1)
-        return Score(self._world, likelihood, gradient.sum(axis=0), information, mean_square, (gradient, diagonal))
+        slope, curvature = np.abs(self._raw_gradient), self._raw_information.diagonal()
+        move = np.minimum(slope / curvature, _DOUBT / np.sqrt(information.diagonal()[chosen]))
+        slack = float(np.nansum(move * (slope - curvature * move / 2)))
+        by_segment = gradient, diagonal
+        return Score(self._world, likelihood, gradient.sum(axis=0), information, mean_square, by_segment, slack)
 
 
 def step_from(at: Score, free: Sequence[int] | None = None, dropped: Sequence[int] = ()) -> tuple[World, float]:

@@ -116,7 +116,9 @@ def _fitted(evidence: Evidence, trials: list[World], tried: Iterable[Score]) -> 
     known = list(tried)
 
     def matters(at: Score, more: float, others: list[Score]) -> bool:
-        return at.merit + more > _bar(at.world, [*known, *(each for each in others if is_supported(evidence, each))])
+        return at.merit + at.slack + more > _bar(
+            at.world, [*known, *(each for each in others if is_supported(evidence, each))]
+        )
 
     found = maximise(evidence, trials, matters)
     return [each if is_supported(evidence, each) else each._replace(likelihood=-math.inf) for each in found]

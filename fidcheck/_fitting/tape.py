@@ -124,7 +124,7 @@ class Tape:
 
     def __init__(self, most_bytes: int = MOST_BYTES) -> None:
         self.recordings: dict[str | None, Recording] = {}
-        self.has_dropped = False
+        self.has_dropped = self.has_split = False
         #: By its step, the sensor of each update that was taken for another's at first.
         self.renamed: dict[int, str] = {}
         #: As in `Recording`, of all filters.
@@ -142,6 +142,12 @@ class Tape:
                     del self.recordings[next(iter(self.recordings))]
                 self.recordings[label] = Recording(origin, names)
         return self.recordings[label]
+
+    def split(self, label: str | None) -> None:
+        """The entries of this label have been those of several targets, whose lines go on under their own."""
+        with self._lock:
+            self.recordings.pop(label, None)
+            self.has_split = True
 
     def add(self, label: str | None, after: int | None, entry: Entry) -> int:
         """Returns the entry's number. Several entries may come ``after`` one, as a tracker's hypotheses do."""

@@ -17,14 +17,14 @@ from .._math.lapack import identity
 from .._measures.second_order import SecondOrder
 from .._measures.settings import Settings
 from .._measures.values import MOMENT_MEASURES
-from .._monitoring.options import ModelOptions
-from .._monitoring.pipeline import Pipeline
-from .._monitoring.step import Step
-from .._monitoring.track import Track
 from .._probing.model import Model
 from .._probing.space import FLAT
 from .._probing.stencil import quadratic_map
 from .._records.report import Record
+from .._roads.options import ModelOptions
+from .._roads.pipeline import Pipeline
+from .._roads.step import Step
+from .._roads.track import Track
 from .headroom import significant_H
 from .stages import Leg, Stage
 

@@ -22,7 +22,7 @@ from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
 from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
 from .._probing.expansion import Expansion, expand
-from .._probing.isolation import Isolation
+from .._probing.isolation import isolated
 from .._probing.model import Model
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import Plus, Residual, Space
@@ -74,7 +74,8 @@ def check(
     model = None if g is None else _model(g, x, prior, vectorized, space)
     x = x if model is None else x.reshape(model.shape)
     propagation = _propagation(model, x, prior, noise, evaluated(jacobian, x), evaluated(hessian, x))
-    with Isolation():
+
+    def measured() -> Report:
         try:
             expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, StepSize()))
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
@@ -85,6 +86,8 @@ def check(
             if isinstance(error, ModelFailure) and model is not None:
                 require_sound_at_mean(model, propagation.mean)
             return Report(**unchecked(error), limits=Frozen(settings.limits))
+
+    return isolated(None, measured)
 
 
 def report_on(

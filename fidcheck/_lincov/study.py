@@ -14,7 +14,6 @@ from .._measures.monte_carlo import MonteCarlo
 from .._measures.settings import Settings, read_settings, read_space
 from .._measures.states import Labels
 from .._probing.exact import Derivative
-from .._probing.isolation import Isolation
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.report import Record, Report
@@ -70,7 +69,7 @@ def study(
     start, occurrences = Gaussian(float(when[0]), x.ravel(), prior), schedule(events, when[0], when[-1])
     density = None if noise is None else Density(noise, x.size)
     dynamics = Dynamics(f, jacobian, hessian, vectorized, solver, max_step)
-    with Isolation():
+    if True:
         dynamics.require_valid(start, when)
         # The carried risk needs the second order, whatever the method.
         tracer = Tracer(dynamics.flow(space, density), arc_plan(settings, x.size)._replace(order=2), space, vectorized)

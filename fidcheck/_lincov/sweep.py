@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._measures.methods import Method
 from .._measures.settings import read_settings, read_space
 from .._probing.exact import Derivative
-from .._probing.isolation import Isolation
+from .._probing.isolation import isolated
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.history import History
@@ -63,14 +63,16 @@ def sweep(
     dynamics = Dynamics(f, jacobian, hessian, vectorized, solver, max_step)
     history: History[Report] = History()
     dynamics.require_valid(start, when)
-    with Isolation():
-        if coordinates is None:
-            flow = dynamics.flow(space)
-        else:
-            move, start = convert(coordinates, dynamics.move(), start, space)
+
+    def reports() -> list[Report]:
+        flow, first = dynamics.flow(space), start
+        if coordinates is not None:
+            move, first = convert(coordinates, dynamics.move(), start, space)
             flow = BlackBox(move, space)
         with progress("time", len(when), "fidcheck: sweep") as advance:
-            arrivals = all_arrivals(flow, start, when, plan, advance)
-        for report in arc_reports(flow, start, when, arrivals, plan, settings):
-            history.append(report)
+            arrivals = all_arrivals(flow, first, when, plan, advance)
+        return list(arc_reports(flow, first, when, arrivals, plan, settings))
+
+    for report in isolated(None, reports):
+        history.append(report)
     return history

@@ -14,7 +14,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._pickles import Portable
 from .._probing.expansion import Expansion
-from .._probing.isolation import Isolation
+from .._probing.isolation import isolated
 from .._probing.model import Model
 from .._progress import progress
 from .ensemble import require_seed
@@ -111,8 +111,7 @@ class _Isolated:
     sampler: Sampler
 
     def __call__(self, inputs: Array) -> Sequence[Array]:
-        with Isolation():
-            return self.sampler(inputs)
+        return isolated(None, self.sampler, inputs)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Make one record for each step of a filter, whatever fails.
+"""The user's monitor: it sends each step down a road, and keeps the journal, the alerts and the fits.
 
-pipeline.py is the road that a step goes down.
+monitor.py is the place to start reading.
 """

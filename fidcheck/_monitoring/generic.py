@@ -4,30 +4,57 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._probing.errors import describe
-from .._probing.isolation import Isolation, probing
+from .._probing.isolation import isolated, probing
 from .._records.report import Record
-from .arguments import forward, signature
+from .._roads.arguments import forward, signature
+from .._roads.step import Step
 from .recorder import Recorder
-from .step import Step
+
+# Of a batch, these fields have one row for each target, and these may have one matrix for each.
+_VECTORS, _MATRICES = ("x", "x_after", "z", "expected", "at"), ("P", "P_after", "noise", "jacobian", "gain")
 
 
-def report(recorder: Recorder, step: Step, after: Any) -> Record:
+def report(recorder: Recorder, step: Step, after: Any, track: Any = None) -> Record:
+    """Of a batch, the first record that is flagged, or else the first that is unchecked, or else the last."""
     if after is not None:
         try:
             x, P = after[:2]
             step = replace(step, x_after=x, P_after=P)
         except (TypeError, ValueError):
             step = replace(step, unchecked="what the filter produced is not a pair (x, P)")
-    with Isolation(recorder.generators):
-        record = recorder.observe(step)
+    steps = _targets(recorder, step, track)
+    records = isolated(recorder.generators, lambda: [recorder.observe(each) for each in steps])
     recorder.journal.deliver()
-    return record
+    return min(records[-1:] + records, key=lambda record: ("flagged", "unchecked", "ok").index(record.status))
+
+
+def _targets(recorder: Recorder, step: Step, track: Any) -> list[Step]:
+    count = len(step.P) if getattr(step.P, "ndim", 0) == 3 else 0
+    names = list(track) if count and isinstance(track, list | tuple | np.ndarray) else [track] * max(count, 1)
+    if not all(isinstance(name, Hashable) for name in names) or (
+        count > 1 and len(set(names) - {None}) not in (0, count)
+    ):
+        return [
+            replace(step, unchecked=f"track must be a name or a number, or one for each row of a batch: {track!r:.60}")
+        ]
+    tracks = [None if name is None else recorder.targets.named(name) for name in names]
+    if not count or np.shape(step.x)[:1] != (count,):
+        return [step if tracks[0] is None else replace(step, track=tracks[0])]
+
+    def rows(k: int) -> dict[str, Any]:
+        given = {name: getattr(step, name) for name in _VECTORS + _MATRICES}
+        stacks = (name for name, value in given.items() if np.ndim(value) == 3 or (name in _VECTORS and np.ndim(value)))
+        return {name: given[name][k] for name in stacks if len(given[name]) == count}
+
+    return [replace(step, **rows(k), track=tracks[k], batched=True) for k in range(count)]
 
 
 def wrapped(recorder: Recorder, predict: Callable[..., Any], template: Step) -> Callable[..., Any]:
@@ -59,3 +86,12 @@ def wrapped(recorder: Recorder, predict: Callable[..., Any], template: Step) -> 
         return result
 
     return watched
+
+
+def takes_x_and_P(function: Callable[..., Any]) -> bool:
+    """As its first two arguments. A method that keeps them in attributes does not."""
+    found = signature(function)
+    parameters = list(found.parameters.values()) if found else []
+    required = [each for each in parameters if each.default is each.empty]
+    unbound = bool(parameters) and parameters[0].name == "self"
+    return found is None or (not unbound and (len(parameters) > 1 or any(p.kind == p.VAR_POSITIONAL for p in required)))

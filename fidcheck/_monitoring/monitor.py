@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 
 from numpy.typing import ArrayLike
 
@@ -19,14 +19,16 @@ from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Record
 from .._records.tally import Verdict
+from .._replay.method import Options
+from .._roads.locations import origin_of
+from .._roads.options import ModelOptions, vectorized_models
+from .._roads.pipeline import Pipeline
+from .._roads.step import Step
 from . import generic
 from .alerts import OnAlert, require_valid
+from .handwritten import Wrapped
 from .journal import Hooks
-from .locations import origin_of
-from .options import ModelOptions, vectorized_models
-from .pipeline import Pipeline
 from .recorder import Recorder
-from .step import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,7 +50,7 @@ class PredictFunction(Protocol):
     def __call__(self, x: Any, P: Any, /, *args: Any, **kwargs: Any) -> tuple[Any, Any]: ...
 
 
-Predict = TypeVar("Predict", bound=PredictFunction)
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Monitor(Portable):
@@ -114,6 +116,7 @@ class Monitor(Portable):
         after: tuple[ArrayLike, ArrayLike] | None = None,
         sigma_point: bool = False,
         time: float | None = None,
+        track: Hashable | Sequence[Hashable] = None,
     ) -> Record:
         """Check ``x⁺ = fx(x) + w``, ``w ~ N(0, Q)``, from the ``x``, (n,), and ``P``, (n, n), before the step.
 
@@ -122,11 +125,14 @@ class Monitor(Portable):
         ``fx(x)`` and ``F P Fᵀ + Q``. A UKF passes ``after`` and ``sigma_point=True``.
 
         ``fx`` may return another number of states, m, than it is given. ``F`` is then (m, n), and ``Q`` (m, m).
+
+        Among several targets, the step belongs to the one whose last result it starts from, unless ``track`` names it.
+        A batch, with ``x`` as (N, n) and ``P`` as (N, n, n), is N steps, and gives the worst of their records.
         """
         step = Step(
             kind="predict", model=fx, x=x, P=P, noise=Q, jacobian=F, hessian=hessian, sigma_point=sigma_point, time=time
         )
-        return generic.report(self._recorder, step, after)
+        return generic.report(self._recorder, step, after, track)
 
     def update(
         self,
@@ -145,6 +151,7 @@ class Monitor(Portable):
         z: ArrayLike | None = None,
         sensor: str | None = None,
         at: ArrayLike | None = None,
+        track: Hashable | Sequence[Hashable] = None,
     ) -> Record:
         """Check ``z = hx(x) + v``, ``v ~ N(0, R)``, from the ``x`` and ``P`` before the step.
 
@@ -159,34 +166,53 @@ class Monitor(Portable):
             kind="update", model=hx, x=x, P=P, noise=R, jacobian=H, hessian=hessian, sigma_point=sigma_point, time=time,
             gain=K, expected=expected, z=z, sensor=sensor, at=at,
         )  # fmt: skip
-        return generic.report(self._recorder, step, after)
+        return generic.report(self._recorder, step, after, track)
 
+    @overload
+    def wrap(self, predict: Function, fx: Callable[..., Any] | None = None, **keywords: Any) -> Function: ...
+    @overload
+    def wrap(self, predict: None = None, **keywords: Any) -> Callable[[Function], Function]: ...
     def wrap(
         self,
-        predict: Predict,
-        fx: Callable[..., Any],
+        predict: Callable[..., Any] | None = None,
+        fx: Callable[..., Any] | None = None,
         *,
         Q: ArrayLike | None = None,
         sigma_point: bool = False,
-    ) -> Predict:
-        """``predict(x, P, ...) -> (x, P)``, checked at every call. ``fx(x, ...)`` gets the further arguments.
+        hx: Callable[..., Any] | None = None,
+        R: ArrayLike | None = None,
+        **names: Any,
+    ) -> Callable[..., Any]:
+        """A predict or an update, ``(x, P, ...) -> (x, P)``, or a method, checked at every call. It is a decorator too.
 
-        Without ``Q``, the noise is what the new ``P`` holds beyond the model's ``G P Gᵀ``.
+        Its model and its matrices are found by running it again on a scratch copy. ``hx(x, ...)``, ``Q`` and ``R``
+        stand in for what would be found, and ``x=``, ``P=`` and ``z=`` name what cannot be.
+
+        With ``fx(x, ...)``, which gets the further arguments, a predict is never run again. Without ``Q``, its noise is
+        then what the new ``P`` holds beyond the model's ``G P Gᵀ``.
         """
-        require_function(predict, "predict")
-        if not callable(fx):
-            raise ValueError(f"fx must be a function, not {fx!r}")
-        template = Step(kind="predict", model=fx, noise=Q, sigma_point=sigma_point)
-        return cast(Predict, generic.wrapped(self._recorder, predict, template))
+        if predict is None:
+            return lambda function: self.wrap(function, fx, Q=Q, sigma_point=sigma_point, hx=hx, R=R, **names)
+        for function, name in [(predict, "predict"), (fx, "fx"), (hx, "hx")]:
+            require_function(function, name)
+        if wrong := [key for key, name in names.items() if key not in ("x", "P", "z") or not isinstance(name, str)]:
+            raise TypeError(f"wrap takes no {wrong[0]}={names[wrong[0]]!r:.40}. x=, P= and z= take names")
+        if fx is not None and not names and generic.takes_x_and_P(predict):
+            return generic.wrapped(
+                self._recorder, predict, Step(kind="predict", model=fx, noise=Q, sigma_point=sigma_point)
+            )
+        if "_wrapped" not in vars(self):
+            self._wrapped = Wrapped(self._recorder)
+        return self._wrapped.wrap(predict, Options(names, fx, hx, Q, R))
 
-    def truth(self, x_true: ArrayLike, kf: object = None) -> float:
+    def truth(self, x_true: ArrayLike, kf: object = None, *, track: Hashable = None) -> float:
         """In a simulation, after any step: compare the estimate with the true state, and return the NEES ``eᵀ P⁻¹ e``.
 
         ``x_true`` has the size of ``x``, flat or as a column, with NaN for states whose truth is not known. The NEES
         is over the others, and is NaN if the last step could not be checked. Among several filters, ``kf`` is the
-        filter, or its name in the summary. A wrong size raises ``ValueError``, and changes nothing.
+        filter, or its name in the summary, or ``track`` names it as in `predict`. A wrong size raises ``ValueError``, and changes nothing.
         """
-        return self._recorder.truth(x_true, kf)
+        return self._recorder.truth(x_true, kf if track is None else track)
 
     def fit(self, kf: object = None) -> Fit:
         """Find the world that best explains the innovations, the filter's risk in it, and what to change.
@@ -268,7 +294,7 @@ class Monitor(Portable):
         # filterpy's Saver deep-copies a filter's attributes at every step, so the history stays behind.
         twin, own = object.__new__(type(self)), self._recorder
         vars(twin).update(
-            vars(self),
+            {name: value for name, value in vars(self).items() if name != "_wrapped"},
             _recorder=Recorder(own.pipeline.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
         )
         return twin

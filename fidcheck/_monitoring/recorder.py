@@ -19,21 +19,23 @@ from .._fitting.tape import Reference
 from .._math.arrays import as_floats
 from .._measures.states import Labels
 from .._probing.errors import describe
-from .._probing.isolation import Isolation, KnownGenerators
-from .._records.entries import Flag, Remark, Skip, Truth
+from .._probing.isolation import KnownGenerators, isolated
+from .._records.entries import Flag, Remark, Skip, Split, Truth
 from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Frozen, Record
 from .._records.text import number
 from .._records.truths import FAR_TAIL
-from .full_road import Early
+from .._roads.full_road import Early
+from .._roads.locations import calling_line
+from .._roads.pipeline import Pipeline
+from .._roads.step import Step
+from .._roads.taping import edit_of
+from .._roads.targets import Targets
+from .._roads.too_late import TOO_LATE
+from .._roads.track import Track
 from .journal import Hooks, Journal
-from .locations import calling_line
-from .pipeline import Pipeline
 from .review import Review, which_filter
-from .step import Step
-from .taping import edit_of
-from .track import Track
 from .truth import compare_with_truth
 
 # The name that each monitor has been given for the updates that are being made.
@@ -58,6 +60,10 @@ class Recorder:
         # Of each label, the track that took the latest step: a tracker's hypotheses share a label.
         self._tracks: weakref.WeakValueDictionary[str | None, Track] = weakref.WeakValueDictionary()
         self._tracks[None] = self._own_track
+        #: Those of the generic protocol, and those that go through each stateless filter.
+        self.targets = Targets(self._own_track, self._forget_as_one)
+        self._targets_of: weakref.WeakKeyDictionary[Track, Targets] = weakref.WeakKeyDictionary()
+        self.finders.append(self.targets.known_as)
         self._epoch = 0
         self.generators = KnownGenerators()
         # Weak, so that a watched filter can be collected.
@@ -105,17 +111,20 @@ class Recorder:
         track = self._track_of(step)
         if not self.pipeline.full_road.reaches(step, track, target):
             return None
-        with Isolation(self.generators):
-            return self.pipeline.probe_early(step, track, self.journal.steps)
+        return isolated(self.generators, self.pipeline.probe_early, step, track, self.journal.steps)
 
     def observe(self, step: Step) -> Record:
-        """Record a step, inside an `Isolation`. The user's hooks wait for `Journal.deliver`."""
+        """Record a step, inside `isolated`. The user's hooks wait for `Journal.deliver`."""
+        if step.track is None and step.P_after is None and not self.targets.several and not step.batched:
+            if self.pipeline.full_road.is_told_too_late(step, self._own_track):
+                step = replace(step, unchecked=TOO_LATE, track=self._own_track)
+                self.pipeline.taper.refuse(self._own_track, "the monitor is told too late")
         journal, track, step = self.journal, self._track_of(step), self._named(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
         return journal.add(self.pipeline.examine(step, track, journal.steps, time))
 
     def skip(self, step: Step) -> None:
-        track = step.track or self._own_track
+        track = self._track_of(step)
         sensor = self.pipeline.sensors.name_of_skipped(self._named(step), track.origin)
         self.journal.enter(Skip(self.journal.steps, track.label, sensor))
 
@@ -124,12 +133,11 @@ class Recorder:
 
     def truth(self, x_true: ArrayLike, which: object) -> float:
         track = self._track_for_truth(which)
-        with Isolation(self.generators):
-            compared = compare_with_truth(track, x_true)
-            if compared is None or track.start is None or track.end is None:
-                return math.nan
-            x, root, error, nees, dimension = compared
-            edit = edit_of(x, track.start._replace(root=root, undone=False), track)
+        compared = isolated(self.generators, compare_with_truth, track, x_true)
+        if compared is None or track.start is None or track.end is None:
+            return math.nan
+        x, root, error, nees, dimension = compared
+        edit = isolated(self.generators, edit_of, x, track.start._replace(root=root, undone=False), track)
         self.pipeline.taper.add_truth(track, Reference(error, x, root), edit)
         names = tuple(Labels(self.pipeline.settings.state_names, True).states(len(error)))
         time, carried = track.latest
@@ -192,6 +200,8 @@ class Recorder:
             log.close()
 
     def _label_of(self, which: object, call: str) -> str | None:
+        if (track := self.targets.known_as(which)) is not None:
+            return track.label
         if isinstance(which, str):
             return None if which == "the filter" else which
         for label, watched in list(self.filters.items()):
@@ -210,7 +220,7 @@ class Recorder:
     def _track_for_truth(self, which: object) -> Track:
         if not self.journal.steps:
             raise ValueError("there is no estimate to compare with yet: call truth after a step")
-        if which is None and len(self.pipeline.tape.recordings) > 1:
+        if which is None and len(self.pipeline.tape.recordings) > 1 and not self.pipeline.tape.has_split:
             raise which_filter(None, self._labels(), "truth(x, kf)")
         if which is None:
             return self._last_track
@@ -224,11 +234,19 @@ class Recorder:
         return step if name is None or step.kind == "predict" or step.sensor is not None else replace(step, sensor=name)
 
     def _track_of(self, step: Step) -> Track:
-        track = step.track or self._own_track
+        track = step.track
+        if track is not None and step.stateless and track not in self._targets_of:
+            self._targets_of[track] = Targets(track.fork(), self._forget_as_one)
+        if track is None or step.stateless:
+            track = (self.targets if track is None else self._targets_of[track]).choose(step)
         if track is not self._last_track:
             self._tracks[track.label] = self._last_track = track
         track.catch_up(self._epoch)
         return track
+
+    def _forget_as_one(self, label: str | None) -> None:
+        self.pipeline.tape.split(label)
+        self.journal.enter(Split(label))
 
     def _time(self, step: Step) -> float | None:
         clock = self.journal.hooks.clock

@@ -54,7 +54,8 @@ class Review:
 
     def _chosen(self, label: str | None, anyone: bool) -> Fit:
         all_, recordings = pools(self._tape), dict(self._tape.recordings)
-        if anyone and len(all_) > 1 and len(recordings) >= MANY and len({r.origin for r in recordings.values()}) == 1:
+        alike = (len(recordings) >= MANY or self._tape.has_split) and len({r.origin for r in recordings.values()}) == 1
+        if anyone and len(all_) > 1 and alike:
             all_ = [tuple(recordings)]
         for pool in all_:
             if (anyone and len(all_) == 1) or (not anyone and label in (*pool, _name_of(pool))):

@@ -12,7 +12,7 @@ from .._carried.continuity import StepEnd
 from .._math.arrays import Array, as_floats, square_norm
 from .._math.square_root import SquareRoot, from_columns
 from .._probing.space import irregular
-from .track import Track
+from .._roads.track import Track
 
 # Unknown numbers of a state on a manifold are nudged by this share, to see which parts of the error they reach.
 _NUDGE = 1e-3

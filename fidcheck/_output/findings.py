@@ -16,8 +16,8 @@ _HELPS, _WORSE = 0.95, 0.03
 _SHOWS, _SPREAD = 0.15, 1.1
 _DOUBTS = {
     "unsteady": "That is not sure, as its size changes within the run.",
-    "weak": "The data are too thin to be sure of that.",
-    "rival": "The data are too thin to be sure of that.",
+    "weak": "The data do not single that out.",
+    "rival": "The data do not single that out.",
     "later": "That is not sure until the other findings are settled.",
 }
 _SETTLES = "A datasheet, a third sensor or monitor.truth would tell them apart."
@@ -132,7 +132,18 @@ def _inferred(finding: Finding, risk: float | None) -> list[str]:
         return [f"It is somewhat as if {cause}."]
     if not finding.rivals:
         doubt = _DOUBTS.get(finding.doubt or "", "")
-        return [" ".join(filter(None, [f"Perhaps {cause}.", doubt, f"If it is so, {remedy}{_effect(finding, risk)}."]))]
+        return [
+            " ".join(
+                filter(
+                    None,
+                    [
+                        f"{_capital(cause)}." if finding.kind == "outliers" else f"Perhaps {cause}.",
+                        doubt,
+                        f"If it is so, {remedy}{_effect(finding, risk)}.",
+                    ],
+                )
+            )
+        ]
     causes = [finding, *finding.rivals[:_RIVALS]]
     risks = [finding.risk if risk is None else risk, finding.rival_risk, *(each.risk for each in causes[2:])]
     lines = ["The data cannot say which of these is the cause:"]

@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from .._measures.diagnosis import CAUSES
 from .._measures.values import MEASURES, MOMENT_MEASURES
-from .._records.entries import Entry, Fits, Remark, Skip, Truth
+from .._records.entries import Entry, Fits, Remark, Skip, Split, Truth
 from .._records.fit import Doubt, Finding, FindingKind, Fit, Form
 from .._records.report import Carried, Frozen
 from .log_writer import CARRIED_FIELDS, FINDING_FIELDS, FIT_FIELDS, RECORD_FIELDS, VERSION
@@ -198,6 +198,6 @@ _ENTRIES_3: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     "remark": (Remark, {"text": typed(str), "gap": typed(bool), "unwatched": typed(bool)}),
     "fits": (Fits, _fits(_FIT_3)),
 }
-ENTRIES = {3: _ENTRIES_3, 4: {**_ENTRIES_3, "fits": (Fits, _fits(_FIT_4))}}
+ENTRIES = {3: _ENTRIES_3, 4: {**_ENTRIES_3, "fits": (Fits, _fits(_FIT_4)), "split": (Split, {"track": _TEXT})}}
 assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
 assert _FINDING_4.keys() == set(FINDING_FIELDS) and _FIT_4.keys() == set(FIT_FIELDS)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._math.arrays import Array, row_norms
 from .._measures.states import leading
-from .._probing.isolation import Isolation, protect
+from .._probing.isolation import isolated, protect
 from .._records.plot_data import Subject
 from .._records.report import Record, Report, plot_data_of
 from .._records.views import as_figure
@@ -62,13 +62,16 @@ def _cloud(subject: Subject) -> Array:
     """(m, N) samples of the true output less ``g(mean)``."""
     generator = np.random.default_rng(0)
     inputs = generator.standard_normal((_SAMPLES // 2, subject.inputs))
-    with Isolation():
-        try:
-            protect(subject.source, trial=lambda: subject.sample(inputs[:1]))
-            # In opposite pairs, so that chance does not tilt the plane that is drawn.
-            outputs = subject.sample(np.concatenate([inputs, -inputs]))
-        except Exception as error:
-            raise ValueError(f"the cloud cannot be sampled: {error}") from error
+
+    def sample() -> Array:
+        protect(subject.source, trial=lambda: subject.sample(inputs[:1]))
+        # In opposite pairs, so that chance does not tilt the plane that is drawn.
+        return subject.sample(np.concatenate([inputs, -inputs]))
+
+    try:
+        outputs = isolated(None, sample)
+    except Exception as error:
+        raise ValueError(f"the cloud cannot be sampled: {error}") from error
     cloud: Array = outputs.T + subject.N @ generator.standard_normal((subject.N.shape[1], _SAMPLES))
     return cloud
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
-import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -20,18 +20,16 @@ from .reach import reach
 _SEARCH_EVERY = 256
 # Models that are remembered at a time. A program may make new ones without end.
 _MOST_MODELS = 1024
+# From version 2 on, numpy keeps its handling of floating-point errors in the context too.
+_ERRORS_IN_CONTEXT = not np.__version__.startswith("1.")
 
-
-class _Local(threading.local):
-    isolation: Isolation | None = None
-
-
-_local = _Local()
+Result = TypeVar("Result")
+_isolation: contextvars.ContextVar[Isolation | None] = contextvars.ContextVar("isolation", default=None)
 
 
 def probing() -> bool:
     """Whether this thread is inside a check, where no filter's step counts as one."""
-    return _local.isolation is not None
+    return _isolation.get() is not None
 
 
 def identify(function: object) -> Hashable:
@@ -99,30 +97,60 @@ def _quietly(trial: Callable[[], object]) -> None:
 
 
 class Isolation:
-    """A context in which calls are probes: floating-point errors are silent, and random draws are put back."""
+    """The draws that are to be put back when a check ends."""
 
-    __slots__ = ("_errors", "_known", "_outer", "_saved")
+    __slots__ = ("known", "saved")
 
-    def __init__(self, known: KnownGenerators | None = None) -> None:
-        self._known = known or KnownGenerators()
-        self._saved: dict[Any, Any] = {}
+    def __init__(self, known: KnownGenerators) -> None:
+        self.known = known
+        self.saved: dict[Any, Any] = {}
 
-    def __enter__(self) -> Isolation:
-        self._outer, _local.isolation = _local.isolation, self
-        self._errors = np.errstate(all="ignore")
-        self._errors.__enter__()
-        return self
+    def save(self, generators: Iterable[Any]) -> None:
+        for generator in generators:
+            if generator not in self.saved:
+                self.saved[generator] = state_of(generator)
 
-    def __exit__(self, *exception: object) -> None:
-        _local.isolation = self._outer
-        self._errors.__exit__(None, None, None)
-        while self._saved:
-            set_state(*self._saved.popitem())
+    def put_back(self) -> None:
+        # Each is forgotten only once it is back, as an interrupt may come in between.
+        for generator in list(self.saved):
+            set_state(generator, self.saved[generator])
+            del self.saved[generator]
 
-    def guard(self, key: Hashable, roots: tuple[object, ...], trial: Callable[[], object] | None) -> None:
-        for generator in self._known.at_stake(key, roots, trial):
-            if generator not in self._saved:
-                self._saved[generator] = state_of(generator)
+
+def isolated(known: KnownGenerators | None, work: Callable[..., Result], *arguments: Any) -> Result:
+    """Do the work as a check: its calls are probes, floating-point errors are silent, and random draws are put back.
+
+    Ctrl-C can come between any two lines, also of a ``finally``. So what marks a check lives in a copy of the thread's
+    context, which is simply dropped, and the rest is undone twice.
+    """
+    isolation, errors = Isolation(known or KnownGenerators()), None if _ERRORS_IN_CONTEXT else np.geterr()
+    try:
+        try:
+            return contextvars.copy_context().run(_inside, isolation, work, arguments)
+        finally:
+            _undo(isolation, errors)
+    except BaseException:
+        _undo(isolation, errors)
+        raise
+
+
+def _inside(isolation: Isolation, work: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    _isolation.set(isolation)
+    np.errstate(all="ignore").__enter__()
+    return work(*arguments)
+
+
+def _undo(isolation: Isolation, errors: Any) -> None:
+    if isolation.saved:
+        isolation.put_back()
+    if errors is not None:
+        np.seterr(**errors)
+
+
+def put_back_later(generators: list[Any]) -> None:
+    """When the check ends, unless another thread's draws would go with them."""
+    if generators and (isolation := _isolation.get()) is not None and not threads.others_run_user_code():
+        isolation.save(generators)
 
 
 def protect(
@@ -134,5 +162,5 @@ def protect(
     ``arguments`` are searched for generators too. ``trial`` calls the function once, which tells its draws from
     those of other threads. ``key`` tells apart the filters that share one function.
     """
-    if _local.isolation is not None:
-        _local.isolation.guard((key, identify(function)), (function, *arguments), trial)
+    if (isolation := _isolation.get()) is not None:
+        isolation.save(isolation.known.at_stake((key, identify(function)), (function, *arguments), trial))

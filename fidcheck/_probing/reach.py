@@ -21,6 +21,8 @@ _PLAIN = {type(None), bool, int, float, str, np.float64, np.ndarray, np.ufunc}
 _BREADTH, _VISITS = 100, 2000
 # Their code draws from the global generators, or from one that it is handed.
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "jax", "fidcheck"}
+# A model may name its monitor, and a watched function leads to one, but neither draws from what that holds.
+_WATCHERS = ("fidcheck._monitoring", "fidcheck._watching")
 # Code that holds one of these names may draw from a global generator.
 _GLOBAL_DRAWS = {"random", "rvs"}
 # Python runs these without their names being in the code.
@@ -29,8 +31,8 @@ _IMPLICIT = {"__call__", "__getattr__", "__getitem__", "__next__", "__wrapped__"
 
 class Reach(NamedTuple):
     generators: list[Any]
-    # The identity of every object that was met.
-    objects: set[int]
+    # Every object that was met, by its identity.
+    objects: dict[int, Any]
 
 
 def reach(roots: Iterable[Any]) -> Reach:
@@ -45,7 +47,7 @@ def reach(roots: Iterable[Any]) -> Reach:
             if isinstance(item, GENERATOR_TYPES):
                 generators.append(item)
             elif isinstance(item, FunctionType):
-                named = set() if _from_library(item) else set(_names(item.__code__))
+                named = set() if is_from_a_library(item) else set(names_in(item.__code__))
                 queue.extend(_held_by_function(item, named))
                 names |= named
             else:
@@ -58,7 +60,7 @@ def reach(roots: Iterable[Any]) -> Reach:
             queue = deque(item for item in queue if not isinstance(item, random.SystemRandom))
     if queue or names & _GLOBAL_DRAWS:
         generators += [generator for generator in global_generators() if id(generator) not in seen]
-    return Reach(generators, set(seen))
+    return Reach(generators, seen)
 
 
 def _held_by_function(function: FunctionType, names: set[str]) -> Iterator[Any]:
@@ -85,19 +87,21 @@ def _contents(item: Any) -> Iterable[Any]:
     if isinstance(item, list | tuple | deque):
         return list(islice(item, _BREADTH))
     # A compiled method, such as rng.normal.
-    return (getattr(item, "__self__", None),) if callable(item) and _from_library(type(item)) else ()
+    return (getattr(item, "__self__", None),) if callable(item) and is_from_a_library(type(item)) else ()
 
 
 def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
+    if type(owner).__module__.startswith(_WATCHERS):
+        return
     if isinstance(owner, ModuleType):
-        yield from () if _from_library(owner) else _named(vars(owner), names)
+        yield from () if is_from_a_library(owner) else _named(vars(owner), names)
         return
     cls = owner if isinstance(owner, type) else type(owner)
     # A class may be called, but an object that exists has run its __init__ already.
     own, names = ({}, names | {"__init__"}) if owner is cls else (getattr(owner, "__dict__", {}), names)
-    inherited = [item for base in cls.__mro__ if not _from_library(base) for item in _named(vars(base), names)]
+    inherited = [item for base in cls.__mro__ if not is_from_a_library(base) for item in _named(vars(base), names)]
     # What a library's code or an unknown descriptor reads has no name in the code that we see.
-    opaque = _from_library(cls) or any(hasattr(type(item), "__set__") for item in inherited)
+    opaque = is_from_a_library(cls) or any(hasattr(type(item), "__set__") for item in inherited)
     yield from list(own.values())[:_BREADTH] if opaque else _named(own, names)
     for item in inherited:
         if isinstance(item, MemberDescriptorType) and owner is not cls:
@@ -111,15 +115,15 @@ def _named(namespace: Any, names: set[str]) -> list[Any]:
     return [namespace[name] for name in sorted(names & namespace.keys())]
 
 
-def _from_library(item: Any) -> bool:
+def is_from_a_library(item: Any) -> bool:
     name = item.__name__ if isinstance(item, ModuleType) else item.__module__
     return str(name).partition(".")[0] in _LIBRARIES
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
         elif isinstance(constant, str):
             yield constant

@@ -46,6 +46,12 @@ class Remark(NamedTuple):
     unwatched: bool = False
 
 
+class Split(NamedTuple):
+    """The steps of this track have been those of several targets. Its restarts were only their starts."""
+
+    track: str | None
+
+
 class Flag(NamedTuple):
     """A fault of the run that belongs to no one step. Its record is what the hooks get."""
 
@@ -59,7 +65,7 @@ class Fits(NamedTuple):
     fits: tuple[Fit, ...]
 
 
-Entry: TypeAlias = Truth | Skip | Remark | Flag | Fits
+Entry: TypeAlias = Truth | Skip | Remark | Split | Flag | Fits
 
 
 def flag_of_fit(fit: Fit, steps: int, last: Record | None) -> Record:

@@ -12,7 +12,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .entries import Entry, Fits, Flag, Remark, Skip, Truth, flag_of_fit
+from .entries import Entry, Fits, Flag, Remark, Skip, Split, Truth, flag_of_fit
 from .episodes import Alert, Episodes
 from .fit import FAILED
 from .overview import Overview
@@ -90,6 +90,8 @@ class History(Portable, Generic[R]):
             case Remark(text, gap, unwatched):
                 reasons = self._tally.unwatched if unwatched else self._tally.gaps
                 reasons.add(text) if gap else self._notes.append(text)
+            case Split(track):
+                self._tally.forget_restarts(track)
             case Flag(record):
                 self._flags.append(record)
                 self._tally.add_flag(record)

@@ -158,6 +158,12 @@ class Tally:
         """True when it first shows that the truth stays outside."""
         return _bounded(self.truths, truth.track, TruthTally).add(truth)
 
+    def forget_restarts(self, track: str | None) -> None:
+        count = self.counts_of(track).restarts
+        self.total.restarts -= count
+        self.counts_of(track).restarts = 0
+        self.restarts = self.restarts if self.total.restarts else Reasons()
+
     def add_flag(self, record: Record) -> None:
         for counts in (self.total, self.counts_of(record.track)):
             counts.flags = ordered((*counts.flags, *record.causes))

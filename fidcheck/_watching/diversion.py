@@ -16,11 +16,11 @@ from functools import cache
 from types import CodeType, FunctionType
 from typing import Any
 
-from .._monitoring.locations import DIVERTED
+from .._roads.locations import DIVERTED
 
 Route = Callable[["Diversion", tuple[Any, ...], dict[str, Any]], Any]
 
-_KEY = "_fidcheck_diversion"
+_KEY, _COMPILED = "_fidcheck_diversion", "_fidcheck_compiled"
 _lock = threading.RLock()
 
 
@@ -63,6 +63,8 @@ class Diversion:
                 self.function.__kwdefaults__ = self.original.__kwdefaults__
                 for name in self._attributes:
                     vars(self.function).pop(name, None)
+                if (compiled := vars(self.function).get(_COMPILED)) is not None:
+                    setattr(compiled.__objclass__, compiled.__name__, compiled)
 
 
 def divert(function: FunctionType, route: Route, user: object, listens: bool = False) -> Diversion:
@@ -87,6 +89,24 @@ def plain_function(attribute: Any) -> FunctionType | None:
         attribute = inner
     suspends = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
     return None if attribute.__code__.co_flags & suspends else attribute
+
+
+def stand_in(compiled: Any) -> FunctionType:
+    """A compiled method has no code to replace. So its class gets a function that calls it, while that is diverted."""
+
+    def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return compiled(self, *args, **kwargs)
+
+    method.__name__, method.__qualname__, method.__doc__ = compiled.__name__, compiled.__qualname__, compiled.__doc__
+    vars(method)[_COMPILED] = compiled
+    try:
+        setattr(compiled.__objclass__, compiled.__name__, method)
+    except TypeError:
+        raise TypeError(
+            f"{compiled.__qualname__} is compiled, and cannot be intercepted in this build. Derive a class from it "
+            f"whose {compiled.__name__} calls super().{compiled.__name__}, or use monitor.predict and monitor.update"
+        ) from None
+    return method  # type: ignore[return-value]
 
 
 def _twin(function: FunctionType) -> FunctionType:

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import inspect
-import sys
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from importlib.machinery import ModuleSpec
-from types import FunctionType, ModuleType
+from types import FunctionType, MethodDescriptorType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,18 +16,19 @@ from .._measures.settings import require_function
 from .._monitoring.monitor import Monitor, recorder_of
 from .._probing.isolation import probing
 from .._records.entries import Remark
-from .diversion import Diversion, plain_function
+from .diversion import Diversion, plain_function, stand_in
+from .imports import ImportHook
 from .intercept import Listener, interception_of, listen
 from .link import Link, Scope
 from .processes import OtherProcesses
 from .registry import adapter_for, adapters
 
 # A copy of a filter is made without __init__, and is first met at one of these.
-_STEPS = ("predict", "update", "predict_update", "filter", "filter_update", "smooth")
+_STEPS = ("predict", "update", "predict_update", "filter", "filter_update", "smooth", "correct")
 
 
 def watch_all(*, fx: Callable[..., Any] | None = None, replay: bool = False, **options: Any) -> Monitor:
-    """Watch every filterpy, Stone Soup or pykalman filter that is made until the monitor is detached.
+    """Watch every filterpy, Stone Soup, pykalman or OpenCV filter that is made until the monitor is detached.
 
     It takes the keywords of `watch`, and is meant for ``with fidcheck.watch_all() as monitor:``. Each filter is a track
     of its own. One that is passed to `watch`, or made under a later ``watch_all``, belongs to that monitor.
@@ -90,27 +89,25 @@ class _Classes(Listener):
         # The classes that have each function, and under which name.
         self._functions: dict[FunctionType, tuple[tuple[type, ...], str]] = {}
         self._diversions: list[Diversion] = []
+        self._hook: ImportHook | None = None
         self._lock = threading.RLock()
 
     def add(self, watcher: _Watcher) -> None:
         modules = {module for module, _ in adapters()}
         with self._lock:
             self._watchers.append(watcher)
-            for name in modules & sys.modules.keys():
-                self._listen_to(sys.modules[name])
-            if len(self._watchers) == 1:
-                sys.meta_path.insert(0, self)
+            self._hook = self._hook or ImportHook(modules, self._listen_to)
 
     def remove(self, watcher: _Watcher) -> None:
         with self._lock:
             self._watchers.remove(watcher)
             if self._watchers:
                 return
-            with suppress(ValueError):
-                sys.meta_path.remove(self)
+            if self._hook is not None:
+                self._hook.undo()
             while self._diversions:
                 self._diversions.pop().release(self)
-            self._functions = {}
+            self._functions, self._hook = {}, None
 
     def before(self, function: FunctionType, args: tuple[Any, ...]) -> bool:
         classes, name = self._functions.get(function, ((), ""))
@@ -124,27 +121,13 @@ class _Classes(Listener):
         # An override that has begun cannot be begun again, so its first step goes unseen.
         return _function_of(type(target), name) is function
 
-    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        if not any(name == module for module, _ in adapters()):
-            return None
-        finders = (finder for finder in sys.meta_path if finder is not self and hasattr(finder, "find_spec"))
-        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in finders)), None)
-        if spec is not None and spec.loader is not None and not isinstance(spec.loader, type):
-            run = spec.loader.exec_module
-
-            def run_and_listen(module: ModuleType) -> None:
-                run(module)
-                with self._lock:
-                    if self._watchers:
-                        self._listen_to(module)
-
-            spec.loader.exec_module = run_and_listen  # type: ignore[method-assign]
-        return spec
-
     def _listen_to(self, module: ModuleType) -> None:
         classes = (getattr(module, name, None) for where, name in adapters() if where == module.__name__)
         for cls in filter(inspect.isclass, classes):
             for name in ("__init__", *_STEPS):
+                if isinstance(compiled := vars(cls).get(name), MethodDescriptorType):
+                    with suppress(TypeError):
+                        stand_in(compiled)
                 if (function := _function_of(cls, name)) is not None:
                     if function not in self._functions:
                         self._diversions.append(listen(function, self))

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from types import FunctionType, MethodType
+from types import FunctionType, MethodDescriptorType, MethodType
 from typing import Any, NamedTuple
 
-from .diversion import Diversion, divert, plain_function
+from .diversion import Diversion, divert, plain_function, stand_in
 
 # around(name, function, stock, args, kwargs) runs in place of the method.
 Around = Callable[[str, Callable[..., Any], bool, tuple[Any, ...], dict[str, Any]], Any]
@@ -89,6 +89,10 @@ class Interception:
             diversion, user = self._held.pop()
             diversion.release(user)
 
+    def hold(self, diversion: Diversion, user: object) -> None:
+        """Release it when this is undone."""
+        self._held.append((diversion, user))
+
     def call(self, diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """``args`` begin with the object."""
         role, original = self.roles[diversion.function], diversion.original
@@ -99,7 +103,12 @@ class Interception:
         return self.around(role.name, MethodType(original, self.target), role.stock, args[1:], kwargs)
 
     def _intercept(self, attribute: Any, role: _Role) -> None:
-        if (function := plain_function(attribute)) is not None:
+        if isinstance(attribute, MethodDescriptorType):
+            attribute = stand_in(attribute)
+        if (
+            not isinstance(attribute, staticmethod | classmethod)
+            and (function := plain_function(attribute)) is not None
+        ):
             self.roles[function] = role
             self._held.append((divert(function, route, self), self))
 

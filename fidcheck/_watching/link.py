@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from types import FunctionType
 from typing import Any, Literal
 
-from .._monitoring.arguments import forward, signature
-from .._monitoring.locations import in_notebook_cell, origin_of
 from .._monitoring.monitor import Monitor, recorder_of
 from .._monitoring.recorder import Recorder
-from .._monitoring.step import Step
-from .._monitoring.track import Track
 from .._probing.errors import Uncheckable, describe
-from .._probing.isolation import Isolation, probing
+from .._probing.isolation import isolated, probing
+from .._roads.arguments import forward, signature
+from .._roads.locations import in_notebook_cell, origin_of
+from .._roads.step import Step
+from .._roads.track import Track
 from .diversion import plain_function
-from .intercept import Interception, Listener, interception_of, listen
+from .intercept import Around, Interception, Listener, interception_of, listen
 
 # How a link came about: for one filter, for several, or for all that are made, in a block or under the command.
 Scope = Literal["one", "several", "block", "command"]
@@ -82,6 +82,11 @@ class Link:
         """Whether this link watches whatever is made. It then gives way to a script's own."""
         return self.scope in ("block", "command")
 
+    @property
+    def recorder(self) -> Recorder:
+        """For fidcheck's own use."""
+        return self._recorder
+
     def track(self, noun: str, *, several: bool = False, made: object = None) -> Track:
         """A new track. It is labelled ``noun`` and a number if it is one of ``several``, or may be.
 
@@ -111,6 +116,11 @@ class Link:
         if (plain := plain_function(function)) is not None and plain not in self._overheard:
             self._overheard[plain] = _Overheard(plain, hook, self._recorder)
 
+    def listen(self, function: FunctionType, listener: Listener, target: object) -> None:
+        """For fidcheck's own use: until the monitor is detached, or ``target`` is gone."""
+        if (interception := interception_of(target)) is not None:
+            interception.hold(listen(function, listener), listener)
+
     def admit(self, n: int) -> None:
         """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
         pipeline = self._recorder.pipeline
@@ -138,6 +148,10 @@ class Link:
         returns; a hook of ``None`` does only that. With ``owner``, a hook runs around that class's method and
         again around any override of it.
         """
+        self.intercept_with(target, hooks, partial(self._run, hooks), owner)
+
+    def intercept_with(self, target: object, names: Iterable[str], around: Around, owner: type | None = None) -> None:
+        """For fidcheck's own use: ``around`` runs in place of each method of these names."""
         other = interception_of(target)
         if other is not None and self.ambient:
             return
@@ -150,7 +164,7 @@ class Link:
                 "fidcheck.Monitor about each step through its predict and update"
             )
 
-        interception = Interception(target, hooks, owner, partial(self._run, hooks), self)
+        interception = Interception(target, names, owner, around, self)
         interception.on_copy = lambda: setattr(self, "copied", True)
         self._recorder.attach(interception)
 
@@ -191,19 +205,21 @@ class Link:
         return call.result
 
     def _finish(self, steps: Iterator[Step | None], name: str) -> None:
+        isolated(self._recorder.generators, self._record, steps, name)
+
+    def _record(self, steps: Iterator[Step | None], name: str) -> None:
         recorder = self._recorder
-        with Isolation(recorder.generators):
-            try:
-                for step in steps:
-                    if step is not None:
-                        recorder.skip(step) if step.skipped else recorder.observe(step)
-            except Exception as error:
-                _close(steps)
-                with suppress(Exception):
-                    recorder.observe(_unreadable(name, error))
-            except BaseException:
-                _close(steps)
-                raise
+        try:
+            for step in steps:
+                if step is not None:
+                    recorder.skip(step) if step.skipped else recorder.observe(step)
+        except Exception as error:
+            _close(steps)
+            with suppress(Exception):
+                recorder.observe(_unreadable(name, error))
+        except BaseException:
+            _close(steps)
+            raise
 
 
 class _Overheard(Listener):
@@ -214,8 +230,8 @@ class _Overheard(Listener):
 
     def after(self, original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
         if not probing():
-            with Isolation(self._recorder.generators), suppress(Exception):
-                self._hook(Call(original, args, kwargs, True, result))
+            with suppress(Exception):
+                isolated(self._recorder.generators, self._hook, Call(original, args, kwargs, True, result))
             self._recorder.journal.deliver()
 
     def undo(self) -> None:

@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any, Protocol
 
 from .._monitoring.alerts import log
-from .._monitoring.locations import INTERNAL
 from .._probing.errors import describe
+from .._roads.locations import INTERNAL
 from .link import Link
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import atexit
 import builtins
 import importlib.util
@@ -15,6 +16,8 @@ from types import CodeType, ModuleType
 from typing import Any
 
 _INTERRUPTED = 130
+# From a script's source and its path to what is compiled.
+Prepare = Callable[[bytes, str], ast.Module]
 
 
 def require_script(script: str) -> None:
@@ -34,24 +37,26 @@ def require_module(name: str) -> None:
         raise ModuleNotFoundError(f"there is no module {name!r}")
 
 
-def run_script(script: str, arguments: list[str]) -> int:
+def run_script(script: str, arguments: list[str], prepare: Prepare) -> int:
     path = os.path.abspath(script)
     sys.argv, sys.path[0] = [script, *arguments], os.path.dirname(os.path.realpath(script))
 
     def load(main: ModuleType) -> CodeType:
         main.__file__, main.__loader__ = path, SourceFileLoader("__main__", path)
-        return compile(Path(path).read_bytes(), path, "exec", dont_inherit=True)
+        return compile(prepare(Path(path).read_bytes(), path), path, "exec", dont_inherit=True)
 
     return _run(load)
 
 
-def run_module(name: str, arguments: list[str]) -> int:
+def run_module(name: str, arguments: list[str], prepare: Prepare) -> int:
     sys.argv = ["-m", *arguments]
 
     def load(main: ModuleType) -> CodeType:
         spec: Any = _runnable(name)
         sys.argv[0] = spec.origin
         vars(main).update(__file__=spec.origin, __spec__=spec, __package__=spec.parent, __loader__=spec.loader)
+        if isinstance(spec.loader, SourceFileLoader):
+            return compile(prepare(Path(spec.origin).read_bytes(), spec.origin), spec.origin, "exec", dont_inherit=True)
         code: CodeType = spec.loader.get_code(spec.name)
         return code
 
@@ -69,6 +74,9 @@ def _run(load: Callable[[ModuleType], CodeType]) -> int:
     """Return the exit code once the program's threads and ``atexit`` handlers have ended too."""
     # Unlike runpy, this leaves the module in place for those.
     main = sys.modules["__main__"] = ModuleType("__main__")
+    # multiprocessing did this for our own main module. A spawned worker's results name the script's classes by it.
+    if "__mp_main__" in sys.modules:
+        sys.modules["__mp_main__"] = main
     vars(main).update(__builtins__=builtins, __cached__=None)
     code = _execute(load, main)
     try:

@@ -7,43 +7,39 @@ from typing import Any
 
 from .._measures.settings import require_function
 from .._monitoring.monitor import Monitor, recorder_of
+from . import handwritten
 from .link import Link
-from .registry import Adapter, adapter_for
+from .registry import adapter_for
 
 
 def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = False, **options: Any) -> Monitor:
-    """Check every step of a filterpy, Stone Soup or pykalman filter, which computes the same bits as before.
+    """Check every step of a filter, which computes the same bits as before.
 
-    ``fx(x, ...)``, (n,) to (n,), is the dynamics of a filter that does not know its own; it gets those of
-    ``predict``'s arguments that it takes. ``replay=True`` finds them by rerunning the filter's own
-    ``predict`` on a scratch copy. Stone Soup's predictor and updater are passed together. The other
-    keywords are those of `Monitor`.
+    filterpy, Stone Soup, pykalman and OpenCV have adapters. Stone Soup's predictor and updater are passed together.
+    ``fx(x, ...)``, (n,) to (n,), is the dynamics of a filter that does not know its own; it gets those of ``predict``'s
+    arguments that it takes. ``replay=True`` finds them by rerunning filterpy's ``predict`` on a scratch copy.
+
+    Any other object's methods are always rerun so. Where its parts cannot be found, ``x=``, ``P=``, ``z=``,
+    ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. The other keywords are `Monitor`'s.
     """
     require_function(fx, "fx")
     targets = [item for entry in filters for item in (entry if isinstance(entry, list | tuple) else [entry])]
     if not targets:
         raise TypeError("watch needs a filter")
-    matches = [_require_adapter(target) for target in targets]
+    matches = [adapter_for(target.__class__) for target in targets]
+    keywords = {name: options.pop(name) for name in handwritten.KEYWORDS if name in options}
+    require_function(keywords.get("hx"), "hx")
+    if keywords and all(matches):
+        raise TypeError(f"{next(iter(keywords))}= is for a hand-written filter, and this one's adapter needs none")
     log = options.pop("log", None)
     monitor = Monitor(**options)
     link = Link(monitor, fx, replay, labelled=len(targets) > 1)
     try:
-        for target, (adapter, owner) in zip(targets, matches, strict=True):
-            adapter.attach(target, owner, link)
+        for target, found in zip(targets, matches, strict=True):
+            handwritten.attach(target, link, keywords) if found is None else found[0].attach(target, found[1], link)
         # Last, so that a refusal leaves no file behind.
         recorder_of(monitor).open_log(log)
     except BaseException:
         monitor.detach()
         raise
     return monitor
-
-
-def _require_adapter(target: Any) -> tuple[Adapter, type]:
-    found = adapter_for(target.__class__)
-    if found is None:
-        what = f"the class {target.__name__} itself" if isinstance(target, type) else f"a {type(target).__name__}"
-        raise TypeError(
-            f"no adapter can watch {what}. Any filter can use the generic protocol: make a fidcheck.Monitor, "
-            "and call its predict and update at each step, or its wrap once"
-        )
-    return found

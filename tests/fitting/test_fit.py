@@ -14,9 +14,10 @@ import fidcheck
 from fidcheck import watch
 from fidcheck._fitting import fit as fitting
 from fidcheck._fitting.error_model import error_model
+from fidcheck._fitting.noise_terms import MeasurementNoise, ProcessNoise
 from fidcheck._fitting.shadow import innovations, log_likelihood
 from fidcheck._fitting.tape import Tape
-from fidcheck._fitting.terms import Terms
+from fidcheck._fitting.terms import World, phases
 
 
 def flown(steps=400, factor=8, after=lambda monitor: None, **options):
@@ -34,11 +35,9 @@ def test_the_likelihood_is_that_of_statsmodels(q, r):
     monitor = watch(kf)
     for k, z in enumerate(zs):
         kf.predict(), kf.update(None if k % 7 == 3 else z, R, np.eye(2))
-    terms = Terms(error_model(monitor._recorder.pipeline.tape.stretches()[None]))
-    world = terms.neutral.copy()
-    for kind, factor in {"Q": q, "R": r}.items():
-        world[next(term for term in terms.all if term.kind == kind).parameters[0]] = factor
-    ours = sum(log_likelihood(*block) for block in innovations(terms.model, terms.worlds(world[:, None])))
+    model = error_model(monitor._recorder.pipeline.tape.stretches()[None])
+    world = World().plus(ProcessNoise(parts=(1,)), [q]).plus(MeasurementNoise(channels=(0, 1)), [r])
+    ours = sum(log_likelihood(*block) for _, *block in innovations(model, phases(model, [world])))
 
     zs[3::7] = np.nan
     peer = statespace.KalmanFilter(2, 2, design=np.eye(2), obs_cov=r * R, transition=kf.F, tolerance=0)
@@ -79,7 +78,7 @@ def test_too_little_data_gives_no_number():
 
 
 def test_a_failure_inside_the_fit_stays_there(monkeypatch):
-    monkeypatch.setattr(fitting, "best_world", lambda search: 1 / 0)
+    monkeypatch.setattr(fitting, "best_world", lambda *arguments: 1 / 0)
     monitor = flown(50, after=lambda monitor: monitor.verdict)
     assert (monitor.verdict, monitor.fit().risk, "ZeroDivisionError" in monitor.summary()) == ("incomplete", None, True)
 

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import orders
 import pytest
 import zoo
 from carts import SPEED, cart, kinematics, roll, truly_outside, watched
@@ -135,11 +136,13 @@ def test_short_tracks_from_one_line_are_judged_together(factor, verdict):
 )
 def test_each_kind_of_filter_is_fitted(name, world):
     (system,) = (each for each in zoo.SYSTEMS if each.name == name)
-    fit = zoo.fly(system, world, 0, watched=True).monitor.fit()
+    fit = zoo.fly(system, world, 0).monitor.fit()
     (kind,), first = world.kinds, fit.findings[0]
     value = getattr(world, kind) * (system.sensors[0].sigma[0] if kind == "bias" else 1)
     assert (first.kind, first.value) == (kind, approx(value, abs=3 * first.sigma))
-    assert fit.risk == approx(np.mean([zoo.fly(system, world, seed).outside for seed in range(1, 5)]), abs=0.2)
+    assert fit.risk == approx(
+        np.mean([orders.follow(system, zoo.simulate(system, world, seed)).outside for seed in range(1, 5)]), abs=0.2
+    )
 
 
 def test_too_little_Q_is_not_taken_for_a_long_delay_of_the_only_sensor():
@@ -156,7 +159,7 @@ def test_too_little_Q_is_not_taken_for_a_long_delay_of_the_only_sensor():
 
 @pytest.mark.parametrize("seed", [5, 12, 18])
 def test_a_wrong_Q_beside_a_wrong_R_is_not_taken_for_a_colour(seed):
-    fit = zoo.fly(zoo.SYSTEMS[1], zoo.World(Q=10, R=4), seed, watched=True).monitor.fit()
+    fit = zoo.fly(zoo.SYSTEMS[1], zoo.World(Q=10, R=4), seed).monitor.fit()
     assert {each.kind: each.value for each in fit.findings} == {"Q": approx(10, rel=0.5), "R": approx(4, rel=0.1)}
 
 

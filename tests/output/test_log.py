@@ -33,7 +33,7 @@ def path(tmp_path):
 def test_a_log_is_strict_json_and_reads_back_exactly(path):
     monitor = write(path)
     header, *lines = [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
-    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 3, 5)
+    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 4, 5)
     history = load(path)
     assert list(history) == list(monitor.history)
     assert (history.name, history.alerts, history.summary()) == (NAME, monitor.alerts, monitor.summary())
@@ -165,7 +165,7 @@ def test_a_cut_last_line_is_left_out_with_a_warning(path, lost, ending):
 DAMAGE = [
     (lambda lines: [], "is empty"),
     (lambda lines: lines[1:], "line 1: this is not a fidcheck log"),
-    (lambda lines: [lines[0].replace('"version":3', '"version":4'), *lines[1:]], "line 1: .* version is 4"),
+    (lambda lines: [lines[0].replace('"version":4', '"version":5'), *lines[1:]], "line 1: .* version is 5"),
     (lambda lines: [*lines[:2], lines[2][:40], *lines[3:]], "line 3: it is not valid JSON"),
     (lambda lines: [*lines[:2], *lines[3:]], "line 3: step 1 should come next"),
     (lambda lines: [*lines, *lines], "line 7: a second log"),

@@ -19,6 +19,8 @@ from .step import Step
 
 # The user has moved x by the model if that misses by less than this share of the way.
 _BY_HAND = 0.01
+# A Jacobian that replays have recovered is good to this many σ.
+_RECOVERED = 1e-4
 
 
 def read_propagation(
@@ -50,7 +52,8 @@ def read_propagation(
     J = _exact_J(options.jacobian, point, step, prior)
     H = _exact_H(options.hessian if step.hessian is None else step.hessian, point, step, prior)
     own = None if step.evaluated is None else filter_points(prior, *step.evaluated)
-    return Propagation(model, mean, prior, noise, J, H, claim, claimed, filter_points=own)
+    propagation = Propagation(model, mean, prior, noise, J, H, claim, claimed, filter_points=own)
+    return propagation._replace(jacobian_tolerance=_RECOVERED) if step.recovered else propagation
 
 
 def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) -> Model:

@@ -88,9 +88,14 @@ class Track:
         self.end: StepEnd | None = None
         #: The last step's time and its carried check.
         self.latest: tuple[float | None, Carried | None] = None, None
+        #: Of the generic protocol: the P that the last step was told, and whether that was too late.
+        self.told: tuple[Array, bool] | None = None
+        #: A model of this filter writes to its argument.
+        self.writer: str | None = None
         self._epoch = 0
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
+        self._very_first: Array | None = None
         self._error: CarriedError | None = None
         self._restart: str | None = None
         self._merged = False
@@ -111,6 +116,18 @@ class Track:
     @property
     def is_new(self) -> bool:
         return self._first is None
+
+    @property
+    def lacks_x(self) -> bool:
+        """Whether the last step has left an x that is not known."""
+        return self.end is not None and self.end.x is None
+
+    def began_with(self, P: Array) -> bool:
+        return self._very_first is not None and np.array_equal(P, self._very_first)
+
+    def stand_alone(self, label: str) -> None:
+        """What was taken for a restart of one filter has been the start of this target."""
+        self.label, self._stretch = label, self._stretch._replace(restarts=0)
 
     def generator(self, seed: int | None) -> np.random.Generator:
         if self._generator is None:
@@ -167,6 +184,7 @@ class Track:
     def leave(self, start: StepStart, ending: StepEnd, error: CarriedError) -> None:
         if start.stretch != self._stretch or self._first is None:
             self._first = start.estimate
+            self._very_first = start.estimate.P if self._very_first is None else self._very_first
         self.start, self.end, self._error = start, ending, error
         self._stretch, self._restart, self._merged = start.stretch, None, False
 

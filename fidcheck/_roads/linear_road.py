@@ -90,7 +90,15 @@ def record_linear(step: Step, linear: LinearStep, context: Context) -> Record:
 
 def _is_a_plain_matrix(step: Step) -> bool:
     """Whether the step is one matrix on flat states, in float64 arrays of the right shapes, and nothing else."""
-    if step.failure or step.unchecked or step.sigma_point or step.tentative or step.angles or step.state_angles:
+    if (
+        step.failure
+        or step.unchecked
+        or step.slip
+        or step.sigma_point
+        or step.tentative
+        or step.angles
+        or step.state_angles
+    ):
         return False
     if not (step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is None):
         return False

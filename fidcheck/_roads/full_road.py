@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from .._audit.audit import Audit, audit, uncontrolled_x
@@ -34,10 +35,14 @@ from .reading import read_estimate, read_step
 from .records import Checked, checked_record, failed_record, judge_sensor, refuse_failed_step
 from .step import Step
 from .tape_entries import tape_step
+from .too_late import is_its_own_result
 from .track import StepStart, Track
+from .unit_length import with_the_filters_slope
 
 # That plus and residual undo each other is tested this often, as a wrong frame need not show at the first attitude.
 _ROUND_TRIP_EVERY = 16
+# Each call of a model that is found by replay costs a whole step of the filter, or several.
+_REPLAYED_MEMBERS = 64
 
 
 class Early(NamedTuple):
@@ -68,8 +73,7 @@ class FullRoad:
             checked.probes.expansion, checked.measured, self._settings.limits, context.labels, checked.offset
         )
         sensor = judge_sensor(step, checked, context)
-        writes = self._models.writes_to_its_argument(key)
-        record = checked_record(step, context, start, checked, diagnosis, sensor, carried, writes)
+        record = checked_record(step, context, start, checked, diagnosis, sensor, carried)
         tape_step(step, context, start, checked, record)
         return record
 
@@ -77,7 +81,7 @@ class FullRoad:
         key, space = model_key(step, context.track.label), self._options["predict"].space
         if isinstance(error, RandomModel):
             self._models.note_random(key, error)
-        record = failed_record(step, context, error, space, self._slip_limit, self._models.writes_to_its_argument(key))
+        record = failed_record(step, context, error, space, self._slip_limit)
         context.taper.note(context.track, record, record.flagged)
         return record
 
@@ -96,6 +100,20 @@ class FullRoad:
             return Early(start, probes)
         except Exception as error:
             return error
+
+    def is_told_too_late(self, step: Step, track: Track) -> bool:
+        """Of a step that does not show its result. A P that the last step has left is never late."""
+        options, told, end = self._options[step.kind], track.told, track.end
+        try:
+            now = read_estimate(step, self._options["predict"].space)
+            late = told is not None and (told[1] if end is None else not end.has_left(now.P))
+            if late and step.model is not None:
+                self._models.make_safe(model_key(step, track.label), step, now, options)
+        except Exception:
+            return False
+        late = late and told is not None and is_its_own_result(step, now, told[0], options, options.space)
+        track.told = now.P, late
+        return late
 
     def plan(self, n: int, hessian: bool = False) -> Plan:
         """Raises ``ValueError`` if the settings do not suit ``n`` states."""
@@ -131,6 +149,9 @@ class FullRoad:
         probes = self._probe(step, key, read, plan, error, track)
         if isinstance(read, Update) and (at := iterated.found_iterate(read, probes.expansion)) is not None:
             return self._check_iterated(step, key, read, at, plan, error, track)
+        if (mended := with_the_filters_slope(read, probes.expansion)) is not None:
+            probes = self._probe(replace(step, early=None), key, mended[0], plan, error, track)
+            return self._measure_audit_and_carry(mended[0], plan, probes, track)._replace(remark=mended[1])
         return self._measure_audit_and_carry(read, plan, probes, track)
 
     def _measure_audit_and_carry(self, step: FilterStep, plan: Plan, probes: Probes, track: Track) -> Checked:
@@ -167,12 +188,14 @@ class FullRoad:
             return step.early.probes._replace(expansion=expand(propagation, derivatives))
         if step.augmented:
             error = error.advanced(widening(read.prior.rank, propagation.prior.rank), generator)
-        self._models.try_out(key, propagation, step.kind == "update")
-        return probe(read, plan, error, track.memory(key), generator, self._members)
+        if self._models.try_out(key, propagation, step.kind == "update" or step.sigma_point):
+            track.writer = "hx" if step.kind == "update" else track.writer or "fx"
+        members = min(self._members, _REPLAYED_MEMBERS) if step.recovered else self._members
+        return probe(read, plan, error, track.memory(key), generator, members)
 
     def _forecast(self, checked: Checked, start: StepStart, context: Context) -> Carried | None:
         """Judge the carried error, and leave the track ready for the next step."""
-        step, probes, _, _, audited, error = checked
+        step, probes, audited, error = checked.step, checked.probes, checked.audit, checked.error
         track, index, limits = context.track, context.index, self._settings.limits
         if audited is None or error is None:
             track.lose(f"the residual at step {index} was not of the state's size", start.stretch)

@@ -34,7 +34,7 @@ from .track import StepStart
 _OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
 _NO_NOISE = "the new P holds no process noise at all, although the filter has a Q. If that is a slip, add Q"
 _WRITES = (
-    "hx writes to its argument, and so spoils the filter's own x or its sigma points. "
+    "{} writes to its argument, and so spoils the filter's own x or its sigma points. "
     "Work on a copy: x = x * 3, and not x *= 3"
 )
 # The causes that lie in the filter's code.
@@ -54,6 +54,11 @@ class Checked(NamedTuple):
     # None where a residual has fewer components than the state, which leaves nothing to audit or to carry on with.
     audit: Audit | None
     error: CarriedError | None
+    remark: str | None = None
+
+
+class _Slipped(Exception):
+    """The cause and the reason of a fault that an adapter has seen."""
 
 
 class SensorCheck(NamedTuple):
@@ -82,17 +87,20 @@ def checked_record(
     diagnosis: Diagnosis,
     sensor: SensorCheck,
     carried: Carried | None,
-    writes: bool,
 ) -> Record:
-    """``writes`` says that the step's model writes to its argument."""
     track, audit, expansion = context.track, checked.audit, checked.probes.expansion
     innovation = None if audit is None else audit.innovation
     faults = start.faults + (() if audit is None else audit.faults)
     causes, notes = _causes_and_notes(diagnosis, faults, sensor.fault, innovation, carried)
-    if writes and causes and any(fault.cause for fault in faults):
-        causes, notes = ("model",), (_WRITES,)
+    # Spoilt sigma points show in many ways, and often only at a later step.
+    spoilt = any(fault.cause for fault in faults) or (
+        step.sigma_point and not diagnosis.causes and track.writer == "hx"
+    )
+    if track.writer and causes and spoilt:
+        causes, notes = ("model",), (_WRITES.format(track.writer),)
     noise = _noise_source(step, checked.step, expansion)
-    usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else step.note
+    usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else None
+    usual = usual or checked.remark or step.note
     return Record(
         **measure_fields(checked.measured),
         index=context.index,
@@ -162,16 +170,21 @@ def refuse_failed_step(step: Step) -> None:
                 culprit = "P is singular" if singular else "a covariance of this step is singular or indefinite"
                 raise CovarianceError(f"{culprit}, and the filter raised {describe(step.failure)}")
         raise Uncheckable(f"the filter raised {describe(step.failure)}")
+    if step.slip is not None:
+        raise _Slipped(*step.slip)
     if step.unchecked is not None:
         raise Uncheckable(step.unchecked)
 
 
-def failed_record(step: Step, context: Context, error: Exception, state: Space, limit: float, writes: bool) -> Record:
+def failed_record(step: Step, context: Context, error: Exception, state: Space, limit: float) -> Record:
     """The carried check is lost with the step. ``limit`` is the one on slips."""
     track, index = context.track, context.index
-    if isinstance(error, CovarianceError):
+    if isinstance(error, _Slipped):
+        fields = FailureFields(status="flagged", causes=error.args[:1], reason=error.args[1])
+        track.lose(f"step {index} had a slip")
+    elif isinstance(error, CovarianceError):
         reason = joined((str(error), *_wrong_sigma_points(step, state, limit))) or ""
-        cause, reason = ("model", _WRITES) if writes else ("covariance", reason)
+        cause, reason = ("model", _WRITES.format(track.writer)) if track.writer else ("covariance", reason)
         fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
         track.lose(f"a covariance of step {index} was not valid")
     else:

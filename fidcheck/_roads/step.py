@@ -4,10 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from .._probing.space import Plus, Residual
 from .track import Track
+
+
+class Slip(NamedTuple):
+    """A fault that an adapter has seen for itself."""
+
+    cause: str
+    reason: str
 
 
 @dataclass(slots=True, kw_only=True)
@@ -79,6 +86,12 @@ class Step:
     #: What `Link.probe_early` returned, if it was called.
     early: Any = None
     track: Track | None = None
+    #: The estimate is passed in, so the step may be that of any of several targets. ``batched``, it is one of several.
+    stateless: bool = False
+    batched: bool = False
+    #: The matrices have been recovered by replay, and so have fewer digits than the filter's own.
+    recovered: bool = False
+    slip: Slip | None = None
     time: float | None = None
     #: A remark for the record's ``reason``, should it have no other.
     note: str | None = None

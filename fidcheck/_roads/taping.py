@@ -73,6 +73,9 @@ class Taper:
         self._cut(track, self._count(track, measured), TOO_NONLINEAR if measured else None)
         return False
 
+    def refuse(self, track: Track, why: str) -> None:
+        self._tape.recording(track.label, track.origin, self._names).refusal = why
+
     def _count(self, track: Track, measured: bool) -> Recording:
         recording = self._tape.recording(track.label, track.origin, self._names)
         recording.count += 1

@@ -51,17 +51,15 @@ class Models:
             self.note_random(key, error)
             raise
 
-    def try_out(self, key: Hashable, propagation: Propagation, updates: bool) -> None:
-        """The first time, raise `RandomModel` if it is random, and see whether an update's writes to its argument."""
+    def try_out(self, key: Hashable, propagation: Propagation, must_not_write: bool) -> bool:
+        """The first time, raise `RandomModel` if it is random. Returns whether it writes where it must not."""
         model, x, prior = propagation[:3]
-        if model is not None and key not in self._random:
-            if updates:
-                _remember(self._writes, key, model.writes_to_its_argument(x, prior))
-            model.require_repeatable(x)
-            _remember(self._random, key, None)
-
-    def writes_to_its_argument(self, key: Hashable) -> bool:
-        return self._writes.get(key, False)
+        if model is None or key in self._random:
+            return self._writes.get(key, False)
+        _remember(self._writes, key, must_not_write and model.writes_to_its_argument(x, prior))
+        model.require_repeatable(x)
+        _remember(self._random, key, None)
+        return self._writes[key]
 
     def note_random(self, key: Hashable, error: RandomModel) -> None:
         _remember(self._random, key, str(error))

@@ -1,0 +1,162 @@
+"""Watch the functions of a hand-written filter, by replay."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import replace
+from types import MethodType
+from typing import Any
+
+from .._probing.errors import describe
+from .._probing.isolation import isolated, probing
+from .._records.entries import Remark
+from .._replay.describe import Remarks
+from .._replay.method import Begun, Filter, Method, Options
+from .._roads.locations import origin_of
+from .._roads.step import Step
+from .._roads.track import Track
+from .recorder import Recorder
+
+# Objects that cannot be referred to weakly are kept alive, up to so many.
+_MOST_HELD = 1000
+
+
+class _Running(threading.local):
+    """Whether this thread is inside a step. What that calls is a part of it."""
+
+    inside = False
+
+
+class Handwritten:
+    """One class's methods, or some functions that belong together."""
+
+    def __init__(
+        self, recorder: Recorder, options: Options, new_track: Callable[[object | None], Track | None]
+    ) -> None:
+        """``new_track`` is given the object that holds an estimate, or ``None`` for those that are passed in."""
+        self._recorder, self._new_track = recorder, new_track
+        self._filter = Filter(options, recorder.pipeline.fx.space, Remarks(self._note, self.gap), self._track_of)
+        self._methods: dict[Hashable, Method] = {}
+        self._tracks: dict[int, tuple[object, Track | None]] = {}
+        self._running, self._said = _Running(), set[str]()
+        self.calls = 0
+
+    @property
+    def kinds(self) -> set[str]:
+        """The kinds of step that have been found, and "refused" for one that cannot be replayed."""
+        return self._filter.kinds | {"refused" for each in self._methods.values() if each.is_refused}
+
+    def with_options(self, options: Options) -> Handwritten:
+        """The same filter, for functions of which the user has said more."""
+        twin = copy.copy(self)
+        vars(twin).update(_filter=replace(self._filter, options=options), _methods={})
+        return twin
+
+    def call(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], named: bool) -> Any:
+        """Call the function, and record its step. Unless it was ``named`` by the user, it need not be one."""
+        if probing() or self._running.inside:
+            return function(*args, **kwargs)
+        self.calls += 1
+        method = self._methods.get(function) or self._methods.setdefault(
+            function, Method(function, self._filter, named)
+        )
+        if method.does_both and not named:
+            return self._around_others(method, function, args, kwargs)
+        begun = self._begin(method, args, kwargs)
+        if begun is None:
+            return function(*args, **kwargs)
+        try:
+            self._running.inside = True
+            result = function(*args, **kwargs)
+        except Exception:
+            self._running.inside = False
+            # The filter's exception comes before any from a hook.
+            with suppress(Exception):
+                self._record(lambda: method.failed(begun, error))  # noqa: F821 (it is called at once)
+            raise
+        finally:
+            self._running.inside = False
+        self._record(lambda: [begun] if isinstance(begun, Step) else method.steps(begun, result))
+        return result
+
+    def _begin(self, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun | Step | None:
+        try:
+            return method.begin(args, kwargs)
+        except Exception as error:
+            return Step(kind="update", unchecked=f"the state of {method.name} cannot be copied: {describe(error)}")
+
+    def _around_others(
+        self, method: Method, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        """One that does both steps is no obstacle if it calls a method for each."""
+        steps = self._recorder.journal.steps
+        result = function(*args, **kwargs)
+        if self._recorder.journal.steps == steps and not self._filter.kinds:
+            self._record(method.refused)
+        return result
+
+    def _record(self, steps: Callable[[], Any]) -> None:
+        recorder = self._recorder
+
+        def observe() -> None:
+            try:
+                for step in steps():
+                    recorder.skip(step) if step.skipped else recorder.observe(step)
+            except Exception as error:
+                recorder.observe(Step(kind="update", unchecked=f"the step could not be read: {describe(error)}"))
+
+        isolated(recorder.generators, observe)
+        recorder.journal.deliver()
+
+    def _track_of(self, owner: object | None) -> Track | None:
+        if id(owner) not in self._tracks:
+            try:
+                held: object = weakref.ref(owner, functools.partial(self._tracks.pop, id(owner)))
+            except TypeError:
+                held = owner
+                if len(self._tracks) >= _MOST_HELD:
+                    self._tracks.pop(next(iter(self._tracks)))
+            self._tracks[id(owner)] = held, self._new_track(owner)
+        return self._tracks[id(owner)][1]
+
+    def _note(self, text: str, gap: bool = False) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            self._recorder.journal.enter(Remark(text, gap))
+
+    def gap(self, text: str) -> None:
+        self._note(text, gap=True)
+
+
+class Wrapped:
+    """A monitor's wrapped functions. They are one filter."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder, self._owners = recorder, 0
+        self._plain = Handwritten(recorder, Options(), self._new_track)
+
+    def wrap(self, function: Callable[..., Any], options: Options) -> Callable[..., Any]:
+        given = any(each is not None for each in options[1:]) or options.names
+        filter_ = self._plain.with_options(options) if given else self._plain
+        plain, bound = (function.__func__, (function.__self__,)) if type(function) is MethodType else (function, ())
+
+        @functools.wraps(function)
+        def watched(*args: Any, **kwargs: Any) -> Any:
+            return filter_.call(plain, (*bound, *args), kwargs, True)
+
+        return watched
+
+    def _new_track(self, owner: object | None) -> Track | None:
+        """The first object is "the filter", as long as it is the only one."""
+        if owner is None:
+            return None
+        self._owners += 1
+        label = None if self._owners == 1 else f"{type(owner).__name__} {self._owners}"
+        with suppress(TypeError):
+            self._recorder.filters[label] = owner
+        return Track(label, origin_of(owner))

@@ -1,0 +1,4 @@
+"""Learn what a hand-written predict or update does, by running it again on a scratch copy from other inputs.
+
+The result is an ordinary `Step`. method.py is the place to start reading.
+"""

@@ -1,0 +1,177 @@
+"""Turn one call of a predict or an update, whose parts are known, into a step."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._probing.errors import Uncheckable
+from .._roads.step import Slip, Step
+from .linear import LinearModels, moves_linearly, senses_linearly
+from .predict import learn_motion
+from .replay import SMALL, Numbers, Scene, tidied
+from .update import Memory, Sensing, expected_at, learn_sensing, real_gain
+
+# A linear model is replayed again after so many steps, as a limit on the state need not show until it is near. One
+# that is not linear is tried for that again after as many.
+_RECHECK_EVERY = 32
+# An offset under this many σ is rounding, and so is a change of P with z under this share.
+_NO_OFFSET, _SAME_P = 1e-6, 1e-5
+_NEVER_CORRECTED = Slip("innovation", "the update makes P smaller, but x is never corrected: it does not depend on z")
+
+
+class Given(NamedTuple):
+    """What the user has said of a function's model, with the call's arguments bound."""
+
+    model: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] = {}  # noqa: RUF012 (never written)
+    noise: Any = None
+    # The user's own function, which `model` calls.
+    source: Any = None
+
+
+class Remarks(NamedTuple):
+    """Tell the summary of something once: as a note, or as a gap in the evidence."""
+
+    note: Callable[[str], None]
+    gap: Callable[[str], None]
+
+
+class Describer:
+    """One for each function and set of parts. ``scene`` makes the replay, which a linear step can do without."""
+
+    def __init__(self, name: str, updates: bool, remarks: Remarks) -> None:
+        self._name, self._remarks = name, remarks
+        self._linear, self._memory = LinearModels(updates), Memory()
+        self._steps, self._next_try = 0, 0
+        self._unseen: Array | None = None
+
+    @property
+    def is_new(self) -> bool:
+        return self._steps <= 1
+
+    @property
+    def needs_checking(self) -> bool:
+        """Whether to make sure that a replay still gives the real result."""
+        return self._steps <= 2 or self._steps % _RECHECK_EVERY == 1
+
+    def reused(self, step: Step, real: Numbers, scene: Callable[[], Scene]) -> bool:
+        """Fill in the step from a linear model that is known, if one gives its result."""
+        self._steps += 1
+        if (found := self._linear.matching(real)) is None:
+            return False
+        (matrix, noise, offset, _), same_x = found
+        if real.z is None and (not same_x or self._steps % _RECHECK_EVERY == 0) and not moves_linearly(scene(), matrix):
+            return False
+        step.jacobian, step.noise = matrix, noise
+        step.z = None if real.z is None else real.z - offset
+        return True
+
+    def predict(self, step: Step, scene: Scene, given: Given) -> None:
+        motion, real = learn_motion(scene, self._memory.sigma_point), scene.replay.real
+        self._memory.sigma_point = step.sigma_point = motion.sigma_point
+        step.jacobian, step.slip = motion.F, motion.slip
+        step.noise = motion.Q if given.noise is None else given.noise
+        if given.model is not None:
+            step.model, step.args, step.kwargs, step.source = given.model, given.args, given.kwargs, given.source
+            step.x_after, step.slip = None if motion.leaves_x else step.x_after, None
+        elif motion.leaves_x and motion.F is not None:
+            step.x_after = None
+            self._note_unseen(motion.F, "moves P and not x", "fx")
+        elif motion.F is not None and self._may_be_linear(scene) and moves_linearly(scene, motion.F):
+            step.jacobian, step.noise = tidied(motion.F), tidied(motion.Q) if given.noise is None else given.noise
+            self._keep(step.jacobian, step.noise, real.new_x - step.jacobian.dot(real.x))
+        else:
+            step.model = functools.partial(_moved, scene, motion.sigma_point)
+
+    def update(self, step: Step, scene: Scene, given: Given) -> None:
+        real, parts = scene.replay.real, scene.replay.parts
+        if real.z is None:
+            step.slip = None if parts.idle is None or not np.array_equal(real.x, real.new_x) else _NEVER_CORRECTED
+            raise Uncheckable(f'no argument of {self._name} is its measurement. If an attribute is, name it: z="…"')
+        if given.model is not None and given.noise is not None:
+            self._as_given(step, scene, given)
+            return
+        sensing = learn_sensing(scene, self._memory)
+        gain, step.sigma_point, step.slip = sensing.gain, sensing.sigma_point, sensing.slip
+        step.noise, step.gain, step.z = sensing.R if given.noise is None else given.noise, gain.K, real.z[gain.shown]
+        step.jacobian, step.expected = sensing.H if sensing.claimed else None, gain.z[gain.shown]
+        if given.model is not None and len(gain.shown) == len(real.z):
+            step.model, step.args, step.kwargs, step.source, step.slip = *given[:3], given.source, None
+        elif self._memory.ratio == math.inf:
+            self._as_linear(step, sensing, real)
+            self._note_unseen(sensing.H, "is given its innovation, or its h(x), from outside", "hx")
+        elif not step.sigma_point and self._may_be_linear(scene) and senses_linearly(scene, sensing):
+            sensing = sensing._replace(H=tidied(sensing.H))
+            step.noise = tidied(sensing.R) if given.noise is None else given.noise
+            offset = self._as_linear(step, sensing, real)
+            if sensing.claimed and step.slip is None:
+                self._keep(sensing.H, step.noise, offset)
+        else:
+            step.model = functools.partial(expected_at, scene, sensing)
+        if len(gain.shown) < len(real.z):
+            self._in_part(step, real, len(gain.shown))
+        _where_P_depends_on_z(step, sensing, real)
+
+    def _as_given(self, step: Step, scene: Scene, given: Given) -> None:
+        z = scene.replay.real.z
+        assert z is not None
+        sigma = np.sqrt(np.broadcast_to(given.noise, len(z)) if np.ndim(given.noise) < 2 else np.diagonal(given.noise))
+        step.model, step.args, step.kwargs, step.source, step.noise = *given[:3], given.source, given.noise
+        step.z, step.gain = z, real_gain(scene, sigma).whole
+
+    def _as_linear(self, step: Step, sensing: Sensing, real: Numbers) -> Array:
+        offset: Array = step.expected - sensing.H.dot(real.x)
+        offset *= np.abs(offset) > _NO_OFFSET * np.sqrt(sensing.R.diagonal())
+        step.jacobian, step.z, step.expected = sensing.H, step.z - offset, None
+        # Kalman's gain is known to more digits than the one that was recovered.
+        step.gain = None if sensing.kalmans else step.gain
+        return offset
+
+    def _in_part(self, step: Step, real: Numbers, shown: int) -> None:
+        """No advice on a mixture of components could be followed, so its readings do not go on the tape."""
+        expected = step.jacobian.dot(real.x) if step.expected is None else step.expected
+        step.innovation, step.z, step.expected = step.z - expected, None, None
+        self._remarks.note(
+            f"The gain of {self._name} shows only {shown} of the {np.size(real.z)} directions of its z, and those were "
+            "checked. hx= and R= would give the rest, and let the fit use it."
+        )
+
+    def _may_be_linear(self, scene: Scene) -> bool:
+        if not scene.exact or scene.space.residual is not None or self._steps < self._next_try:
+            return False
+        self._next_try = self._steps + _RECHECK_EVERY
+        return True
+
+    def _keep(self, matrix: Array, noise: Array, offset: Array) -> None:
+        self._linear.add(matrix, np.asarray(noise, float) * (np.eye(len(matrix)) if np.ndim(noise) == 0 else 1), offset)
+        self._next_try = 0
+
+    def _note_unseen(self, matrix: Array, what: str, keyword: str) -> None:
+        """A Jacobian that changes belongs to a model that bends."""
+        before = self._unseen
+        if before is not None and before.shape == matrix.shape and not np.allclose(matrix, before, 1e-6, 0):
+            self._remarks.gap(f"{self._name} {what}, so its model's curvature is unseen. Pass {keyword}=")
+        self._unseen = matrix
+
+
+def _moved(scene: Scene, sigma_point: bool, x: Array) -> Array:
+    return scene.replay(x, SMALL if sigma_point else 1.0)[0]
+
+
+def _where_P_depends_on_z(step: Step, sensing: Sensing, real: Numbers) -> None:
+    """It reweights a reading that is far off, which only leaves P larger, or else it iterates."""
+    sigma = np.sqrt(np.abs(real.new_P.diagonal()))
+    excess = (real.new_P - sensing.gain.new_P) / np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
+    if np.abs(excess).max() <= _SAME_P:
+        return
+    if step.model is None or np.linalg.eigvalsh(excess + excess.T)[0] > -_SAME_P:
+        step.x_after = step.P_after = step.gain = None
+    else:
+        step.at, step.jacobian, step.gain, step.expected = real.new_x, None, None, None

@@ -1,0 +1,342 @@
+"""However a filter is written, one line watches it, and it computes the same bits."""
+
+import dataclasses
+from collections import namedtuple
+from types import SimpleNamespace
+
+import mutations
+import numpy as np
+import pytest
+from handwritten import Columns, F, H, Plain, Q, R, Robot, SigmaRobot, predict, readings, tour, update
+from hypothesis import given
+from models import covariance, generators, quiet, sizes
+from pytest import approx
+
+import fidcheck
+from fidcheck import watch
+
+Gaussian = namedtuple("Gaussian", "mean cov")
+
+
+class Matrices(Plain):
+    def __init__(self):
+        self.x, self.P, self.A, self.C = (np.asmatrix(each) for each in (np.zeros((2, 1)), np.eye(2), F, H))
+
+    def predict(self):
+        self.x, self.P = self.A * self.x, self.A * self.P * self.A.T + Q
+
+    def update(self, z):
+        K = self.P * self.C.T * (self.C * self.P * self.C.T + R).I
+        self.x, self.P = self.x + K * (z - self.C * self.x), self.P - K * self.C * self.P
+
+
+class Scalars:
+    def __init__(self):
+        self.count, self.level, self.doubt, self.q, self.r = 0, 0.0, 1.0, 0.3, 1.0
+
+    def predict(self):
+        self.count += 1
+        self.doubt += self.q
+
+    def update(self, z):
+        gain = self.doubt / (self.doubt + self.r)
+        self.level += gain * (float(z[0]) - self.level)
+        self.doubt *= 1 - gain
+
+
+class PriorAndPosterior:
+    def __init__(self):
+        self.a, self.b, self.c, self.d, self.F, self.Q = np.zeros(2), np.eye(2), None, None, F, Q
+
+    def predict(self):
+        self.c, self.d = self.F @ self.a, self.F @ self.b @ self.F.T + self.Q
+
+    def update(self, z):
+        self.a, self.b = update(self.c, self.d, z)
+
+
+class Histories:
+    def __init__(self):
+        self.xs, self.Ps = [np.zeros(2)], [np.eye(2)]
+
+    def predict(self):
+        x, P = predict(self.xs[-1], self.Ps[-1])
+        self.xs.append(x), self.Ps.append(P)
+
+    def update(self, z):
+        self.xs[-1], self.Ps[-1] = update(self.xs[-1], self.Ps[-1], z)
+
+
+@dataclasses.dataclass(slots=True)
+class Slots:
+    state: Gaussian = dataclasses.field(default_factory=lambda: Gaussian(np.zeros(2), np.eye(2)))
+
+    def predict(self):
+        self.state = Gaussian(*predict(*self.state))
+
+    def update(self, z):
+        self.state = Gaussian(*update(*self.state, z))
+
+
+class Lists(Plain):
+    def __init__(self):
+        self.x, self.P = [0, 0], [[1, 0], [0, 1]]
+
+    def predict(self):
+        self.x, self.P = (each.tolist() for each in predict(np.array(self.x), np.array(self.P)))
+
+    def update(self, z):
+        self.x, self.P = (each.tolist() for each in update(np.array(self.x), np.array(self.P), z))
+
+
+class Single(Plain):
+    def predict(self):
+        self.x, self.P = (each.astype(np.float32) for each in predict(self.x, self.P))
+
+    def update(self, z):
+        self.x, self.P = (each.astype(np.float32) for each in update(self.x, self.P, z))
+
+
+class ReadingInAnAttribute(Plain):
+    def update(self, z):
+        self.z = z
+        self.correct()
+
+    def correct(self):
+        self.x, self.P = update(self.x, self.P, self.z)
+
+
+def cycles(kf, **options):
+    for z in readings(**options):
+        kf.predict()
+        kf.update(z)
+    return kf
+
+
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize(
+    "style", [Plain, Matrices, Scalars, PriorAndPosterior, Histories, Slots, Lists, ReadingInAnAttribute]
+)
+def test_a_style_is_watched_and_keeps_its_bits(style):
+    monitor = watch(kf := style(), on_alert=None)
+    assert repr(vars(cycles(kf)) if style is not Slots else cycles(kf)) == repr(
+        vars(cycles(style())) if style is not Slots else cycles(style())
+    )
+    assert (monitor.verdict, len(monitor.history) >= 119) == ("ok", True), monitor.summary()
+
+
+def test_the_summary_says_what_it_took_for_what_and_the_innovations_are_the_filters():
+    monitor, told, kf = watch(own := Columns(), on_alert=None), quiet(), Plain()
+    for z in readings():
+        own.cycle(z)
+        told.predict(None, kf.x, kf.P, Q, F), kf.predict()
+        told.update(None, kf.x, kf.P, R, H, z=z), kf.update(z)
+    assert monitor.history["nis"][1::2] == approx(told.history["nis"][1::2], rel=1e-9)
+    assert (
+        "correct was taken for an update, with self.mu for x, self.sigma for P, and reading for z" in monitor.summary()
+    )
+    assert (len(own.trail), monitor.verdict) == (60, "ok")
+
+
+def test_a_wrong_R_is_found_by_the_fit():
+    monitor = watch(kf := Plain(), on_alert=None)
+    cycles(kf, steps=200, sigma=3.0)
+    first = monitor.fit().findings[0]
+    assert (first.kind, first.sensor, first.value) == ("R", "update", approx(9, abs=3 * first.sigma))
+
+
+@pytest.mark.parametrize("origin", [0.0, 5e6])
+@pytest.mark.parametrize("robot", [Robot, SigmaRobot])
+def test_a_nonlinear_filter(robot, origin):
+    monitor = watch(kf := robot(origin), on_alert=None)
+    assert tour(kf).x.tobytes() == tour(robot(origin)).x.tobytes()
+    assert (monitor.verdict, set(monitor.history["status"])) == ("ok", {"ok"}), monitor.summary()
+    assert {record.sigma_point for record in monitor.history[2:] if record.sensor == "see"} == {robot is SigmaRobot}
+    assert np.nanmean(monitor.history["nis"]) == approx(2, abs=0.7)
+
+
+def test_a_scale_is_found_in_an_ekf():
+    monitor = watch(kf := Robot(), on_alert=None)
+    kf.R = kf.R * [[25], [1]]
+    tour(kf, 200, scale=1.03)
+    first = monitor.fit().findings[0]
+    assert (first.sensor, first.component, first.kind in ("scale", "bias")) == ("see", 0, True)
+
+
+@given(generators, sizes)
+def test_Q_H_and_R_are_recovered(rng, n):
+    m = rng.integers(1, n + 1)
+    A, B, Q, R = rng.normal(size=(n, n)), rng.normal(size=(m, n)), covariance(rng, n), covariance(rng, m)
+
+    class Extended:
+        def predict(self):
+            F = A + 0.1 * np.diag(np.cos(self.x))
+            self.x, self.P = A @ self.x + 0.1 * np.sin(self.x), F @ self.P @ F.T + Q
+
+        def update(self, z):
+            self.H = H = B * (1 + 0.1 * np.cos(self.x))
+            K = np.linalg.solve(H @ self.P @ H.T + R, H @ self.P).T
+            self.x, self.P = self.x + K @ (z - B @ (self.x + 0.1 * np.sin(self.x))), self.P - K @ H @ self.P
+
+    kf, steps = Extended(), []
+    kf.x, kf.P = rng.normal(size=n), covariance(rng, n)
+    monitor = watch(kf, on_alert=None)
+    monitor._recorder.observe = steps.append
+    kf.predict(), kf.update(rng.normal(size=m))
+    for ours, right in [(steps[0].noise, Q), (steps[1].jacobian, kf.H), (steps[1].noise, R)]:
+        assert ours == approx(right, abs=1e-6 * np.abs(right).max())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "as written",
+        "an underweighted gain",
+        "a Schmidt gain",
+        "a fading factor of 1.05",
+        "a sign in H",
+        "F.T @ P @ F",
+        "x = F @ x",
+        "Q is left out",
+        "ν has the wrong sign",
+    ],
+)
+def test_replay_finds_what_explicit_calls_find(name):
+    for index in (k for k, mutation in enumerate(mutations.MUTATIONS) if mutation.name == name):
+        told, replayed, gap, first = mutations.by_replay(index)
+        assert replayed == told, first
+        assert mutations.MUTATIONS[index].cause or gap < 1e-3
+
+
+def test_float32_is_no_fault():
+    monitor = watch(kf := Single(), on_alert=None)
+    cycles(kf)
+    assert monitor.verdict != "flagged", monitor.summary()
+
+
+def test_a_decorator_on_methods_of_several_objects():
+    monitor = quiet()
+
+    class Decorated(Plain):
+        predict, update = monitor.wrap(Plain.predict), monitor.wrap(z="z")(Plain.update)
+
+    for seed, kf in enumerate([Decorated(), Decorated()]):
+        cycles(kf, seed=seed)
+    assert (monitor.verdict, len(monitor.history), len(set(monitor.history["track"]))) == ("ok", 240, 2), (
+        monitor.summary()
+    )
+
+
+def test_keywords_settle_what_is_in_doubt():
+    class Twins(Plain):
+        def __init__(self):
+            self.a, self.b, self.u, self.w = np.zeros(2), np.eye(2), np.zeros(2), np.eye(2)
+
+        def predict(self):
+            (self.a, self.b), (self.u, self.w) = predict(self.a, self.b), predict(self.u, self.w)
+
+        def update(self, z):
+            (self.a, self.b), (self.u, self.w) = update(self.a, self.b, z), update(self.u, self.w, z)
+
+    one, two = Twins(), Twins()
+    unsure, sure = watch(one, on_alert=None), watch(two, on_alert=None, x="u", P="w")
+    cycles(one), cycles(two)
+    assert (unsure.verdict, 'Say which, as in P="b"' in " ".join(unsure.summary().split())) == ("incomplete", True)
+    assert (sure.verdict, "self.u for x, self.w for P" in sure.summary()) == ("ok", True)
+    with pytest.raises(ValueError, match="no method 'step'"):
+        watch(Twins(), predict="step")
+
+
+def test_two_readings_of_one_state_are_checked_in_part_or_with_hx_and_R():
+    both, noise = np.array([[1.0, 0], [1, 0]]), np.diag([1.0, 4.0])
+
+    def fuse(x, P, z):
+        K = np.linalg.solve(both @ P @ both.T + noise, both @ P).T
+        return x + K @ (z - both @ x), P - K @ both @ P
+
+    for given_, size in [({}, 1), ({"hx": lambda x: both @ x, "R": noise}, 2)]:
+        monitor, estimate = quiet(), (np.zeros(2), np.eye(2))
+        steps = monitor.wrap(predict), monitor.wrap(fuse, **given_)
+        for z, rng in zip(readings(), np.random.default_rng(1).spawn(60), strict=True):
+            estimate = steps[1](*steps[0](*estimate), np.array([z[0], rng.normal(z[0], 3**0.5)]))
+        assert (monitor.verdict, monitor.last.dimension) == ("ok", size), monitor.summary()
+        assert ("hx= and R= would give the rest" in monitor.summary()) == (size == 1)
+
+
+def three_targets(predict, update, count=3):
+    tracks = [(np.array([100.0 * k, 0]), np.eye(2)) for k in range(count)]
+    for zs in zip(*(readings(k, 100.0 * k) for k in range(count)), strict=True):
+        tracks = [predict(*each) for each in tracks]
+        tracks = [update(*each, z) for each, z in zip(tracks, zs, strict=True)]
+
+
+@pytest.mark.parametrize("way", ["object", "functions", "by hand"])
+def test_targets_are_told_apart_by_where_each_step_starts(way, tmp_path):
+    class Stateless:
+        def predict(self, mean, covariance):
+            return predict(mean, covariance)
+
+        @staticmethod
+        def update(mean, covariance, measurement):
+            return update(mean, covariance, measurement)
+
+    options = {"on_alert": None, "log": tmp_path / "run.jsonl"}
+    monitor = watch(kf := Stateless(), **options) if way == "object" else fidcheck.Monitor(**options)
+    steps = {
+        "object": lambda: (kf.predict, kf.update),
+        "functions": lambda: (monitor.wrap(predict), monitor.wrap(update)),
+        "by hand": lambda: (
+            lambda x, P: monitor.predict(None, x, P, Q, F) and predict(x, P),
+            lambda x, P, z: monitor.update(None, x, P, R, H, z=z) and update(x, P, z),
+        ),
+    }
+    three_targets(*steps[way](), count=5)
+    assert (monitor.verdict, len(set(monitor.history["track"]) - {None}), monitor.fit().risk < 0.03) == ("ok", 5, True)
+    assert fidcheck.load(tmp_path / "run.jsonl").verdict == "ok"
+
+
+def test_one_filter_that_starts_again_stays_one_track():
+    monitor = quiet()
+    for run in range(3):
+        x, P = np.array([100.0 * run, 0]), np.eye(2)
+        for z in readings(run, 100.0 * run):
+            monitor.predict(None, x, P, Q, F)
+            x, P = predict(x, P)
+            monitor.update(None, x, P, R, H, z=z)
+            x, P = update(x, P, z)
+    assert (set(monitor.history["track"]), monitor.last.carried.restarts) == ({None}, 2)
+
+
+def test_named_tracks_and_batches():
+    monitor, batch = quiet(), quiet()
+    x, P = np.zeros((3, 2)), np.tile(np.eye(2), (3, 1, 1))
+    for z in map(np.array, zip(*(readings(k, sigma=1 + 3 * (k == 2)) for k in range(3)), strict=True)):
+        batch.predict(None, x, P, Q, F)
+        for k in range(3):
+            monitor.predict(None, x[k], P[k], Q, F, track=k)
+            x[k], P[k] = predict(x[k], P[k])
+        batch.update(None, x, P, R, H, z=z)
+        for k in range(3):
+            monitor.update(None, x[k], P[k], R, H, z=z[k], track=k)
+            x[k], P[k] = update(x[k], P[k], z[k])
+    assert {record.track for record in monitor.history if record.flagged} == {"track 2"}
+    assert (monitor.truth(x[0], track=0), monitor.fit(2).findings[0].kind) == (approx(0), "R")
+    assert len({record.track for record in batch.history if record.flagged}) == 1
+    assert (len(batch.history), batch.last.carried.restarts) == (360, 0)
+
+
+def test_one_pykalman_object_for_three_targets():
+    pykalman = pytest.importorskip("pykalman")
+    monitor = watch(kf := pykalman.KalmanFilter(F, H, Q, R), on_alert=None)
+    three_targets(lambda x, P: (x, P), kf.filter_update)
+    assert (monitor.verdict, len(set(monitor.history["track"]) - {None})) == ("ok", 3)
+
+
+def test_an_estimate_in_an_argument():
+    def coast(track):
+        track.mean, track.cov = predict(track.mean, track.cov)
+
+    monitor, track = quiet(), SimpleNamespace(mean=np.ones(2), cov=np.eye(2))
+    for _ in range(3):
+        monitor.wrap(coast)(track)
+    assert (monitor.verdict, len(monitor.history), monitor.last.carried.since) == ("ok", 3, 0)
