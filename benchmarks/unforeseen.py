@@ -139,6 +139,9 @@ class Row(NamedTuple):
     ok: bool
 
 
+MOVES = ("subtract", "add", "divide", "earlier", "later", "gain", "drift", "ramp", "turn", "flip", "swap")
+
+
 def switched_off(kind):
     """The kind's terms are not among the candidates, or its facts are not looked for."""
     stack, candidates = ExitStack(), fit.candidates
@@ -190,7 +193,7 @@ def trial(job):
         f"{name} {system.name} {seed}: {verdict}, {risks[0]:.0%} to {risks[1]:.0%}, error × {ratio:.2f}, "
         f"{found.findings or found} {found.widening or ''}",
         len(orders),
-        sum(o.name in ("subtract", "add", "divide", "earlier", "later", "gain", "drift", "ramp", "turn", "flip", "swap") for o in orders),
+        sum(order.name in MOVES for order in orders),
         risks[1] > risks[0] + WORSE_RISK or ratio > WORSE_ERROR,
         risks[1] <= HARMFUL < risks[0],
         are_rejected(monitor),

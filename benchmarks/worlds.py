@@ -92,7 +92,7 @@ def print_worlds(pool, runs, rows_too):
     for row in rows if rows_too else ():
         world = ", ".join(f"{kind} {getattr(row.world, kind)}" for kind in row.world.kinds) + " (hidden)" * row.hidden
         print(
-            f"{row.system:9}{world:26}{row.truth:5.0%}{row.risk:5.0%}{row.mended:5.0%} {'-+'[row.right_kind]} {row.first}"
+            f"{row.system:9}{world:26}{row.truth:5.0%}{row.risk:5.0%}{row.mended:5.0%}", "-+"[row.right_kind], row.first
         )
     print("| filter | harmful worlds | flagged | risk within 15 points | true cause named | sure | mended |")
     print("|---|--:|--:|--:|--:|--:|--:|")
@@ -103,9 +103,7 @@ def print_worlds(pool, runs, rows_too):
         ]
         print(f"| {name} | {' | '.join(map(str, np.sum(cells, axis=0)))} |")
     hidden = [row for row in rows if row.hidden]
-    print(
-        f"\n{len(hidden)} more worlds hide a part of their mismatch. {sum(row.flagged for row in hidden)} are flagged.\n"
-    )
+    print(f"\n{len(hidden)} more hide a part of their mismatch. {sum(row.flagged for row in hidden)} are flagged.\n")
 
 
 def onset_error(job):

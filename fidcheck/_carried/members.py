@@ -21,6 +21,8 @@ from .transition import Transition
 
 # A member that has run away is held at this many σ of a state. It is still outside, and the model is spared worse.
 _CAP = 3e3
+# In the moments, a squared error counts for at most so many times the 99% bound, or this quantile of them all.
+_STRAY, _BULK = 25.0, 0.85
 # Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
 _CHANCE, _KURTOSIS, _NEGLIGIBLE = 2.5, 11.0, 0.05
 
@@ -90,7 +92,7 @@ class Members(NamedTuple):
 
     def moments(self, twin: Array) -> Moments:
         """From the twin's exact covariance, in the same way."""
-        L, D = self
+        L, D = self.L, self._without_strays()
         count = L.shape[1]
         d = np.add.reduce(D, axis=1) / count
         spread = (D - d[:, None]) / math.sqrt(count - 1)
@@ -108,6 +110,16 @@ class Members(NamedTuple):
         mean = np.add.reduce(errors, axis=1) / count
         centred = errors - mean[:, None]
         return Moments(mean, centred.dot(centred.T) / (count - 1), scatter)
+
+    def _without_strays(self) -> Array:
+        """A few members that are lost count in the risk. They would be all that there is to a mean square."""
+        least = _STRAY * critical_value(len(self.L), IDEAL_RISK)
+        if square_norm(self.D) < least:
+            return self.D
+        squares = column_squares(self.D)
+        most = max(least, _STRAY * float(np.quantile(squares, _BULK)))
+        held: Array = self.D * np.sqrt(most / np.maximum(squares, most))
+        return held
 
 
 def draw(error: QuadraticError, count: int, generator: np.random.Generator) -> Members:

@@ -43,8 +43,7 @@ class Assumptions:
     @property
     def error_states(self) -> Array:
         """Whether any of the worlds has each."""
-        used: Array = (self.colour.any(axis=1) | self.walk.any(axis=1)) | self.slope.any(axis=1)
-        return used
+        return np.asarray(self.colour.any(axis=1) | self.walk.any(axis=1) | self.slope.any(axis=1))
 
 
 def _first_row_of_ones(rows: int, count: int) -> Array:

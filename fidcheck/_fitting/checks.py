@@ -11,7 +11,7 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.chi_square import critical_value
-from .evidence import Evidence
+from .evidence import FIRST_FACTORS, Evidence
 from .explanations import Explanations
 from .mean_terms import Bias, Delay
 from .noise_terms import Colour, FirstCovariance, MeasurementNoise
@@ -21,8 +21,6 @@ from .search import CLOSE
 from .shadow import innovations, log_likelihood
 from .terms import PRICE, Term, Window, World, phases
 
-# The factors that are tried on the first P.
-_FIRST_FACTORS = 10 ** np.r_[0:6:0.5, 6:16:2]
 # The time constants of the slow errors that are tried against a small R, in lengths of the run.
 _SLOW_TIMES = (0.03, 0.1, 0.3, 1.0, 10.0)
 # A coloured error and the white one beside it may hide a slower one if they are under this share of R.
@@ -47,7 +45,7 @@ def check(evidence: Evidence, terms: Sequence[Term], explained: Explanations) ->
     model, fitted = evidence.model, explained.fitted.world
     slow = _slow_errors(evidence, terms, fitted)
     truths = [fitted, *(each.world for each in explained.others)]
-    starts = [world.plus(FirstCovariance(), [factor]) for world in truths for factor in _FIRST_FACTORS]
+    starts = [world.plus(FirstCovariance(), [factor]) for world in truths for factor in FIRST_FACTORS]
     worlds = [World().plus(FirstCovariance()), fitted, *(world for _, _, world in slow), *starts]
     counted, in_all, whites = np.zeros(len(worlds)), np.zeros(len(worlds)), []
     for rows, values, variances in innovations(model, phases(model, worlds, evidence.start)):
@@ -73,7 +71,7 @@ def check(evidence: Evidence, terms: Sequence[Term], explained: Explanations) ->
 
 
 def _first_factor(likelihoods: Array) -> float:
-    return float(_FIRST_FACTORS[likelihoods.argmax()]) if likelihoods.max() > likelihoods[0] + PRICE else 1.0
+    return float(FIRST_FACTORS[likelihoods.argmax()]) if likelihoods.max() > likelihoods[0] + PRICE else 1.0
 
 
 def _detectable(at: Score, others: list[int], term: Term) -> float:
@@ -106,7 +104,7 @@ def _slow_errors(evidence: Evidence, terms: Sequence[Term], fitted: World) -> li
 
     A receiver that smooths its fixes looks like a sensor with less noise than its R says.
     """
-    slow = []
+    slow: list[tuple[Term, Term, World]] = []
     for term in (each for each in fitted.terms if isinstance(each, MeasurementNoise | Colour)):
         colour = next((each for each in terms if isinstance(each, Colour) and each.sensor == term.sensor), None)
         variance, log_time, white = fitted.of(term) if term == colour else (0.0, 0.0, fitted.of(term)[-1])

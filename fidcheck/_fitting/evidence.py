@@ -1,6 +1,6 @@
 """The innovations as evidence: which of them count, and what the filter's own assumptions make of them.
 
-The shadow always starts wide, and the innovations that only settle that start do not count. So a poor first guess can
+The shadow starts wide, and the innovations that only settle that start do not count. So a poor first guess can
 pass for no other cause.
 """
 
@@ -25,6 +25,9 @@ from .terms import PRICE, World, phases
 _WIDE, _WIDEST = 1e3, 1e11
 # An innovation only settles the start if its variance at least doubles when that is four times as wide.
 _WIDER, _SETTLING = 4.0, 2.0
+_FEW_STARTS = 5
+# The factors that are tried on the first P.
+FIRST_FACTORS = 10 ** np.r_[0:6:0.5, 6:16:2]
 
 
 class Block(NamedTuple):
@@ -73,15 +76,24 @@ def gather_evidence(stretches: list[Stretch], advance: Callable[[int], object]) 
 
 def _evidence(model: ErrorModel, advance: Callable[[int], object]) -> Evidence:
     rows = [(k, row.channel) for k, cycle in enumerate(model.cycles) for row in cycle.rows + cycle.truths]
-    (cycle, channel), start = np.transpose(rows), _wide_start(model)
+    many = sum(cycle.start is not None for cycle in model.cycles) > _FEW_STARTS
+    (cycle, channel), start = np.transpose(rows), _likeliest_start(model) if many else _wide_start(model)
     worlds = [World().plus(FirstCovariance(), [factor]) for factor in (start, _WIDER * start)]
     _, *blocks = zip(*innovations(model, phases(model, worlds)), strict=True)
     (values, _), (wide, wider) = (np.concatenate(each).T for each in blocks)
-    counts = wider < _SETTLING * wide
+    counts = many | (wider < _SETTLING * wide)
     own = [wide[counts & (channel == k)] for k in range(model.channels - 1)]
     gain = np.array([1 - 1 / np.median(variances) if len(variances) else 1.0 for variances in own] + [1.0])
     likelihood = -0.5 * np.log(wide[counts] * np.mean(values[counts] ** 2 / wide[counts])).sum()
     return Evidence(model, start, counts, cycle, channel, gain, float(likelihood), advance)
+
+
+def _likeliest_start(model: ErrorModel) -> float:
+    """What a wide start throws away, a term could win back, and over many starts that adds up. They show its size."""
+    worlds = [World().plus(FirstCovariance(), [factor]) for factor in FIRST_FACTORS]
+    _, *blocks = zip(*innovations(model, phases(model, worlds)), strict=True)
+    values, variances = map(np.concatenate, blocks)
+    return float(FIRST_FACTORS[np.log(variances * np.mean(values**2 / variances, axis=0)).sum(axis=0).argmin()])
 
 
 def _wide_start(model: ErrorModel) -> float:

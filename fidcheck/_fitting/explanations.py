@@ -50,7 +50,7 @@ def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Exp
         and still.likelihood > max(best.likelihood, free.likelihood) - CLOSE
     )
     if generous and (not _is_generous(best.world) or free_noise.wins(still, best)):
-        return Explanations(*score(evidence, noise[:1]), [], False, noise, [])
+        return Explanations(score(evidence, noise[:1])[0], [], False, noise, [])
     if free_noise.wins(free, best):
         (fitted,) = score(evidence, noise[-1:])
         # The best of the known causes does not fit. It may be the nearest to the truth all the same.
@@ -75,11 +75,12 @@ def lacks(world: World, term: Term) -> bool:
 def stand_in(other: Score, fitted: World) -> Term | None:
     """What the other world has in place of the fitted world's causes: of several, the clearest."""
     new = [term for term in other.world.terms if lacks(fitted, term)]
+    return max(new, key=lambda term: (not term.plain, clearness(other, term)), default=None)
 
-    def clearness(term: Term) -> tuple[bool, float]:
-        return not term.plain, float(abs(other.world.of(term)[0] - term.parameters[0].first) / other.sigmas(term)[0])
 
-    return max(new, key=clearness, default=None)
+def clearness(at: Score, term: Term) -> float:
+    """Its size in standard errors."""
+    return float(abs(at.world.of(term)[0] - term.parameters[0].first) / at.sigmas(term)[0])
 
 
 def _is_generous(world: World) -> bool:

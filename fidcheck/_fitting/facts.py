@@ -89,13 +89,15 @@ def _missing(values: Array, sigma: float) -> Array:
         return np.zeros_like(zero)
     before_gap = np.diff(np.r_[real, len(values)]) > 1
     beside = np.abs(values[real[before_gap] if before_gap.any() else real[:1]])
-    return zero & (np.median(beside) > _FAR * max(sigma, float(np.median(np.abs(np.diff(values[real]))))))
+    far = np.median(beside) > _FAR * max(sigma, float(np.median(np.abs(np.diff(values[real])))))
+    return zero if far else np.zeros_like(zero)
 
 
 def _held(values: Array, same: Array) -> Array:
     # A wheel that stands still reads zero again and again.
     same = same & (values != 0)
-    return same & (same.mean() >= _LEAST_SHARE and _is_continuous(values[~same]))
+    held: Array = same & (same.mean() >= _LEAST_SHARE and _is_continuous(values[~same]))
+    return held
 
 
 def _is_continuous(values: Array) -> bool:
@@ -134,7 +136,9 @@ def _spikes(updates: list[Update], sigma: Array) -> Array:
     usual = np.where(sigma > 0, sigma, np.median(np.abs(uncorrected), axis=0))
     level = np.median(np.abs(np.diff(uncorrected, axis=0)) / usual[1:], axis=0) / (_MEDIAN * math.sqrt(2))
     spikes = np.abs(uncorrected - median_filter(uncorrected, (_NEIGHBOURS, 1), mode="mirror")) / usual
-    gross = (spikes > GATE * np.maximum(level, 1.0)).any(axis=1)
+    # Nor is the crest of a fast swing one, as while a poor start fades.
+    swing = median_filter(np.abs(np.diff(uncorrected, axis=0, prepend=0.0)), (_NEIGHBOURS**2, 1), mode="mirror") / usual
+    gross = (spikes > GATE * np.maximum(np.maximum(level, swing / 2), 1.0)).any(axis=1)
     return np.flatnonzero(gross & (np.array([each.nis for each in updates]) > (GATE - 1) ** 2))
 
 

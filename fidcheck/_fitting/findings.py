@@ -13,7 +13,7 @@ from .._records.fit import Doubt, Finding
 from . import rules
 from .checks import Checks
 from .error_model import ErrorModel
-from .explanations import Explanations, lacks, stand_in
+from .explanations import Explanations, clearness, lacks, stand_in
 from .harm import AS_IT_IS
 from .mean_terms import Edited
 from .noise_terms import Colour, FirstCovariance, SharedError
@@ -76,7 +76,7 @@ class Findings:
             timed=model.timed,
             since=since,
             until=until,
-            **term.facts(model, world.of(term), np.full(len(term.parameters), np.nan) if sigmas is None else sigmas),
+            **term.facts(model, world.of(term), np.full(len(term.parameters), np.inf) if sigmas is None else sigmas),
         )
 
     def steps(self, window: Window) -> tuple[int | None, int | None]:
@@ -90,6 +90,13 @@ class Findings:
         if not self._explained.named and any(term.widens(*world.of(term)) for term in terms):
             terms = [term for term in terms if term.moves or term.widens(*world.of(term))]
         terms.sort(key=trials.own_harm, reverse=True)
+        # A large fault leaves second-order traces, which pass for faults. So of the harmful, the clearest leads.
+        moving = [k for k, term in enumerate(terms) if term.moves]
+        ranked = sorted(
+            (terms[k] for k in moving),
+            key=lambda term: (min(trials.own_harm(term)[0], trials.limit), clearness(self._fitted, term)),
+        )
+        terms = [ranked.pop() if k in moving else term for k, term in enumerate(terms)]
 
         def is_notable(term: Term) -> bool:
             factor = term.plain and term.form is None and abs(math.log(world.of(term)[0])) > math.log(_NOTABLE_FACTOR)

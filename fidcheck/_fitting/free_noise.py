@@ -48,7 +48,8 @@ def wins(free: Score, best: Score) -> bool:
 
 def pruned(free: Score) -> World:
     """Without the parts that it can spare."""
-    kept, dropped, (world, gain) = free.free, [], step_from(free)
+    dropped: list[int] = []
+    kept, (world, gain) = free.free, step_from(free)
     while kept:
         trials = {k: step_from(free, [j for j in kept if j != k], [*dropped, k]) for k in kept}
         k = max(trials, key=lambda k: trials[k][1])

@@ -24,7 +24,8 @@ _LEADS = ((1.0, 0), (1.0, 1), (1.0, 2), (1.0, 3), (1.25, 4), (1.5, 5), (2.0, 6))
 
 def has_noisy_input(stretch: Stretch, durations: Array | None) -> bool:
     """Whether the predicts' change of x jitters in a way that neither F nor the clock accounts for."""
-    predicts, moves = [], []
+    predicts: list[Predict] = []
+    moves: list[Array] = []
     for entry in stretch:
         if isinstance(entry, Predict):
             if len(predicts) == _LOOKED_AT or entry.F.shape != (len(stretch[0].root.S),) * 2:

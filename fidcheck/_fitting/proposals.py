@@ -65,9 +65,9 @@ def propose(
         scores.append(at)
         proposals += [Proposal(at, t, base.plus(t), next(exact) - at.likelihood) for t in fixed if base.admits(t)]
         proposals += _from_scores(evidence, at, whole, edges)
-        for term, *sums in zip(linear, gradient, information, strict=True):
+        for term, slope, curvature in zip(linear, gradient, information, strict=True):
             if base.admits(term):
-                proposals += _from_regressor(evidence, at, term, *sums, edges)
+                proposals += _from_regressor(evidence, at, term, slope, curvature, edges)
     return scores, [each for each in proposals if math.isfinite(each.gain)]
 
 

@@ -44,9 +44,11 @@ class Trials:
         )
         inflation = 1.0 if misfit is None else max(misfit.value, 1.0)
         self.widenings = list({each.key: each for each in candidates if each.terms}.values())
-        nudges = {term: self._fitted.world.plus(term, [term.parameters[0].step]) for term in checks.detectable}
+        nudges: dict[Hashable, World] = {
+            t: self._fitted.world.plus(t, [t.parameters[0].step]) for t in checks.detectable
+        }
         factors = [*checks.first_factors, *[self.first_factor] * len(self.slow)]
-        questions = Questions(self.truths, factors, _doubts(self._fitted), self._remedies(), {**nudges}, inflation)
+        questions = Questions(self.truths, factors, _doubts(self._fitted), self._remedies(), nudges, inflation)
         self.harm: Harm = find_harm(model, questions)
 
     @cached_property

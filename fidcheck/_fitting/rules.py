@@ -22,7 +22,7 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
     if not (explained.named and white):
         return dict.fromkeys(told, "misfit")
     found = {term: doubt for term in told if (doubt := _own_doubt(term, explained, checks, trials))}
-    # Less noise than the filter allows for casts no doubt on the other causes, and neither does what is nearly harmless.
+    # Less noise than the filter allows for casts no doubt on the other causes, nor does what is nearly harmless.
     world, limit = explained.fitted.world, trials.limit
     unsettled = any((t.moves or t.widens(*world.of(t))) and trials.own_harm(t)[0] > 2 * limit for t in found)
     # A large fault blurs the others, and no noise is made smaller before it has been mended.
@@ -32,7 +32,8 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
         *moving[1:] * large,
         *(term for term in told if moving and not term.moves and not term.widens(*world.of(term))),
     ]
-    found = dict.fromkeys(blurred, "later") | found
+    for term in blurred:
+        found.setdefault(term, "later")
     for term in [term for term in told if term not in found] if found else ():
         # The remedies have been tried together. If some are held back, each of the others must be safe by itself.
         harms = any(trials.does_harm(("only", term), truth) for truth in (0, *trials.others))

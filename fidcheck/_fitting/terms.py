@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -79,7 +79,7 @@ class Term:
         return PRICE + math.log(self.among) + self.window.price + (len(self.parameters) - 1) * 1.5
 
     @property
-    def adjusts(self) -> frozenset[Hashable]:
+    def adjusts(self) -> frozenset[object]:
         """Two terms that adjust the same thing cannot be in one world."""
         return frozenset((type(self), self.sensor, self.component, state) for state in self.states or (None,))
 

@@ -51,6 +51,11 @@ class Handwritten:
         """The kinds of step that have been found, and "refused" for one that cannot be replayed."""
         return self._filter.kinds | {"refused" for each in self._methods.values() if each.is_refused}
 
+    @property
+    def both_steps(self) -> str | None:
+        """What to say of a function that has been called, and does both."""
+        return next((each.both_steps for each in self._methods.values() if each.does_both), None)
+
     def with_options(self, options: Options) -> Handwritten:
         """The same filter, for functions of which the user has said more."""
         twin = copy.copy(self)
@@ -73,11 +78,11 @@ class Handwritten:
         try:
             self._running.inside = True
             result = function(*args, **kwargs)
-        except Exception:
+        except Exception as error:
             self._running.inside = False
             # The filter's exception comes before any from a hook.
             with suppress(Exception):
-                self._record(lambda: method.failed(begun, error))  # noqa: F821 (it is called at once)
+                self._record(functools.partial(method.failed, begun, error))
             raise
         finally:
             self._running.inside = False

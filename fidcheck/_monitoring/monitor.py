@@ -210,7 +210,8 @@ class Monitor(Portable):
 
         ``x_true`` has the size of ``x``, flat or as a column, with NaN for states whose truth is not known. The NEES
         is over the others, and is NaN if the last step could not be checked. Among several filters, ``kf`` is the
-        filter, or its name in the summary, or ``track`` names it as in `predict`. A wrong size raises ``ValueError``, and changes nothing.
+        filter, or its name in the summary, or ``track`` names it as in `predict`.
+        A wrong size raises ``ValueError``, and changes nothing.
         """
         return self._recorder.truth(x_true, kf if track is None else track)
 

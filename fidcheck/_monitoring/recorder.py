@@ -115,10 +115,10 @@ class Recorder:
 
     def observe(self, step: Step) -> Record:
         """Record a step, inside `isolated`. The user's hooks wait for `Journal.deliver`."""
-        if step.track is None and step.P_after is None and not self.targets.several and not step.batched:
-            if self.pipeline.full_road.is_told_too_late(step, self._own_track):
-                step = replace(step, unchecked=TOO_LATE, track=self._own_track)
-                self.pipeline.taper.refuse(self._own_track, "the monitor is told too late")
+        told = step.track is None and step.P_after is None and not self.targets.several and not step.batched
+        if told and self.pipeline.full_road.is_told_too_late(step, self._own_track):
+            step = replace(step, unchecked=TOO_LATE, track=self._own_track)
+            self.pipeline.taper.refuse(self._own_track, "the monitor is told too late")
         journal, track, step = self.journal, self._track_of(step), self._named(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
         return journal.add(self.pipeline.examine(step, track, journal.steps, time))

@@ -35,7 +35,7 @@ def _factor(finding: Finding, name: str) -> tuple[str, str]:
     value, sigma = finding.value, finding.sigma
     if value >= 1:
         found = f"{name} is {rounded(value)} times too small{_doubt(sigma)}"
-    elif value > sigma or math.isnan(sigma):
+    elif value > sigma or math.isinf(sigma):
         found = f"{name} is {rounded(1 / value)} times too large{_doubt(sigma / value**2)}"
     else:
         found = f"{name} is far too large: the data cannot tell the true one from zero"
@@ -188,7 +188,7 @@ def sensor_part(name: str | None, component: int | None) -> str:
 
 
 def _doubt(sigma: float, unit: str = "") -> str:
-    return "" if math.isnan(sigma) else f" (± {rounded(sigma)}{unit})"
+    return "" if not math.isfinite(sigma) else f" (± {rounded(sigma)}{unit})"
 
 
 def rounded(value: float) -> str:

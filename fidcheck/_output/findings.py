@@ -108,7 +108,8 @@ def _is_mirror(finding: Finding, rival: Finding) -> bool:
 
 def _disagreement(finding: Finding, partner: Finding) -> str:
     if finding.kind == "bias" and abs(finding.value + partner.value) < abs(finding.value) / 2:
-        return f"{about(finding)} reads {abs(finding.value):.2g} {'above' if finding.value > 0 else 'below'} {about(partner)}"
+        side = "above" if finding.value > 0 else "below"
+        return f"{about(finding)} reads {abs(finding.value):.2g} {side} {about(partner)}"
     how = {"sign": " in sign", "swap": " about their axes", "turn": " about their axes", "ramp": " more and more"}
     how_else = {"scale": " in scale", "delay": " in time"}
     return (

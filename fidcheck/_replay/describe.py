@@ -136,10 +136,11 @@ class Describer:
 
     def _in_part(self, step: Step, real: Numbers, shown: int) -> None:
         """No advice on a mixture of components could be followed, so its readings do not go on the tape."""
+        assert real.z is not None
         expected = step.jacobian.dot(real.x) if step.expected is None else step.expected
         step.innovation, step.z, step.expected = step.z - expected, None, None
         self._remarks.note(
-            f"The gain of {self._name} shows only {shown} of the {np.size(real.z)} directions of its z, and those were "
+            f"The gain of {self._name} shows only {shown} of the {real.z.size} directions of its z, and those were "
             "checked. hx= and R= would give the rest, and let the fit use it."
         )
 

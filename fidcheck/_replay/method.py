@@ -148,6 +148,10 @@ class Method:
         x, P = begun.given[:2]
         return [replace(self._unchecked("", begun.call), kind=parts.kind, x=x, P=P, failure=error)]  # type: ignore[arg-type]
 
+    @property
+    def both_steps(self) -> str:
+        return f"{self.name} both predicts and updates, so it cannot be replayed. {_BY_HAND}"
+
     def refused(self) -> list[Step]:
         return [] if self._refusal is None else [self._unchecked(self._refusal, Call([], {}))]
 

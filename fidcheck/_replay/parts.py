@@ -23,7 +23,8 @@ _NUDGE = 1e-4
 _TINY, _NOISE = 2.0**-46, 1e-5
 _NAMES = {
     "x": r"x|mu|m|mean|state|states|s|x_?hat|estimate|est|x_?(est|k|t|prior|post|pred|minus|plus)|\w*(state|mean)\w*",
-    "P": r"p|sigma|cov|c|v|p_?(est|k|t|prior|post|pred|minus|plus|hat)|(?!\w*(noise|process|meas|obs))\w*(cov|varia)\w*",
+    "P": r"p|sigma|cov|c|v|p_?(est|k|t|prior|post|pred|minus|plus|hat)|"
+    r"(?!\w*(noise|process|meas|obs))\w*(cov|varia)\w*",
     "Q": r"q|process_?(noise|cov)\w*",
     "z": r"z|y|z_?[kt]|y_?[kt]|obs\w*|meas(?!\w*(noise|cov|matrix|model))\w*|reading",
 }

@@ -103,7 +103,7 @@ class Scene(NamedTuple):
 
 
 def without_dust(matrix: Array, scale: Array) -> Array:
-    """With zero for each entry that is only the rounding of its recovery. ``scale`` is the size that matters in each."""
+    """With zero for each entry that is only the rounding of its recovery. ``scale`` is what matters in each."""
     kept: Array = matrix * (np.abs(matrix) > _NEARLY * scale)
     return kept
 
@@ -116,11 +116,11 @@ def tidied(matrix: Array) -> Array:
 
 def nearest_covariance(matrix: Array, sigma: Array) -> Array:
     """Symmetric, and without the negative variance that rounding or sigma points leave. ``sigma`` is its scale."""
-    matrix = (matrix + matrix.T) / 2
-    if cholesky(matrix) is not None:
-        return matrix
+    nearest: Array = (matrix + matrix.T) / 2
+    if cholesky(nearest) is not None:
+        return nearest
     scale = np.outer(*[np.where(sigma > 0, sigma, 1.0)] * 2)
-    if eigenvalues(matrix / scale)[0] < 0:
-        root = positive_root(matrix / scale)
-        return scale * root.dot(root.T)
-    return matrix
+    if eigenvalues(nearest / scale)[0] < 0:
+        root = positive_root(nearest / scale)
+        nearest = scale * root.dot(root.T)
+    return nearest

@@ -129,7 +129,7 @@ class Copier:
         return self._large[id(item)]
 
     def _object(self, item: Any, memo: dict[int, Any]) -> Any:
-        cls = type(item)
+        cls: type = type(item)
         twin = memo[id(item)] = SimpleNamespace() if cls is SimpleNamespace else object.__new__(_without_finaliser(cls))
         own = {k: v if type(v) in _ATOMS else self._copy(v, memo) for k, v in attributes_of(item).items()}
         for name, slot in _slots(cls).items():
@@ -161,7 +161,7 @@ class Reusable:
         self._slots = [
             (each, slot, attributes_of(each)[name])
             for each in objects
-            for name, slot in _slots(type(each)).items()
+            for name, slot in _slots(_class_of(each)).items()
             if name in attributes_of(each)
         ]
         self._generators = [(each, state_of(each)) for each in parts if isinstance(each, GENERATOR_TYPES)]
@@ -180,12 +180,12 @@ class Reusable:
 
 def is_copied(item: Any) -> bool:
     """Whether it is an object of the user's own making, whose attributes are all that there is to it."""
-    return _is_copied(type(item))
+    return _is_copied(_class_of(item))
 
 
 def attributes_of(item: Any) -> dict[str, Any]:
     found: dict[str, Any] = getattr(item, "__dict__", {})
-    for name, slot in _slots(type(item)).items():
+    for name, slot in _slots(_class_of(item)).items():
         with suppress(AttributeError):
             found = {**found, name: slot.__get__(item)}
     return found
@@ -226,7 +226,12 @@ def _emptied(item: Any) -> Any:
         return type(item)()
     if isinstance(item, deque):
         return deque(maxlen=item.maxlen)
-    return type(item)(item.default_factory) if hasattr(item, "default_factory") else type(item).__new__(type(item))
+    cls: Any = type(item)
+    return cls(item.default_factory) if hasattr(item, "default_factory") else cls.__new__(cls)
+
+
+def _class_of(item: object) -> type:
+    return type(item)
 
 
 def _forget(table: dict[int, Any], *keys: int) -> None:

@@ -57,7 +57,7 @@ class Memory:
 
 
 class Gain(NamedTuple):
-    """At a ``factor`` on P: the gain on the ``shown`` components of z, the z that moves nothing, and the new P there."""
+    """At a ``factor`` on P: the gain on the ``shown`` components of z, the z that moves nothing, and the new P."""
 
     factor: float
     K: Array
@@ -130,9 +130,10 @@ def real_gain(scene: Scene, sigma: Array) -> Gain:
     assert z is not None
     base = (new_x, new_P) if scene.exact else scene.replay(x)
     for _ in range(_MOST_STEPS):
-        gain = _gain(scene, 1.0, z, _NEAR * sigma, base)
-        if gain is None:
+        found = _gain(scene, 1.0, z, _NEAR * sigma, base)
+        if found is None:
             raise Uncheckable("its x does not move with z here, as when the innovation is clipped")
+        gain = found
         z, base = gain.z, scene.replay(x, 1.0, gain.z)
         if norm(scene.root.whiten_vector(scene.minus(base[0], x))) < _SETTLED**2 + scene.rounding:
             break
@@ -241,7 +242,11 @@ def _explains_P(scene: Scene, gain: Gain, H: Array, R: Array) -> bool:
     columns = np.concatenate(joseph_columns(scene.root.S, H.dot(scene.root.S), N, gain.K), axis=1)
     right = columns.dot(columns.T)
     sigma = np.sqrt(right.diagonal())
-    return bool((np.abs(gain.new_P - right) <= _SAME * 0.1 * np.outer(sigma, sigma)).all())
+    return bool((np.abs(gain.new_P - right) <= _resolution(scene) * np.outer(sigma, sigma)).all())
+
+
+def _resolution(scene: Scene) -> float:
+    return min(10 * _SAME**2 + scene.rounding, 0.1 * _SAME) if scene.exact else 0.1 * _SAME
 
 
 def _slope(scene: Scene, sensing: Sensing, steps: Array) -> Array:
@@ -274,7 +279,7 @@ def _with_another_gain(scene: Scene, sensing: Sensing) -> Sensing:
     J = _slope(scene, sensing, S)
     H, A = scene.root.weights(J.T).T, S - gain.K.dot(J)
     R = gain.back.dot(gain.new_P - A.dot(A.T)).dot(gain.back.T)
-    is_kalmans = norm(gain.K.dot(J - sensing.H.dot(S)) / scene.root.scale[:, None]) < _SAME
+    is_kalmans = norm(gain.K.dot(J - sensing.H.dot(S)) / scene.root.scale[:, None]) < _resolution(scene)
     if is_kalmans or not _explains_P(scene, gain, H, R := (R + R.T) / 2):
         return sensing
     return sensing._replace(H=H, R=R, claimed=False, kalmans=False)

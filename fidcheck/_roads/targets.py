@@ -86,6 +86,8 @@ class Targets:
         track, (gap, same_P) = self._tracks[self._at], distances[self._at]
         if track.end is None or same_P or len(P) != len(track.end.root.S):
             return track
+        if _keeps_a_state(track.end, np.ravel(step.x), P):
+            return track
         # After a linear predict that has not shown its x, an input may have moved that anywhere.
         far = gap > _UNRELATED and (not track.lacks_x or step.kind == "predict")
         if far or (track.began_with(P) and gap > _SAME_X):
@@ -116,6 +118,13 @@ class Targets:
 
     def _next_label(self) -> str:
         return ("" if self._label is None else f"{self._label}, ") + f"track {next(self._numbers)}"
+
+
+def _keeps_a_state(end: StepEnd, x: Array, P: Array) -> bool:
+    """With its value and its variance, as when a window of states slides."""
+    if end.x is None or not end.x.shape == x.shape == end.root.sigma.shape:
+        return False
+    return bool(((x == end.x) & (x != 0) & np.isclose(P.diagonal(), end.root.sigma**2, 1e-9, 0)).any())
 
 
 def _distance(end: StepEnd | None, x: Array, P: Array) -> _Distance:

@@ -27,6 +27,8 @@ _MISS = 0.05
 
 def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: ModelOptions, outputs: Space) -> bool:
     """Whether the step makes its own ``P`` of the ``earlier_P``, which the step before it was told."""
+    if np.array_equal(earlier_P, now.P):
+        return False
     with suppress(Exception):
         prior = factor(earlier_P, "P", now.eps, asymmetry=ASYMMETRY)
         propagation = read_propagation(step, now, prior, outputs, options, None)

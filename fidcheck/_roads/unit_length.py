@@ -55,6 +55,6 @@ def _mended(step: FilterStep, radial: Array, x: Array) -> FilterStep:
 
     def function(point: Array, *args: Any, **kwargs: Any) -> Array:
         extra, value = (point.reshape(-1, len(x)) - x).dot(radial.T), np.array(model.function(point, *args, **kwargs))
-        return value - extra.reshape(value.shape)
+        return np.asarray(value - extra.reshape(value.shape))
 
     return step._replace(propagation=propagation._replace(model=dataclasses.replace(model, function=function)))

@@ -60,8 +60,9 @@ def watcher(link: Link, noun: str, options: Options) -> Handwritten:
     def look() -> None:
         if not filter_.kinds and filter_.calls:
             filter_.gap(
-                f"no predict or update was found in {noun}. Its P must be a symmetric matrix, and its x one vector, in "
-                'attributes or arguments. Name them, as in x="mu", P="sigma", predict="step", update=["gps"]'
+                filter_.both_steps
+                or f"no predict or update was found in {noun}. Its P must be a symmetric matrix, and its x one vector, "
+                'in attributes or arguments. Name them, as in x="mu", P="sigma", predict="step", update=["gps"]'
             )
 
     link.recorder.before_review(look)

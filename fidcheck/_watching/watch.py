@@ -20,7 +20,7 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
     arguments that it takes. ``replay=True`` finds them by rerunning filterpy's ``predict`` on a scratch copy.
 
     Any other object's methods are always rerun so. Where its parts cannot be found, ``x=``, ``P=``, ``z=``,
-    ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. The other keywords are `Monitor`'s.
+    ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. Other keywords are `Monitor`'s.
     """
     require_function(fx, "fx")
     targets = [item for entry in filters for item in (entry if isinstance(entry, list | tuple) else [entry])]

@@ -26,7 +26,7 @@ def test_a_sound_sensor_raises_no_alert_in_100_000_updates(dimension):
 def test_nis_is_the_whitened_square_and_needs_z():
     monitor, P, z = quiet(), np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     assert monitor.update(np.copy, np.zeros(2), P, 1.0, z=z).nis == approx(z @ np.linalg.solve(P + np.eye(2), z))
-    assert (monitor.update(np.copy, np.zeros(2), P, 1.0).nis, monitor.last.sensor) == (None, "copy")
+    assert (monitor.update(np.copy, np.zeros(2), P, 1.0).nis, monitor.last.sensor) == (None, "copy #2")
     assert monitor.predict(np.copy, np.zeros(2), P).sensor is None
 
 

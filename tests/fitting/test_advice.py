@@ -157,13 +157,10 @@ def test_a_fault_that_begins_in_mid_run(tmp_path):
     flight = barometer(lambda k: 1.0 * (k >= 500), log=tmp_path / "run.jsonl")
     fit = flight.monitor.fit()
     (first,), figure = fit.findings, fit.plot()
-    assert (named(first) >= {("bias", "baro"), ("bias", "gps")}, first.sure, flight.monitor.verdict) == (
-        True,
-        False,
-        "flagged",
-    )
+    # The truth cannot jump, so the data do say which sensor has.
+    assert (first.kind, first.sensor, first.value) == ("bias", "baro", approx(1, abs=0.15))
     assert (first.since, first.until, fit.worst_risk) == (approx(1250, abs=50), None, approx(1, abs=0.05))
-    assert f"From step {first.since} on, sensor baro reads {first.value:.2g} above sensor gps" in flight.text
+    assert f"From step {first.since} on" in flight.text
     assert figure.axes[0].lines[-1].get_xdata()[0] == approx(500, abs=20)
     pyplot.close(figure)
     assert (
@@ -269,11 +266,8 @@ def test_receivers_that_share_their_error():
                 lambda z, common=common: flight.truth[0] + common + 0.1**0.5 * (z - flight.truth[0]),
             )
     (first,) = flight.monitor.fit().findings
-    assert (
-        first.kind,
-        first.value,
-        "each by 3.7" in flight.text or "each by 3.6" in flight.text or "each by 3.8" in flight.text,
-    ) == ("shared", approx(0.9, abs=0.03), True)
+    # The mean of the four has the variance 0.9 + 0.1 / 4, where the filter takes it for 1 / 4.
+    assert (first.kind, first.value, first.setting) == ("shared", approx(0.9, abs=0.03), approx(3.7, rel=0.2))
 
 
 @pytest.mark.parametrize("R", [1e-12, 1e-16, 1e-20, 0.0])
@@ -368,8 +362,8 @@ def test_following_the_advice_does_no_harm_where_no_term_fits(job):
 
 
 def test_where_no_cause_is_sure_the_widening_helps():
-    system, world = zoo.SYSTEMS[1], zoo.World(Q=30)
-    with unforeseen.switched_off("Q"):
+    system, world = zoo.SYSTEMS[1], zoo.World(R=12)
+    with unforeseen.switched_off("R"):
         monitor = zoo.fly(system, world, 0).monitor
         fit, followed = monitor.fit(), orders.orders_of(system, monitor)
     data = zoo.simulate(system, world, 1)

@@ -98,7 +98,8 @@ def test_a_world_is_named_and_its_sound_twin_is_ok(case):
     assert (monitor.verdict, first.kind, first.sensor) == ("flagged", kind, sensor)
     assert first.value == approx(value, abs=3 * first.sigma)
     assert monitor.fit().risk == approx(truly_outside(run), abs=0.2)
-    assert (first.risk_after < monitor.fit().risk / 2, words in " ".join(monitor.summary().split())) == (True, True)
+    assert words in " ".join(monitor.summary().split())
+    assert (first.risk_after if first.sure else monitor.fit().risk_after) < monitor.fit().risk / 2
     assert (twin.verdict, twin.fit().findings, twin.fit().risk < 0.03) == ("ok", (), True)
 
 
@@ -184,15 +185,18 @@ def test_a_bias_that_cannot_be_seen_is_named_with_the_size_that_would_do_harm():
     assert truly_outside(biased, 20) == approx(0.25, abs=0.08)
 
 
-def test_a_sensor_that_fails_in_bursts_is_unexplained():
+def test_a_sensor_that_fails_in_bursts_is_found_in_its_bursts():
     def run(rng, start):
         start(kf := cart())
         for k, truth in enumerate(roll(kf, rng, 600)):
             kf.predict(), kf.update(rng.normal(truth[0], 5 if k % 300 > 250 else 1))
             yield truth
 
-    first = watched(run).fit().findings[0]
-    assert (first.kind, first.sensor, first.risk_after) == ("unexplained", "H", None)
+    fit = watched(run).fit()
+    assert (fit.flagged, [each.since for each in fit.findings if each.since]) == (
+        True,
+        approx([502, 1102], abs=0.05 * 1200),
+    )
 
 
 def test_uneven_steps_a_full_R_and_a_delay_in_the_users_time():

@@ -69,7 +69,7 @@ def test_the_fit_then_names_a_bias_in_the_only_sensor(seed):
 
 
 def test_the_fit_then_names_a_delay_in_the_only_sensor():
-    first = zoo.fly(zoo.SYSTEMS[1], zoo.World(delay=2), 0, watched=True, with_truth=True).monitor.fit().findings[0]
+    first = zoo.fly(zoo.SYSTEMS[1], zoo.World(delay=2), 0, with_truth=True).monitor.fit().findings[0]
     assert (first.kind, first.value) == ("delay", approx(2, rel=0.1))
 
 
