@@ -22,12 +22,13 @@ from scipy.stats import chi2
 from speed import median_times
 
 import fidcheck
-from fidcheck import Burn, Tracking
+from fidcheck import Burn, Targeting, Tracking
 from fidcheck._records.severity import carried_nearness, own_nearness
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 
 import halo_study
+import rendezvous
 
 GM, RADIUS, SPIN = 398_600.4418, 6378.0, 7.292e-5
 
@@ -40,18 +41,20 @@ class Case(NamedTuple):
     times: np.ndarray
     noise: np.ndarray
     events: list
+    spread: list | None = None
 
     def study(self, **options):
-        cov = np.diag(np.square(self.sigma))
-        return fidcheck.study(self.f, self.mean, cov, self.times, self.noise, self.events, vectorized=True, **options)
+        options |= {"vectorized": True, "dispersion": None if self.spread is None else np.square(self.spread)}
+        return fidcheck.study(self.f, self.mean, np.square(self.sigma), self.times, self.noise, self.events, **options)
 
     def scaled(self, k, name=None):
         """With every σ times k."""
         events = [
             replace(e, R=k * k * e.R) if isinstance(e, Tracking) else replace(e, Q=k * k * e.Q) for e in self.events
         ]
+        sigma, spread = k * np.array(self.sigma), None if self.spread is None else k * np.array(self.spread)
         return self._replace(
-            name=name or self.name, sigma=k * np.array(self.sigma), noise=k * k * self.noise, events=events
+            name=name or self.name, sigma=sigma, noise=k * k * self.noise, events=events, spread=spread
         )
 
 
@@ -117,6 +120,56 @@ def entry(name, first_seen):
     )
 
 
+def hold(name, distance, position):
+    """Behind a target, with a camera alone."""
+    camera = Tracking(np.arange(60, 3301, 60.0), lambda t, x: x[..., 1:3] / x[..., :1], 1e-6 * np.eye(2), "camera")
+    sigma, times = [position] * 3 + [position / 860] * 3, np.array([0, 3300.0])
+    return Case(name, rendezvous.relative, [-distance, 0, 0, 0, 0, 0], sigma, times, rendezvous.NOISE, [camera])
+
+
+def linearised(function, x):
+    """The values, (runs, m), and Jacobians, (runs, m, n), by complex steps."""
+    outputs = function(x[:, None] + 1e-30j * np.eye(x.shape[1]))
+    return outputs[:, 0].real, outputs.imag.transpose(0, 2, 1) / 1e-30
+
+
+def transition(case, t0, x0, t1):
+    """The nominal at t1, and its derivative by the state at t0."""
+    n = len(x0)
+
+    def rates(t, y):
+        (value,), (A,) = linearised(partial(case.f, t), y[None, :n])
+        return np.r_[value, (A @ y[n:].reshape(n, n)).ravel()]
+
+    y = solve_ivp(rates, (t0, t1), np.r_[x0, np.eye(n).ravel()], "DOP853", rtol=1e-11, atol=1e-13).y[:, -1]
+    return y[:n], y[n:].reshape(n, n)
+
+
+def corrected(case, name, burns, execution, spread):
+    """With burns that each aim at the nominal position of a later time, by the linear law."""
+    events = list(case.events)
+    for time, aim in burns:
+        x = transition(case, 0.0, np.array(case.mean, float), time)[0]
+        F = transition(case, time, x, aim)[1]
+        law = np.vstack([np.zeros((3, 6)), -np.linalg.solve(F[:3, 3:], F[:3])])
+        events.append(Targeting(time, lambda e, x=x, law=law: (e - x) @ law.T, on_velocity(execution**2)))
+    return case._replace(name=name, events=events, spread=spread)
+
+
+def coast():
+    tracking = Tracking(np.arange(600, 18_000, 1200), from_station, np.diag([0.05, 3e-4, 3e-4]) ** 2)
+    times = np.linspace(0, 18_000, 16)
+    return Case("", gravity, [6900, 0, 0, 0, 9.55, 2.75], [0.2] * 3 + [2e-4] * 3, times, on_velocity(1e-13), [tracking])
+
+
+def kept_halo(name, k):
+    case, period = halo("", [0.1, 0.2, 0.3, 0.4, 0.47, 0.6, 0.75, 0.9]).scaled(k), halo_study.PERIOD
+    case = case._replace(events=[event for event in case.events if isinstance(event, Tracking)])
+    burns = [(share * period, (share + 0.7) * period) for share in (0.21, 0.95, 1.21)]
+    return corrected(case, name, burns, case.sigma[-1] / 10, 3 * case.sigma)
+
+
+CORRECTIONS = [(3100, 18_000), (12_100, 18_000)]
 CASES = [
     low_orbit("low orbit, a pass each orbit", 5800),
     low_orbit("low orbit, gaps of 4 orbits", 23_200),
@@ -130,13 +183,13 @@ CASES = [
     halo("halo, 2 passes an orbit", [0.1, 0.9]),
     entry("entry, seen throughout", 2),
     entry("entry, unseen until 50 s", 50).scaled(6),
+    hold("angles only, at 2 km", 2000, 30),
+    hold("angles only, at 50 km", 50_000, 30),
+    corrected(coast(), "targeted transfer, injected to 1 km", CORRECTIONS, 1e-5, [1] * 3 + [1e-3] * 3),
+    corrected(coast(), "targeted transfer, injected to 30 km", CORRECTIONS, 1e-5, [30] * 3 + [3e-2] * 3),
+    kept_halo("halo station-keeping, fine", 0.03),
+    kept_halo("halo station-keeping, coarse", 0.3),
 ]
-
-
-def linearised(function, x):
-    """The values, (runs, m), and Jacobians, (runs, m, n), by complex steps."""
-    outputs = function(x[:, None] + 1e-30j * np.eye(x.shape[1]))
-    return outputs[:, 0].real, outputs.imag.transpose(0, 2, 1) / 1e-30
 
 
 def schedule_of(case):
@@ -147,16 +200,25 @@ def schedule_of(case):
         path = solve_ivp(case.f, (t, stop), x, rtol=1e-10, atol=1e-13 * np.abs(x).max(), first_step=stop - t)
         stops.append((stop, np.diff(path.t), [event for time, event in timed if time == stop]))
         x, t = path.y[:, -1], stop
-        for burn in (event for event in stops[-1][2] if isinstance(event, Burn)):
-            x = burn.g(x)
+        for burn in (event for event in stops[-1][2] if not isinstance(event, Tracking)):
+            x = burn.g(x) if isinstance(burn, Burn) else x + burn.dv(x)
     return stops
 
 
-def extended_filters(case, stops, runs, seed=0):
-    """Each run linearises about its own estimate. Gives the share outside the 99% ellipsoid after each stop."""
+def extended_filters(case, stops, runs, result, seed=0):
+    """Each run linearises about its own estimate, and targets from it.
+
+    Gives, after each stop, the shares of the navigation errors and of the dispersions outside LinCov's 99% ellipsoids.
+    """
     rng, n = np.random.default_rng(seed), len(case.mean)
     x, P = np.tile(case.mean, (runs, 1)).astype(float), np.tile(np.diag(np.square(case.sigma)), (runs, 1, 1))
     truth, outside = rng.normal(x, case.sigma), {}
+    if case.spread is not None:
+        truth = rng.normal(x, case.spread)
+        x = rng.normal(truth, case.sigma)
+
+    def share(errors, cov):
+        return np.mean(~((errors * np.linalg.solve(cov, errors.T).T).sum(axis=1) <= chi2.ppf(0.99, n)))
 
     def noisy(values, Q):
         # Every covariance of a case is diagonal.
@@ -172,23 +234,33 @@ def extended_filters(case, stops, runs, seed=0):
                 truth, (x, F) = noisy(event.g(truth), event.Q), linearised(event.g, x)
                 P = F @ P @ F.transpose(0, 2, 1) + event.Q
                 continue
+            if isinstance(event, Targeting):
+                truth, x, P = noisy(truth + event.dv(x), event.Q), x + event.dv(x), P + event.Q
+                continue
             z, (expected, H) = noisy(event.h(now, truth), event.R), linearised(partial(event.h, now), x)
             K = np.linalg.solve(H @ P @ H.transpose(0, 2, 1) + event.R, H @ P).transpose(0, 2, 1)
             x, A = x + (K @ (z - expected)[..., None])[..., 0], np.eye(n) - K @ H
             P = A @ P @ A.transpose(0, 2, 1) + K @ event.R @ K.transpose(0, 2, 1)
-        error = (truth - x)[..., None]
-        outside[now] = np.mean(~((error * np.linalg.solve(P, error)).sum(axis=(1, 2)) <= chi2.ppf(0.99, n)))
+        outside[now] = [share(truth - x, result.covariance(now))]
+        if case.spread is not None:
+            outside[now].append(share(truth - result.nominal(now), result.dispersion(now)))
     return outside
+
+
+def against_filters(case, runs):
+    """The result, and the true shares outside with the risks, both (stops, claims)."""
+    result = case.study()
+    outside = extended_filters(case, schedule_of(case), runs, result)
+    risks = {each.time: [claim.risk for claim in (each.carried, each.dispersed) if claim] for each in result}
+    return result, np.array(list(outside.values())), np.array([risks[time] for time in outside])
 
 
 def row(k, runs):
     case = CASES[k]
-    result, outside = case.study(), extended_filters(case, schedule_of(case), runs)
-    risks = {record.time: record.carried.risk for record in result}
-    truth, risk = np.transpose([(share, risks[time]) for time, share in outside.items()])
+    result, truth, risk = against_filters(case, runs)
     again = case.scaled(result.headroom).study()
     nearness = max(max(own_nearness(record), carried_nearness(record)) for record in again)
-    cells = [truth.max(), risk.max(), truth[-1], risk[-1], np.abs(truth - risk)[truth < 0.3].max()]
+    cells = [truth.max(), risk.max(), truth[-1].max(), risk[-1].max(), np.abs(truth - risk)[truth < 0.3].max()]
     shares = " | ".join(f"{cell:.0%}" for cell in cells)
     return f"| {case.name} | {result.verdict} | {shares} | {result.headroom:.2g} | {nearness:.2f} |"
 
@@ -200,17 +272,40 @@ def print_risks(runs):
         print(*pool.map(partial(row, runs=runs), range(len(CASES))), sep="\n")
 
 
-def print_speed():
-    def tracked(count):
-        tracking = replace(CASES[0].events[0], times=120.0 * np.arange(1, count + 1))
-        return CASES[0]._replace(times=np.array([0, 120.0 * count]), events=[tracking])
+def with_biases(t, x):
+    """An orbit, three accelerations that fade, and a constant."""
+    pushed = gravity(t, x[..., :6]) + np.concatenate([0 * x[..., :3], x[..., 6:9]], axis=-1)
+    return np.concatenate([pushed, -x[..., 6:9] / 3000, 0 * x[..., 9:]], axis=-1)
 
-    case, stops = tracked(200), schedule_of(tracked(200))
-    ours, five = median_times(case.study, lambda: [extended_filters(case, stops, 1) for _ in range(5)], rounds=5)
-    print(f"A study of 200 events takes {ours:.2f} s: {200 * five / ours:.0f} times less than 1,000 runs of the EKF.")
-    # Ten short studies last about as long as the long one, so both meet the same machine.
-    long, ten = median_times(tracked(2000).study, lambda: [case.study() for _ in range(10)], rounds=3)
-    print(f"One of 2,000 events takes {10 * long / ten:.1f} times as long.")
+
+def plain_lincov(case):
+    """As an analyst writes it: Φ and Q beside the state, and Jacobians by complex steps."""
+    (tracking,), n = case.events, len(case.mean)
+    x, P, now = np.array(case.mean, float), np.diag(np.square(case.sigma)), 0.0
+
+    def rates(t, y):
+        (value,), (A,), (F, Q) = *linearised(partial(case.f, t), y[None, :n]), y[n:].reshape(2, n, n)
+        return np.concatenate([value, (A @ F).ravel(), (A @ Q + Q @ A.T + case.noise).ravel()])
+
+    for time in tracking.times:
+        y = solve_ivp(
+            rates, (now, time), np.r_[x, np.eye(n).ravel(), np.zeros(n * n)], "DOP853", rtol=1e-10, atol=1e-13
+        )
+        x, (F, Q), now = y.y[:n, -1], y.y[n:, -1].reshape(2, n, n), time
+        P, (H,) = F @ P @ F.T + Q, linearised(partial(tracking.h, time), x[None])[1]
+        K = np.linalg.solve(H @ P @ H.T + tracking.R, H @ P).T
+        P = (np.eye(n) - K @ H) @ P @ (np.eye(n) - K @ H).T + K @ tracking.R @ K.T
+    return P
+
+
+def print_speed():
+    tracking = Tracking(
+        86.4 * np.arange(1, 1001), lambda t, x: from_station(t, x)[..., :1] + x[..., 9:], np.eye(1) * 1e-4
+    )
+    sigma, noise = [0.1] * 3 + [1e-4] * 3 + [1e-9] * 3 + [0.01], np.diag([0] * 6 + [7e-22] * 3 + [0])
+    case = Case("", with_biases, [*CASES[0].mean, 0, 0, 0, 0], sigma, np.array([0, 86_400.0]), noise, [tracking])
+    ours, plain = median_times(lambda: case.study().summary(), partial(plain_lincov, case), rounds=3)
+    print(f"A day of 1,000 measurements of 10 states takes {ours:.1f} s: {ours / plain:.1f} times a plain LinCov.")
 
 
 if __name__ == "__main__":

@@ -3,9 +3,9 @@
 __version__ = "0.3.0"
 
 from . import _released, tensors
+from ._flows.propagator import Propagator
 from ._lincov.check import check
-from ._lincov.events import Burn, Tracking
-from ._lincov.propagator import Propagator
+from ._lincov.events import Burn, Targeting, Tracking
 from ._lincov.study import study
 from ._lincov.sweep import sweep
 from ._measures.ensemble import Ensemble
@@ -44,6 +44,7 @@ __all__ = [
     "Report",
     "SecondOrder",
     "Study",
+    "Targeting",
     "Tracking",
     "Unscented",
     "check",

@@ -10,18 +10,21 @@ import numpy as np
 from . import free_noise
 from .evidence import Evidence
 from .maximum import maximise
+from .noise_terms import Colour
 from .scoring import Score, score
 from .search import CLOSE, Found, beats_plain_noise, is_supported, mirrors
 from .terms import Term, World
 
 _MOST_OTHERS = 6
+# In standard errors.
+_BOUND = 2.0
 # Free noise is not tried on a filter for which no term has earned even this share of its price.
 _NOTHING_THERE = 0.6
 
 
 class Explanations(NamedTuple):
     fitted: Score
-    # The other worlds that fit about as well. Each lacks a cause that the fitted one has.
+    # The other worlds that fit about as well. Most lack a cause that the fitted one has.
     others: list[Score]
     # Whether known causes do as well as free noise. If not, the fitted world is what matters of free noise.
     named: bool
@@ -65,7 +68,7 @@ def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Exp
     distinct = _distinct(best, sorted(close, key=lambda each: -each.merit))
     mimics = [each for each in distinct if best is found.plain and not beats_plain_noise(each, found.plain)]
     others = [each for each in distinct if not any(each is mimic for mimic in mimics)]
-    return Explanations(best, others[:_MOST_OTHERS], True, [*noise, found.plain.world], mimics)
+    return Explanations(best, [*others[:_MOST_OTHERS], *_slower(best)], True, [*noise, found.plain.world], mimics)
 
 
 def lacks(world: World, term: Term) -> bool:
@@ -81,6 +84,20 @@ def stand_in(other: Score, fitted: World) -> Term | None:
 def clearness(at: Score, term: Term) -> float:
     """Its size in standard errors."""
     return float(abs(at.world.of(term)[0] - term.parameters[0].first) / at.sigmas(term)[0])
+
+
+def _slower(best: Score) -> list[Score]:
+    """The filter follows a slow error, so the innovations bound its size only loosely: the same world at that bound."""
+    found = []
+    for term, place in best.world.items():
+        if isinstance(term, Colour) and place.start in best.free:
+            covariance = best.covariance()[place.start]
+            values = best.world.values + _BOUND * covariance / np.sqrt(covariance[place.start])
+            lows, highs = np.transpose([(p.low, p.high) for each in best.world.terms for p in each.parameters])
+            found += [best._replace(world=World(best.world.terms, values.clip(lows, highs)))] * int(
+                np.isfinite(values).all()
+            )
+    return found
 
 
 def _is_generous(world: World) -> bool:

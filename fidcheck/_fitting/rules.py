@@ -34,10 +34,13 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
     ]
     for term in blurred:
         found.setdefault(term, "later")
+    in_doubt = set(found.values()) - {"later"}
     for term in [term for term in told if term not in found] if found else ():
         # The remedies have been tried together. If some are held back, each of the others must be safe by itself.
         harms = any(trials.does_harm(("only", term), truth) for truth in (0, *trials.others))
-        if harms or (unsettled and (not term.plain or term.window != WHOLE or len(told) > _FEW)):
+        # A stretch of the run can be fitted to almost anything that the other terms leave over.
+        passing = term.moves and term.window != WHOLE and in_doubt
+        if harms or passing or (unsettled and (not term.plain or term.window != WHOLE or len(told) > _FEW)):
             found[term] = "later"
     return found
 
@@ -53,8 +56,10 @@ def _own_doubt(term: Term, explained: Explanations, checks: Checks, trials: Tria
         return "weak"
     # So gross a fault has taken the filter far from where its matrices hold, unless it explains all by itself.
     gross = term.form in ("sign", "swap") and len(at.world.terms) > 1
+    # A world that must also blame the first P may only have rescaled or shifted the states.
+    coincidence = term.from_motion and checks.first_factors[0] > 1
     moves = not term.widens(*at.world.of(term))
-    return "weak" if gross or (moves and (explained.mimics or not _is_mended(trials, 0))) else None
+    return "weak" if gross or coincidence or (moves and (explained.mimics or not _is_mended(trials, 0))) else None
 
 
 def _is_mended(trials: Trials, truth: int) -> bool:

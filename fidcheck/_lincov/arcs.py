@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from .._flows.flow import Arrival, Flow, FlowSampler, Gaussian
+from .._flows.integrate import IntegrationFailure
 from .._math.arrays import Array
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan, plan_for, true_moments
@@ -17,8 +19,6 @@ from .._records.fields import unchecked
 from .._records.plot_data import plot_data_for
 from .._records.report import Frozen, Report
 from .check import report_on
-from .flow import Arrival, Flow, FlowSampler, Gaussian
-from .integrate import IntegrationFailure
 
 
 def arc_plan(settings: Settings, n: int) -> Plan:

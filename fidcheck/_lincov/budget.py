@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._audit.slips import Arithmetic
 from .._math.arrays import Array
-from .._records.study import INITIAL, NOISE
-from .stages import Leg, Stage
+from .._records.study import Point
+from .legs import Leg
+from .stages import Stage
 
 
-def budgets(stages: Iterable[Stage], P: Array, names: Iterable[str]) -> dict[float, dict[str, Array]]:
-    """For each time that was reached, after all of its events. ``names`` are the events'."""
-    sources = list(dict.fromkeys([INITIAL, NOISE, *names]))
-    parts, found = np.array([P, *[0 * P] * (len(sources) - 1)]), dict[float, Array | None]()
+def points(stages: Sequence[Stage], sources: Sequence[str]) -> Iterator[Point | None]:
+    """For each record: the nominal and the budgets, if it was reached. The first source is the first covariance."""
+    first = stages[0].start.joint
+    parts, n = np.zeros((len(sources), len(first), len(first))), len(first) // 2
+    parts[0] = first.dot(first.T)
     for stage in stages:
-        reached: dict[float, Array | None] = {}
+        reached = {}
         for piece in stage.pieces:
-            moved = [
-                _moved(parts, leg, sources.index(piece.source)) if isinstance(leg, Leg) else None for leg in piece.legs
-            ]
-            reached |= dict(zip(piece.times.tolist(), moved, strict=True))
-            parts = parts if moved[-1] is None else moved[-1]
-        found |= {time: reached.get(time) for time in stage.times.tolist()}
-    return {time: dict(zip(sources, each, strict=True)) for time, each in found.items() if each is not None}
+            before = parts
+            for leg in (each for each in piece.legs if isinstance(each, Leg)):
+                parts = _moved(before, leg, sources.index(piece.source))
+                reached[leg.end.at.time] = Point(leg.end.at.x.copy(), parts[:, n:, n:].copy(), parts[:, :n, :n].copy())
+        yield from (reached.get(time) for time in stage.times.tolist())
+
+
+def delta_vs(stages: Sequence[Stage]) -> dict[str, tuple[Array, Array]]:
+    """Each targeting's nominal dv, and the covariance of what is commanded. A name that comes again is numbered."""
+    found: dict[str, tuple[Array, Array]] = {}
+    for stage in stages:
+        if isinstance(leg := stage.legs[0], Leg) and leg.dv is not None:
+            names = (stage.source + f" #{k}" * (k > 1) for k in range(1, len(found) + 2))
+            columns = leg.taylor.G.dot(stage.start.estimate)
+            found[next(name for name in names if name not in found)] = leg.dv.copy(), columns.dot(columns.T)
+    return found
 
 
 def _moved(parts: Array, leg: Leg, source: int) -> Array:
-    prior = leg.expansion.propagation.prior
-    moved_root, N = Arithmetic(prior, leg.expansion.J, leg.expansion.N, leg.K, None).columns()
-    G = prior.weights(moved_root.T).T
-    moved = G @ parts @ G.T
-    moved[source] += N.dot(N.T)
+    T, W = leg.joint_map()
+    moved = T @ parts @ T.T
+    moved[source] += W.dot(W.T)
     symmetric: Array = (moved + moved.transpose(0, 2, 1)) / 2
     return symmetric

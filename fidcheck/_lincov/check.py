@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from .._math.arrays import Array, as_shape, as_vector, precision, require_finite, side_of
+from .._math.arrays import Array, as_shape, as_vector, from_variances, precision, require_finite, side_of
+from .._math.lapack import eigenvalues
 from .._math.noise import Noise
-from .._math.square_root import SquareRoot, factor
+from .._math.square_root import CovarianceError, SquareRoot, factor
 from .._measures.diagnosis import diagnose
 from .._measures.ensemble import Ensemble
 from .._measures.measure import measure
@@ -23,7 +25,7 @@ from .._probing.errors import ModelFailure, Uncheckable
 from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
 from .._probing.expansion import Expansion, expand
 from .._probing.isolation import isolated
-from .._probing.model import Model
+from .._probing.model import Model, require_sound_at_mean
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import Plus, Residual, Space
 from .._probing.step_size import StepSize
@@ -34,6 +36,8 @@ from .headroom import Headroom
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
+# Four printed digits can take the least eigenvalue of a correlation matrix this far below zero.
+_PRINTED = 1e-3
 
 
 def check(
@@ -120,9 +124,22 @@ def report_on(
 
 def gaussian(mean: ArrayLike, cov: ArrayLike, settings: Settings, manifold: bool = False) -> tuple[Array, SquareRoot]:
     x = as_vector(mean, "mean")
-    n = side_of(cov) if manifold else x.size
+    n = side_of(from_variances(cov)) if manifold else x.size
     settings.require_names_for(n)
-    return x, factor(require_finite(as_shape(cov, (n, n), "cov"), "cov"), "cov", precision(cov))
+    return x, read_covariance(cov, n, "cov")
+
+
+def read_covariance(value: ArrayLike, n: int, name: str) -> SquareRoot:
+    P = require_finite(as_shape(from_variances(value), (n, n), name), name)
+    try:
+        return factor(P, name, precision(value))
+    except CovarianceError as error:
+        sigma = np.sqrt(np.abs(P.diagonal()))
+        short = -float(eigenvalues(P / sigma / sigma[:, None])[0]) if (P.diagonal() > 0).all() else 0.0
+        if "indefinite" not in str(error) or not 0 < short < _PRINTED:
+            raise
+        remedy = f"{name} + {2 * short:.1e} * np.diag(np.diag({name}))"
+        raise CovarianceError(f"{error}. The rounding of printed digits can do that. If so, pass {remedy}") from None
 
 
 def _model(g: Callable[[Any], Any], x: Array, prior: SquareRoot, vectorized: bool, space: Space) -> Model:
@@ -159,13 +176,3 @@ def _propagation(
     return Propagation(
         model, x.ravel(), prior, Noise(noise, "noise"), exact, H, claim, claimed, jacobian_tolerance=_JACOBIAN_TOLERANCE
     )
-
-
-def require_sound_at_mean(model: Model, mean: Array) -> None:
-    """A failure at the mean is the caller's to see, unlike one at a point that we chose."""
-    try:
-        model.value(mean)
-    except ModelFailure as failure:
-        if failure.__cause__ is not None:
-            raise failure.__cause__ from None
-        raise ValueError(f"{model.name} is not finite at mean: it returned NaN or inf") from None

@@ -1,4 +1,4 @@
-"""Confirm a study by Monte Carlo: sample errors through the whole model, with the nominal gains."""
+"""Confirm a study by Monte Carlo: fly real filters, each about its own estimate, through the whole model."""
 
 from __future__ import annotations
 
@@ -11,108 +11,128 @@ from typing import NamedTuple
 import numpy as np
 
 from .._carried.members import Members
+from .._flows.flow import Flow
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
 from .._math.lapack import identity
 from .._math.noise import Noise
-from .._math.square_root import SquareRoot
-from .._measures.formulas import moment_measures
-from .._measures.limits import exceeded
+from .._math.square_root import SquareRoot, from_columns
 from .._measures.monte_carlo import MonteCarlo, sample
 from .._measures.sample_moments import SampleMoments
 from .._measures.settings import Settings
-from .._measures.states import Labels, leading, suffering_outputs
 from .._probing.derivatives import Derivatives
-from .._probing.errors import ModelFailure
+from .._probing.errors import ModelFailure, Uncheckable
 from .._probing.expansion import expand
+from .._probing.jacobian import in_state_units, probe_root
 from .._probing.model import Model
 from .._probing.propagation import Propagation
+from .._probing.stencil import sigma_offsets
 from .._records.report import Carried
-from .flow import Flow, Gaussian
-from .stages import Leg, Stage
+from .fleet import Fleet, Response
+from .legs import Claim, Leg
+from .risk import Risks, judged, whitened
+from .stages import Stage
+
+# In σ: the step of the differences that give each filter its Jacobians.
+_STEP = 0.1
 
 
-class _Move(NamedTuple):
-    """What a worker needs of a leg. ``row`` is its record's place, if it has a record."""
+class _Look(NamedTuple):
+    """``row`` is the place of the leg's record, if it has one, and ``roots`` are those of the claims to be judged."""
 
     row: int | None
-    J: Array
-    N: Array
-    K: Array | None
-    root: SquareRoot
+    leg: Leg
+    roots: list[SquareRoot]
 
 
 class _Piece(NamedTuple):
-    start: Gaussian
-    times: Array
+    start: Claim
     model: Model | None
-    moves: list[_Move]
+    looks: list[_Look]
 
 
 # A class, so that a process pool can pickle it.
 @dataclass(frozen=True)
 class _Simulation:
-    """For each record that all of a chunk reaches: the errors' linear twins beside the errors, whitened, (N, 2r)."""
+    """For each claim of each record that all of a chunk reaches: the twins beside the errors, whitened, (N, 2r)."""
 
     flow: Flow
     pieces: list[_Piece]
 
     def __call__(self, inputs: Array) -> list[Array]:
         found: list[Array] = []
-        with suppress(ModelFailure):
+        with suppress(ModelFailure), np.errstate(all="ignore"):
             # What came before a failure is kept.
             found.extend(self._run(inputs))
         return found
 
     def _run(self, inputs: Array) -> Iterator[Array]:
-        twins = errors = inputs[:, 1:] @ self.pieces[0].start.root.S.T
-        for k, (start, times, model, moves) in enumerate(self.pieces):
-            outputs = [model.deviations(start.x, errors)] if model else self.flow.deviations(start, errors, times)
-            white, before = start.root.whiten(twins.T).T, (twins, errors)
-            for (row, J, N, K, root), output in zip(moves, outputs, strict=True):
+        fleet, n = Fleet.launched(self.pieces[0].start, inputs[:, 1:]), len(self.pieces[0].start.at.x)
+        for k, piece in enumerate(self.pieces):
+            before = fleet
+            for (row, leg, roots), response in zip(piece.looks, self._responses(piece, before), strict=True):
                 # Each piece has its own draws, whichever worker has the chunk and however many looks there are.
-                generator = np.random.default_rng([zlib.crc32(inputs.tobytes()), k])
-                noise = generator.standard_normal((len(inputs), N.shape[1])) @ N.T
-                twins, errors = white @ J.T + noise, output + noise
-                if K is not None:
-                    twins, errors = before[0] - twins @ K.T, before[1] - errors @ K.T
-                if row is not None:
-                    yield np.concatenate([root.whiten(twins.T), root.whiten(errors.T)]).T
+                fleet = before.flown(
+                    piece.start, leg, response, np.random.default_rng([zlib.crc32(inputs.tobytes()), k])
+                )
+                samples = (fleet.errors, fleet.twins[:, n:]), (fleet.estimates + fleet.errors, fleet.twins[:, :n])
+                for root, each in zip(roots, samples, strict=False) if row is not None else ():
+                    twins, gaps = whitened(root, *each)
+                    yield np.concatenate([twins, twins + gaps]).T
+
+    def _responses(self, piece: _Piece, fleet: Fleet) -> Iterator[Response]:
+        at, (count, n) = piece.start.at, fleet.errors.shape
+        probe = probe_root(at.x, at.root.S)
+        # Estimates on the nominal have LinCov's Jacobians, and a targeting needs none.
+        rank = probe.rank * (fleet.estimates.any() and piece.looks[0].leg.kind != "targeting")
+        steps = sigma_offsets(rank, _STEP).dot(probe.S[:, :rank].T)
+        offsets = np.concatenate([fleet.estimates + steps[:, None], [fleet.estimates + fleet.errors]]).reshape(-1, n)
+        times = np.array([look.leg.end.at.time for look in piece.looks])
+        outputs = [piece.model.deviations(at.x, offsets)] if piece.model else self.flow.deviations(at, offsets, times)
+        for output in outputs:
+            *around, estimate, truth = output.reshape(-1, count, output.shape[1])
+            slopes = (np.array(around[:rank]) - around[rank:]) / (2 * _STEP)
+            jacobians = in_state_units(slopes.transpose(1, 2, 0), probe) if rank else None
+            yield Response(estimate, truth - estimate, jacobians)
 
 
 def simulated(
-    flow: Flow, stages: list[Stage], method: MonteCarlo, settings: Settings, forecasts: list[Carried | None]
-) -> list[Carried | None]:
-    """Each record's forecast with the sampled values in their place, or ``None`` if a sample does not get there."""
-    pieces, found = list(_pieces(stages)), list[Carried | None]([None] * len(forecasts))
+    flow: Flow, stages: list[Stage], method: MonteCarlo, settings: Settings, forecasts: list[Risks | None], closed: bool
+) -> list[Risks | None]:
+    """Each record's forecasts with the sampled values in their place, or ``None`` if a sample does not get there."""
+    pieces, found = list(_pieces(stages, closed)), dict[int, list[Carried]]()
     if not pieces:
-        return found
-    rows = [(move.row, move.root) for piece in pieces for move in piece.moves if move.row is not None]
-    totals, risks = [_totals_for(root.rank) for _, root in rows], np.zeros(len(rows))
+        return [None] * len(forecasts)
+    claims = [(row, root) for piece in pieces for row, _, roots in piece.looks if row is not None for root in roots]
+    totals, risks = [_totals_for(root.rank) for _, root in claims], np.full(len(claims), IDEAL_RISK)
     # The spare input seeds the noise, also where the first covariance is zero.
-    for _, outputs in sample(method, _Simulation(flow, pieces), 1 + pieces[0].start.root.rank):
+    for _, outputs in sample(method, _Simulation(flow, pieces), 1 + pieces[0].start.joint.shape[1]):
         del totals[len(outputs) :]
         for k, total in enumerate(totals):
             twins, errors = np.split(outputs[k], 2, axis=1)
             total.add(twins, errors)
             left, entered = Members(twins.T, (errors - twins).T).crossings()
             risks[k] += (left - entered) / method.samples
-    for (row, root), total, risk in zip(rows, totals, risks.tolist(), strict=False):
-        if (forecast := forecasts[row]) is not None:
-            found[row] = _confirmed(forecast, total, min(max(IDEAL_RISK + risk, 0.0), 1.0), root, settings)
-    return found
+    for (row, root), total, risk in zip(claims, totals, risks.clip(0, 1).tolist(), strict=False):
+        steps = () if (forecast := forecasts[row]) is None else forecast.carried.steps
+        found.setdefault(row, []).append(
+            replace(judged(total.moments(), risk, 0.0, root, settings, steps), sampled=True)
+        )
+    return [Risks(*found[row]) if row in found else None for row in range(len(forecasts))]
 
 
-def _pieces(stages: list[Stage]) -> Iterator[_Piece]:
+def _pieces(stages: list[Stage], closed: bool) -> Iterator[_Piece]:
     first = 0
     for stage in stages:
         rows = {time: first + k for k, time in enumerate(stage.times.tolist())}
         first += len(rows)
         for piece in stage.pieces:
-            legs = [leg for leg in piece.legs if isinstance(leg, Leg)]
-            moves = [_Move(rows.get(end.time), each.J, each.N, K, end.root) for each, end, K in legs]
-            if moves:
-                yield _Piece(piece.start, np.array([leg.end.time for leg in legs]), piece.model, moves)
+            # A worker has no use for the expansion.
+            legs = [leg._replace(expansion=Uncheckable()) for leg in piece.legs if isinstance(leg, Leg)]
+            roots = ([leg.end.at.root, *[from_columns(leg.end.dispersion)] * closed] for leg in legs)
+            if legs:
+                looks = [_Look(rows.get(leg.end.at.time), leg, each) for leg, each in zip(legs, roots, strict=True)]
+                yield _Piece(piece.start, piece.model, looks)
             if not isinstance(piece.legs[-1], Leg):
                 return
 
@@ -121,22 +141,3 @@ def _totals_for(rank: int) -> SampleMoments:
     """An error is regressed on its twin, which is a standard Gaussian."""
     standard = Propagation(None, np.zeros(rank), SquareRoot(identity(rank)), Noise(None, "noise"))
     return SampleMoments(expand(standard, Derivatives(identity(rank), root=standard.prior)), None)
-
-
-def _confirmed(forecast: Carried, total: SampleMoments, risk: float, root: SquareRoot, settings: Settings) -> Carried:
-    moments, names = total.moments(), Labels(settings.state_names, True).states(len(root.S))
-    values = {**moment_measures(moments), "risk": risk}
-    over = exceeded(values, settings.limits, root.rank)
-    return replace(
-        forecast,
-        smdm=values["smdm"],
-        esmd=values["esmd"],
-        mcr=values["mcr"],
-        esmdole=values["esmdole"],
-        risk=risk,
-        sampled=True,
-        exceeded=over,
-        causes=("nonlinearity",) if over else (),
-        steps=forecast.steps if over else (),
-        states=leading(suffering_outputs(root, moments), names) if over else (),
-    )

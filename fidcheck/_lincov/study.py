@@ -2,32 +2,39 @@
 
 from __future__ import annotations
 
+import numbers
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
+from .._flows.dynamics import Dynamics, read_times
+from .._flows.flow import Gaussian
+from .._flows.process_noise import Density, NoiseArgument
+from .._flows.propagator import Propagator
 from .._math.arrays import Array
 from .._measures.methods import Method
 from .._measures.monte_carlo import MonteCarlo
 from .._measures.settings import Settings, read_settings, read_space
 from .._measures.states import Labels
 from .._probing.exact import Derivative
+from .._probing.isolation import isolated
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.report import Record, Report
-from .._records.study import NOISE, Analysis, Study
+from .._records.study import INITIAL, NOISE, Analysis, Study, TrackAgain
 from .arcs import arc_plan
-from .budget import budgets
-from .carrier import Carrier
-from .check import gaussian
-from .dynamics import Dynamics, read_times
-from .events import Burn, Occurrence, Tracking, schedule
-from .flow import Gaussian
-from .process_noise import Density, NoiseArgument
-from .propagator import Propagator
+from .budget import delta_vs, points
+from .check import gaussian, read_covariance
+from .events import Burn, Occurrence, Targeting, Tracking, schedule
+from .instants import Instants
+from .legs import Claim
 from .remedies import Gap, study_headroom, track_again
+from .risk import Carrier, Risks
 from .simulation import simulated
 from .stages import Stage, Tracer
 from .study_records import own_reports, study_record
@@ -41,8 +48,10 @@ def study(
     cov: ArrayLike,
     times: ArrayLike,
     noise: NoiseArgument = None,
-    events: Iterable[Tracking | Burn] | None = None,
+    events: Iterable[Tracking | Burn | Targeting] | None = None,
     *,
+    dispersion: ArrayLike | None = None,
+    consider: str | int | Iterable[str | int] | None = None,
     jacobian: Derivative = None,
     hessian: Derivative = None,
     method: Method | None = None,
@@ -59,50 +68,80 @@ def study(
 
     ``mean`` is (n,) and ``cov`` (n, n), at the first of the rising ``times``. ``noise`` is the spectral density ``Qc``
     of ``w``, (n, n), or a function of ``(t, x)`` that gives it. Along an arc ``P' = A P + P Aᵀ + Qc``, and each of the
-    ``events`` is a Kalman update on the nominal, or a burn. The keywords are those of `sweep`.
+    ``events`` is a Kalman update on the nominal, or a burn. ``cov`` is that of the navigation error, the truth less the
+    estimate. ``dispersion``, (n, n), is that of the truth less the nominal, and is independent of it. Without one, the
+    estimate starts on the nominal. The states to ``consider``, by name or index, get no gain. The other keywords are
+    those of `sweep`.
 
     The result has a record for each time and each event. An arc's measures run from the last event, so ``times``
     only say where to look. docs/studies.md teaches it.
     """
     settings, space = read_settings(method, measures, thresholds, state_names), read_space(angles, residual)
     (x, prior), when = gaussian(mean, cov, settings), read_times(times, may_fall=False)
-    start, occurrences = Gaussian(float(when[0]), x.ravel(), prior), schedule(events, when[0], when[-1])
-    density = None if noise is None else Density(noise, x.size)
+    names, occurrences = tuple(Labels(settings.state_names, True).states(x.size)), schedule(events, when)
+    joint = np.vstack([prior.S, prior.S])
+    if dispersion is not None:
+        joint = scipy.linalg.block_diag(read_covariance(dispersion, x.size, "dispersion").S, prior.S)
+    start = Claim(Gaussian(float(when[0]), x.ravel(), prior), joint)
+    closed = dispersion is not None or any(isinstance(event, Targeting) for _, event in occurrences)
     dynamics = Dynamics(f, jacobian, hessian, vectorized, solver, max_step)
-    if True:
-        dynamics.require_valid(start, when)
-        # The carried risk needs the second order, whatever the method.
-        tracer = Tracer(dynamics.flow(space, density), arc_plan(settings, x.size)._replace(order=2), space, vectorized)
-        stages, records, gap = _examine(tracer, start, when, occurrences, settings)
-        advice = None if gap is None else track_again(gap, tracer, when, occurrences, settings)
+    dynamics.require_valid(start.at, when)
+    # The carried risk needs the second order, whatever the method.
+    plan = arc_plan(settings, x.size)._replace(order=2)
+    flow = dynamics.flow(space, None if noise is None else Density(noise, x.size))
+    tracer = Tracer(flow, plan, Instants(space, vectorized, plan.spread, _considered(consider, names)))
+    stages, records, gap = isolated(None, _examine, tracer, start, when, occurrences, settings, closed)
+
+    def advice() -> TrackAgain | None:
+        return None if gap is None else isolated(None, track_again, gap, tracer, when, occurrences, settings)
+
+    sources = tuple(dict.fromkeys([INITIAL, NOISE, *(event.name for _, event in occurrences)]))
     analysis = Analysis(
-        names=tuple(Labels(settings.state_names, True).states(x.size)),
-        budgets=budgets(stages, prior.S.dot(prior.S.T), (event.name for _, event in occurrences)),
-        end=float(when[-1]),
-        events=tuple((time, event.name) for time, event in occurrences),
-        track_again=advice,
+        names=names,
+        sources=sources,
+        times=tuple(record.time or 0.0 for record in records),
+        points=tuple(points(stages, sources)),
+        events=tuple((float(stage.times[0]), stage.source) for stage in stages if stage.source != NOISE),
+        skipped=dict(Counter(name for stage in stages for name in stage.skipped)),
+        delta_v=delta_vs(stages),
+        closed=closed,
+        find_track_again=advice,
     )
-    return Study(records, analysis, partial(study_headroom, stages, records, settings))
+    return Study(records, analysis, partial(study_headroom, stages, records, settings, closed))
+
+
+def _considered(consider: str | int | Iterable[str | int] | None, names: tuple[str, ...]) -> tuple[int, ...]:
+    found = []
+    for state in () if consider is None else [consider] if isinstance(consider, str | numbers.Integral) else consider:  # type: ignore[union-attr]
+        is_index = (
+            isinstance(state, numbers.Integral)
+            and not isinstance(state, bool)
+            and -len(names) <= int(state) < len(names)
+        )
+        if not is_index and state not in names:
+            raise ValueError(f"consider has {state!r}, which is no state's index, nor one of {', '.join(names)}")
+        found.append(int(state) % len(names) if is_index else names.index(state))
+    return tuple(found)
 
 
 def _examine(
-    tracer: Tracer, start: Gaussian, times: Array, occurrences: list[Occurrence], settings: Settings
+    tracer: Tracer, start: Claim, times: Array, occurrences: list[Occurrence], settings: Settings, closed: bool
 ) -> tuple[list[Stage], list[Record], Gap | None]:
     """Expand each stage, measure it, and carry the error through it."""
-    carrier, stages, rows = Carrier(settings), list[Stage](), list[tuple[Stage, Report, Record | None]]()
+    carrier, stages = Carrier(start, settings, closed), list[Stage]()
+    rows, risks = list[tuple[Stage, int, Report]](), list[Risks | None]()
     arc = gap = None
-    with progress("step", len({*times.tolist(), *(t for t, _ in occurrences)}) + len(occurrences), _TITLE) as advance:
+    with progress("event", len(occurrences) + 1, _TITLE) as advance:
         for stage in tracer.stages(start, times, occurrences):
             stages.append(stage)
             arc = (stage, carrier.fork()) if stage.source == NOISE and gap is None else arc
             reports = own_reports(stage, tracer.flow, tracer.plan, settings)
-            for own, road in zip(reports, carrier.through(stage), strict=True):
-                rows.append((stage, own, road))
-                if gap is None and arc and (own.flagged or (road and road.carried and road.carried.flagged)):
+            for look, (own, found) in enumerate(zip(reports, carrier.through(stage), strict=True)):
+                rows.append((stage, look, own))
+                risks.append(found)
+                if gap is None and arc and (own.flagged or (found and found.carried.flagged)):
                     gap = Gap(*arc, own.time or 0.0)
-            advance(len(stage.times))
-    carried = [None if road is None else road.carried for _, _, road in rows]
+            advance(len(stage.skipped) + (stage.source != NOISE))
     if isinstance(tracer.plan.method, MonteCarlo):
-        carried = simulated(tracer.flow, stages, tracer.plan.method, settings, carried)
-    records = [study_record(k, stage, own, carried[k], road) for k, (stage, own, road) in enumerate(rows)]
-    return stages, records, gap
+        risks = simulated(tracer.flow, stages, tracer.plan.method, settings, risks, closed)
+    return stages, [study_record(k, *row, risks[k], settings) for k, row in enumerate(rows)], gap

@@ -5,53 +5,70 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import fields
 
+import numpy as np
+
+from .._flows.flow import Arrival, Flow
+from .._flows.probed import TooWide
+from .._math.cumulants import quadratic_moments
 from .._measures.diagnosis import ordered
 from .._measures.methods import Plan, true_moments
+from .._measures.second_order import SecondOrder
 from .._measures.settings import Settings
 from .._measures.states import Labels
 from .._probing.errors import Uncheckable
-from .._records.fields import unchecked
+from .._probing.expansion import Expansion
+from .._records.fields import joined, unchecked
 from .._records.plot_data import plot_data_for
-from .._records.report import Carried, Frozen, Record, Report, plot_data_of
+from .._records.report import Frozen, Record, Report, plot_data_of
 from .._records.study import NOISE
 from .._records.text import moment
 from .arcs import arc_reports
 from .check import report_on
-from .flow import Arrival, Flow
-from .stages import Leg, Stage
+from .legs import Leg
+from .risk import Risks
+from .stages import Stage
 
 _LOST = "the error could not be carried this far, as a sampled trajectory or a part of the arc has failed"
 
 
 def own_reports(stage: Stage, flow: Flow, plan: Plan, settings: Settings) -> Iterator[Report]:
     """An arc's measures run from its start, however it has been cut."""
+    expansions, times = list(map(_expansion_of, stage.legs)), stage.times.tolist()
     if stage.source == NOISE:
-        arrivals = [Arrival(*leg.end[:2], leg.expansion) if isinstance(leg, Leg) else leg for leg in stage.legs]
-        yield from arc_reports(flow, stage.start, stage.times, arrivals, plan, settings, scale_noise=True)
+        arrivals = [
+            Arrival(time, each.derivatives.value, each) if isinstance(each, Expansion) else each  # type: ignore[arg-type]
+            for time, each in zip(times, expansions, strict=True)
+        ]
+        yield from arc_reports(flow, stage.start.at, stage.times, arrivals, plan, settings, scale_noise=True)
         return
-    (leg,), (time,), labels = stage.legs, stage.times.tolist(), Labels(settings.state_names, not stage.is_update)
+    (expansion,), (time,), labels = expansions, times, Labels(settings.state_names, not stage.is_update)
     try:
-        if not isinstance(leg, Leg):
-            raise leg
-        moments, plot_data = true_moments(plan, leg.expansion), plot_data_for(leg.expansion, labels)
-        yield report_on(leg.expansion, moments, plan, settings, labels, plot_data, time, scale_noise=True)
+        if isinstance(expansion, Uncheckable):
+            raise expansion
+        # A targeting leaves the navigation error as it is, so there is nothing to sample.
+        plan = plan._replace(method=SecondOrder()) if expansion.propagation.model is None else plan
+        moments, plot_data = true_moments(plan, expansion), plot_data_for(expansion, labels)
+        yield report_on(expansion, moments, plan, settings, labels, plot_data, time, scale_noise=True)
     except (Uncheckable, OverflowError) as error:
         yield Report(**unchecked(error), limits=Frozen(settings.limits), time=time)
 
 
-def study_record(index: int, stage: Stage, own: Report, carried: Carried | None, road: Record | None) -> Record:
-    """``road`` is the monitor's record of this leg, which says why there is no ``carried`` check, or a new one."""
-    values = {field.name: getattr(own, field.name) for field in fields(Report)}
-    if carried is not None and carried.flagged:
-        values |= {"status": "flagged", "causes": ordered([*own.causes, *carried.causes])}
-    elif carried is None and own.status == "ok":
-        values |= {"status": "unchecked", "reason": _LOST if road is None or road.carried else road.reason}
+def study_record(index: int, stage: Stage, look: int, own: Report, risks: Risks | None, settings: Settings) -> Record:
+    """Of the stage's leg of the number ``look``."""
+    values, expansion = {each.name: getattr(own, each.name) for each in fields(Report)}, _expansion_of(stage.legs[look])
+    if isinstance(expansion, TooWide) or (risks and any(each and each.flagged for each in risks)):
+        values |= {"status": "flagged", "causes": ordered([*own.causes, "nonlinearity"])}
+    elif risks is None and own.status == "ok":
+        values |= {"status": "unchecked", "reason": _LOST}
+    if isinstance(expansion, Expansion) and expansion.in_null_space and own.flagged:
+        labels = Labels(settings.state_names, not stage.is_update)
+        values["reason"] = joined([each for each in (own.reason, _left_out(expansion, labels)) if each])
     return Record(
         **values,
         index=index,
         kind="update" if stage.is_update else "predict",
-        carried=carried,
-        restart=None if road is None else road.restart,
+        carried=None if risks is None else risks.carried,
+        dispersed=None if risks is None else risks.dispersed,
         sensor=stage.source if stage.is_update else None,
         leg=_name_of(stage, own.time or 0.0),
         plot_data=plot_data_of(own),
@@ -59,7 +76,25 @@ def study_record(index: int, stage: Stage, own: Report, carried: Carried | None,
     )
 
 
+def _expansion_of(leg: Leg | Uncheckable) -> Expansion | Uncheckable:
+    return leg.expansion if isinstance(leg, Leg) else leg
+
+
+def _left_out(expansion: Expansion, labels: Labels) -> str | None:
+    """Against no variance at all, any error is infinitely many σ. The user can only judge it in their own units."""
+    if expansion.H is None or expansion.white_H is None:
+        return None
+    mean, covariance = quadratic_moments(expansion.H - expansion.root.S.dot(expansion.white_H), expansion.J.shape[1])
+    rms, sigma = np.sqrt(mean**2 + covariance.diagonal()), expansion.root.sigma
+    k = int(np.argmax(rms / np.where(sigma > 0, sigma, rms.max() * 1e-30 or 1.0)))
+    return (
+        f"LinCov's covariance is singular, and the error that lies outside it is {rms[k]:.2g} rms in "
+        f"{labels.outputs(len(rms))[k]}, whose σ is {sigma[k]:.2g}. If that is nothing to you, give every state the "
+        "least variance that you would care about"
+    )
+
+
 def _name_of(stage: Stage, time: float) -> str:
     if stage.source != NOISE:
         return f"the {'measurement' if stage.is_update else 'burn'} {stage.source} at t = {moment(time)}"
-    return f"the arc from t = {moment(stage.start.time)} to {moment(time)}"
+    return f"the arc from t = {moment(stage.start.at.time)} to {moment(time)}"

@@ -7,6 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._flows.black_box import BlackBox
+from .._flows.coordinates import Coordinates, convert
+from .._flows.dynamics import Dynamics, read_times
+from .._flows.flow import Gaussian, all_arrivals
+from .._flows.propagator import Propagator
 from .._measures.methods import Method
 from .._measures.settings import read_settings, read_space
 from .._probing.exact import Derivative
@@ -16,12 +21,7 @@ from .._progress import progress
 from .._records.history import History
 from .._records.report import Report
 from .arcs import arc_plan, arc_reports
-from .black_box import BlackBox
 from .check import gaussian
-from .coordinates import Coordinates, convert
-from .dynamics import Dynamics, read_times
-from .flow import Gaussian, all_arrivals
-from .propagator import Propagator
 
 
 def sweep(

@@ -119,3 +119,9 @@ def side_of(square: Any) -> int:
 def zeros(*shape: int) -> Array:
     """Shared, and so read-only."""
     return np.broadcast_to(0.0, shape)
+
+
+def from_variances(value: Any) -> Any:
+    """A vector of variances as a diagonal matrix. Anything else is left as it is."""
+    is_vector = isinstance(value, list | tuple) and all(np.ndim(each) == 0 for each in value)
+    return np.diag(value) if (is_vector or getattr(value, "ndim", 0) == 1) and len(value) > 1 else value

@@ -76,6 +76,9 @@ def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
         lines.append(f"The carried check restarted here, because {record.restart}.")
     if carried is not None:
         lines += _untrusted(record, carried) if carried.flagged else [_not_flagged(record, carried)]
+    if with_carried and record.dispersed is not None and record.dispersed.flagged:
+        shows = f" It shows most in {listed(record.dispersed.states)}." * bool(record.dispersed.states)
+        lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(record.dispersed)}.{shows}")
     # A study's advice is what its summary has tried on it.
     if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
         lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])

@@ -19,7 +19,7 @@ from .._records.report import Carried, Record
 FORMAT, VERSION = "fidcheck", 4
 _FIRST = ("index", "kind", "time", "track", "status")
 # The limits stand once, in the header, and a study has no log.
-RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "leg")))
+RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "leg", "dispersed")))
 CARRIED_FIELDS = tuple(f.name for f in fields(Carried))
 FINDING_FIELDS = tuple(f.name for f in fields(Finding))
 FIT_FIELDS = tuple(f.name for f in fields(Fit) if f.name != "curves")

@@ -18,7 +18,7 @@ from .._records.history import History
 from .._records.study import Study
 from .._records.views import as_figure
 from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
-from .plot_budget import budget_states, draw_budget, mark_events
+from .plot_budget import budget_states, draw_budget, draw_delta_v, draw_dispersed_risk, mark_events
 from .plot_truth import draw_error, draw_nees, states_to_draw, truths_to_draw
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
         each, shared = (axes[0], f"C{k}") if len(axes) < len(panels) else (axes[k], None)
         if name == "risk":
             _draw_risk(each, run)
+            if isinstance(history, Study) and history.analysis.closed:
+                draw_dispersed_risk(each, history)
         elif name == "nis":
             _draw_nis(each, run, sensor)
         elif name == "nees":
@@ -68,6 +70,8 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
             draw_error(each, truths, sensor, timed)
         elif name == "budget" and isinstance(history, Study):
             draw_budget(each, history, sensor)
+        elif name == "dv" and isinstance(history, Study):
+            draw_delta_v(each, history)
         else:
             _draw_measure(each, run, name, shared)
     for each in axes:
@@ -87,16 +91,17 @@ def _panels(
 ) -> list[tuple[str, Any]]:
     """Each panel's quantity, and its sensor or state if it has one."""
     budget = budget_states(history) if isinstance(history, Study) else []
+    own = ["budget"] * bool(budget) + ["dv"] * bool(isinstance(history, Study) and history.analysis.delta_v)
     if measures is None or measures == "all":
         names = [name for name in MEASURES if not np.isnan(history[name]).all()] or ["esmd"]
         # Axes that are counted out for the measures get just those.
         if room not in (1, len(names)):
             risk, nis = ([name] * (not np.isnan(history[_column(name)]).all()) for name in ("risk", "nis"))
             names = risk + ["nees", "errors"] * bool(truths and room is None) + nis + names
-            names += ["budget"] * bool(budget and room is None)
+            names += own * (room is None)
     else:
         names = [measures] if isinstance(measures, str) else list(measures)
-        known = (*MEASURES, "risk", "nis", *["nees", "errors"] * bool(truths), *["budget"] * bool(budget))
+        known = (*MEASURES, "risk", "nis", *["nees", "errors"] * bool(truths), *own)
         if not names or not all(str(name).removeprefix("carried.") in known for name in names):
             raise ValueError(f"measures must name some of {', '.join(known)}, not {measures!r}")
     weights: Counter[str | None] = Counter()

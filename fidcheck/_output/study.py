@@ -10,7 +10,7 @@ from .._math.arrays import Array
 from .._measures.states import listed
 from .._records.report import Record
 from .._records.severity import badness
-from .._records.study import Study
+from .._records.study import Analysis, Study, sigma_of
 from .._records.text import counted, moment, number, printable, wrapped
 from .._records.views import as_html, as_text
 from .explain import record_sentences
@@ -19,34 +19,39 @@ from .summary import Summary, peak_table
 
 # The most sources that get a column of their own, and the most states that get a row.
 _SOURCES, _STATES = 6, 20
+# The summary of a study with more records than this does not run it again for advice.
+_SHORT = 300
 
 
 @as_text.register
 def summarise_study(study: Study) -> Summary:
-    title, (header, *rows) = _budget(study)
-    widths = [max(map(len, map(printable, column))) for column in zip(header, *rows, strict=True)]
-    lines = [
-        "  " + "  ".join(printable(cell).rjust(k) for cell, k in zip(row, widths, strict=True))
-        for row in [header, *rows]
-    ]
-    budget = "\n".join([title, *lines]) if rows else ""
-    parts = [wrapped(_head(study)), _body(study), budget, peak_table(study.overview().tally)]
+    tables = [_as_lines(title, rows) for title, rows in _tables(study)]
+    parts = [wrapped(_head(study)), _body(study), *tables, peak_table(study.overview().tally)]
     return Summary("\n\n".join(filter(None, parts)))
 
 
 @as_html.register
 def study_table(study: Study) -> str:
-    title, (header, *rows) = _budget(study)
-    return page(study.verdict, " ".join([*_head(study), title]), header, rows, _body(study))
+    (title, (header, *rows)), *others = _tables(study) or [("", [[]])]
+    body = "\n\n".join(filter(None, [_body(study), *(_as_lines(*each) for each in others)]))
+    return page(study.verdict, " ".join([*_head(study), title]), header, rows, body)
+
+
+def _as_lines(title: str, rows: list[list[str]]) -> str:
+    widths = [max(map(len, map(printable, column))) for column in zip(*rows, strict=True)]
+    cells = ((printable(cell).rjust(k) for cell, k in zip(row, widths, strict=True)) for row in rows)
+    return "\n".join([title, *("  " + "  ".join(row) for row in cells)])
 
 
 def _head(study: Study) -> list[str]:
     until = study.trusted_until
     holds = "LinCov does not hold even at the start" if until is None else f"LinCov holds until t = {moment(until)}"
     events = counted(len(study.analysis.events), "event")
+    skipped = [f"{counted(count, 'measurement')} of {name}" for name, count in study.analysis.skipped.items()]
     return [
         f"Verdict: {study.verdict}. {holds}{', the end' * (study.verdict == 'ok')}.",
         f"fidcheck: {events}, {study.counts()}",
+        f"Skipped, as not visible: {listed(skipped)}." if skipped else "",
     ]
 
 
@@ -59,14 +64,22 @@ def _body(study: Study) -> str:
         for title, records in {**told, "First unchecked": unchecked[:1]}.items()
         for record in records
     ]
-    return "\n".join(filter(None, [*blocks, wrapped([_margin(study), _track_again(study)])]))
+    return "\n".join(filter(None, [*blocks, wrapped(_advice(study))]))
+
+
+def _advice(study: Study) -> list[str]:
+    if len(study) <= _SHORT:
+        return [_margin(study), _track_again(study)]
+    more = ", and result.analysis.track_again for one more measurement" * (study.verdict == "flagged")
+    return [f"It takes a search to find the margin of so long a study. Read result.headroom for it{more}."]
 
 
 def _damage(study: Study, record: Record) -> str:
-    if record.carried is None or not record.carried.steps:
+    steps = sorted({step for each in (record.carried, record.dispersed) if each is not None for step in each.steps})
+    if not steps:
         return ""
     # Several looks along one arc are told as the last of them.
-    legs = {(study[k].leg or "").rpartition(" to ")[0] or study[k].leg: study[k].leg for k in record.carried.steps}
+    legs = {(study[k].leg or "").rpartition(" to ")[0] or study[k].leg: study[k].leg for k in steps}
     return f"The damage was done mostly in {listed(list(legs.values()))}."
 
 
@@ -83,41 +96,43 @@ def _margin(study: Study) -> str:
 
 
 def _track_again(study: Study) -> str:
-    if (again := study.analysis.track_again) is None or study.verdict != "flagged":
+    if study.verdict != "flagged" or (again := study.analysis.track_again) is None:
         return ""
     then = "holds to the end" if again.fails_at is None else f"is first flagged at t = {moment(again.fails_at)}"
-    return f"Track again by t = {moment(again.time)}: with one more measurement of {again.name} then, it {then}."
+    text = f"Track again by t = {moment(again.time)}: with one more measurement of {again.name} then, it {then}."
+    return text + " Whether the sensor can see then was not checked: visible= would say." * (not again.visible)
 
 
-def _budget(study: Study) -> tuple[str, list[list[str]]]:
-    """At the last time that was reached."""
-    if not study.analysis.budgets:
-        return "", [[]]
-    time = max(study.analysis.budgets)
-    sources, shares, sigma = variance_shares(study, time)
-    rows = [
-        [name, number(own), *(f"{share:.0%}" for share in row)]
-        for name, own, row in zip(study.analysis.names[:_STATES], sigma, shares.T, strict=False)
-    ]
-    return f"The budget at t = {moment(time)}, as shares of each variance:", [["state", "σ", *sources], *rows]
+def _tables(study: Study) -> list[tuple[str, list[list[str]]]]:
+    """Each with its title. The budgets are at the last time that was reached."""
+    analysis, tables = study.analysis, []
+    reached = [(time, point) for time, point in zip(analysis.times, analysis.points, strict=True) if point is not None]
+    for time, point in reached[-1:]:
+        claims = {"The budget": point.errors}
+        if analysis.closed and point.dispersions is not None:
+            claims = {"The navigation error": point.errors, "The dispersion": point.dispersions}
+        for title, parts in claims.items():
+            (sources, (shares,)), sigma = variance_shares(analysis, parts[None]), sigma_of(parts)
+            states = zip(analysis.names[:_STATES], sigma, shares.T, strict=False)
+            rows = [[name, number(own), *(f"{share:.0%}" for share in row)] for name, own, row in states]
+            tables.append(
+                (f"{title} at t = {moment(time)}, as shares of each variance:", [["state", "σ", *sources], *rows])
+            )
+    burns = [[name, *map(number, burn_size(*each))] for name, each in analysis.delta_v.items()]
+    return tables + [("The Δv, and the rms of its spread:", [["burn", "nominal", "spread"], *burns])] * bool(burns)
 
 
-def variance_shares(study: Study, time: float) -> tuple[list[str], Array, Array]:
-    """The sources, their shares of each state's variance, (sources, n), and the states' σ. Minor ones are joined."""
-    budgets = study.analysis.budgets
-    names, weights = list(budgets[time]), _shares(budgets[max(budgets)])[0].sum(axis=1)
-    shares, sigma = _shares(budgets[time])
+def burn_size(dv: Array, covariance: Array) -> tuple[float, float]:
+    return float(np.linalg.norm(dv)), math.sqrt(abs(covariance.trace()))
+
+
+def variance_shares(analysis: Analysis, parts: Array) -> tuple[list[str], Array]:
+    """From (times, sources, n, n): the sources, and their shares, (times, sources, n). Minor ones are joined."""
+    variances, names = np.abs(np.einsum("tkii->tki", parts)), list(analysis.sources)
+    total = variances.sum(axis=1, keepdims=True)
+    shares = variances / np.where(total > 0, total, np.inf)
     if len(names) <= _SOURCES:
-        return names, shares, sigma
-    major, minor = np.split(np.argsort(-weights, kind="stable"), [_SOURCES - 1])
-    return (
-        [*(names[k] for k in sorted(major)), "others"],
-        np.vstack([shares[sorted(major)], shares[minor].sum(0)]),
-        sigma,
-    )
-
-
-def _shares(budget: dict[str, Array]) -> tuple[Array, Array]:
-    variances = np.abs([part.diagonal() for part in budget.values()])
-    total = variances.sum(axis=0)
-    return variances / np.where(total > 0, total, np.inf), np.sqrt(total)
+        return names, shares
+    major, minor = np.split(np.argsort(-shares[-1].sum(axis=1), kind="stable"), [_SOURCES - 1])
+    others = shares[:, minor].sum(axis=1, keepdims=True)
+    return [*(names[k] for k in sorted(major)), "others"], np.concatenate([shares[:, sorted(major)], others], axis=1)

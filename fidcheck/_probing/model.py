@@ -164,3 +164,13 @@ class Model:
         if stacked.dtype is not values.dtype:
             self.eps = max(self.eps, precision(stacked))
         return values.reshape(count, size)
+
+
+def require_sound_at_mean(model: Model, mean: Array) -> None:
+    """A failure at the mean is the caller's to see, unlike one at a point that we chose."""
+    try:
+        model.value(mean)
+    except ModelFailure as failure:
+        if failure.__cause__ is not None:
+            raise failure.__cause__ from None
+        raise ValueError(f"{model.name} is not finite at mean: it returned NaN or inf") from None

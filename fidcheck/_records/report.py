@@ -208,6 +208,8 @@ class Record(Report):
     noise: NoiseSource = "declared"
     #: In a study: what this step is, such as "the arc from t = 0 to 5" or "the burn trim at t = 5".
     leg: str | None = None
+    #: In a study with a `Targeting` or a ``dispersion``: as ``carried``, for the truth less the nominal.
+    dispersed: Carried | None = None
     #: The file and line where the filter was made or watched, and of the call for a step that is not "ok".
     origin: str | None = field(default=None, compare=False)
     location: str | None = field(default=None, compare=False)

@@ -23,10 +23,16 @@ def own_nearness(report: Report) -> float:
 def carried_nearness(report: Report) -> float:
     if not isinstance(report, Record) or report.carried is None:
         return 0.0
+    forecasts = filter(None, (report.carried, report.dispersed))
+    return max(forecast_nearness(each, report.limits, report.sigma_point) for each in forecasts)
+
+
+def forecast_nearness(carried: Carried, limits: Mapping[str, float], sigma_point: bool = False) -> float:
     # A covariance that is only too large is no reason to keep an alert open.
-    generous = not report.carried.flagged and report.carried.esmd < report.carried.dimension
-    names = [name for name in carried_measures(report.sigma_point) if not (generous and name == "mcr")]
-    return _highest(report.carried, names, report.limits)
+    generous = not carried.flagged and carried.esmd < carried.dimension
+    return _highest(
+        carried, [name for name in carried_measures(sigma_point) if not (generous and name == "mcr")], limits
+    )
 
 
 def severity(report: Report) -> tuple[float, float]:
@@ -44,7 +50,7 @@ def badness(report: Report, cause: str) -> tuple[float, ...]:
         # The largest is the likeliest to show the slip. Those after it are often only its echo.
         return getattr(report, "nis", None) or 0.0, *severity(report)
     if cause == "nonlinearity":
-        risk = getattr(getattr(report, "carried", None), "risk", None) or 0.0
+        risk = max(getattr(getattr(report, name, None), "risk", None) or 0.0 for name in ("carried", "dispersed"))
         return round(risk, 2), max(own_nearness(report), carried_nearness(report))
     return severity(report)
 

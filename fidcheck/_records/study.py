@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._math.arrays import Array
+from .._math.lapack import positive_root
+from .._probing.errors import Uncheckable
+from .._probing.jacobian import jacobian_at
+from .._probing.model import Model, require_sound_at_mean
 from .history import History
 from .report import Record
 from .text import moment
 from .views import as_html, as_text
 
+Function = Callable[[Any], Any]
 # The two sources of error that every budget has.
 INITIAL, NOISE = "initial", "noise"
 # A time is one of the study's if it is this near, as a share of the study's length.
@@ -25,17 +32,52 @@ class TrackAgain(NamedTuple):
     name: str
     time: float
     fails_at: float | None
+    # Whether the sensor is known to see at that time.
+    visible: bool = False
 
 
-class Analysis(NamedTuple):
+class Point(NamedTuple):
+    """At one record: the nominal, and each source's part of the two covariances, (sources, n, n).
+
+    The earliest pickles hold the navigation error alone.
+    """
+
+    x: Array | None
+    errors: Array
+    dispersions: Array | None
+
+
+@dataclass(frozen=True)
+class Analysis:
     """What a study has besides its records."""
 
     names: tuple[str, ...]
-    # For each time that was reached: the covariance of each source, after all events at that time.
-    budgets: dict[float, dict[str, Array]]
-    end: float
+    sources: tuple[str, ...]
+    # For each record. One that LinCov has not reached has no point.
+    times: tuple[float, ...]
+    points: tuple[Point | None, ...]
     events: tuple[tuple[float, str], ...]
-    track_again: TrackAgain | None
+    find_track_again: Callable[[], TrackAgain | None]
+    # How many measurements of each name were not made.
+    skipped: Mapping[str, int] = field(default_factory=dict)
+    delta_v: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    # Whether the dispersion is a claim too.
+    closed: bool = False
+
+    @property
+    def end(self) -> float:
+        return self.times[-1]
+
+    @cached_property
+    def budgets(self) -> dict[float, dict[str, Array]]:
+        """For each time that was reached: the covariance of each source, after all events at that time."""
+        last = dict(zip(self.times, self.points, strict=True))
+        return {t: dict(zip(self.sources, each.errors, strict=True)) for t, each in last.items() if each is not None}
+
+    @cached_property
+    def track_again(self) -> TrackAgain | None:
+        """It runs the study again, so that waits until it is asked for."""
+        return self.find_track_again()
 
 
 class Study(History[Record]):
@@ -49,25 +91,68 @@ class Study(History[Record]):
         self.analysis = analysis
         self._headroom: Callable[[], float | None] | float | None = headroom
 
-    def budget(self, time: float | None = None) -> dict[str, Array]:
-        """The part of the covariance, (n, n), that is due to each source: "initial", "noise" and each event's name.
+    def nominal(self, time: float | None = None, *, before: bool = False, of: Function | None = None) -> Array:
+        """The nominal state, (n,), or ``of(x)`` there, at one of the study's times or events: by default, at the end.
 
-        ``time`` is one of the study's times or events, and by default its end. The parts add up to `covariance`.
+        It is after all the events at that ``time``, or else ``before`` them.
         """
-        budgets, time = self.analysis.budgets, self.analysis.end if time is None else time
-        times = self["time"]
-        nearest = float(times[np.abs(times - time).argmin()])
-        if not abs(nearest - time) <= _SAME_TIME * (times[-1] - times[0]):
-            raise ValueError(f"time is {time!r}, at which the study has not looked. Add it to times")
-        if nearest not in budgets:
-            why = next(record.reason for record in reversed(list(self)) if record.time == nearest)
-            raise ValueError(f"the study has no covariance at the time {moment(nearest)}, as {why}")
-        return {source: part.copy() for source, part in budgets[nearest].items()}
+        x = _kept(self._point(time, before).x)
+        return x.copy() if of is None else _model(of, x).value(x)
 
-    def covariance(self, time: float | None = None) -> Array:
-        """LinCov's ``P``, (n, n), after all events at that ``time``: by default, at the end."""
-        P: Array = np.sum(list(self.budget(time).values()), axis=0)
-        return P
+    def covariance(self, time: float | None = None, *, before: bool = False, of: Function | None = None) -> Array:
+        """LinCov's ``P``, (n, n), of the truth less the estimate, or ``G P Gᵀ`` for the Jacobian ``G`` of ``of``."""
+        return np.sum(list(self.budget(time, before=before, of=of).values()), axis=0)  # type: ignore[no-any-return]
+
+    def dispersion(self, time: float | None = None, *, before: bool = False, of: Function | None = None) -> Array:
+        """As `covariance`, for the truth less the nominal."""
+        return np.sum(list(self.budget(time, before=before, of=of, dispersion=True).values()), axis=0)  # type: ignore[no-any-return]
+
+    def budget(
+        self, time: float | None = None, *, before: bool = False, of: Function | None = None, dispersion: bool = False
+    ) -> dict[str, Array]:
+        """The part of `covariance`, or of the ``dispersion``, from "initial", "noise" and each event's name."""
+        point = self._point(time, before)
+        parts = _kept(point.dispersions) if dispersion else point.errors
+        if of is not None:
+            x, total = _kept(point.x), parts.sum(axis=0)
+            scale = np.sqrt(np.abs(total.diagonal()))
+            columns = scale[:, None] * positive_root(total / np.outer(*[np.where(scale > 0, scale, np.inf)] * 2))
+            try:
+                G = jacobian_at(_model(of, x), x, columns)
+            except Uncheckable as error:
+                raise ValueError(f"of has no derivative on the nominal: {error}") from error
+            parts = G @ parts @ G.T
+        return dict(zip(self.analysis.sources, parts.copy(), strict=True))
+
+    def delta_v(self) -> dict[str, tuple[Array, Array]]:
+        """For each `Targeting`, by name: its nominal ``dv``, (n,), and the covariance of what is commanded, (n, n).
+
+        A name that comes again is numbered: "trim", "trim #2".
+        """
+        return {name: (dv.copy(), cov.copy()) for name, (dv, cov) in self.analysis.delta_v.items()}
+
+    def to_dict(self) -> dict[str, Array]:
+        """Every column, with "sigma.<state>" and "dispersion.<state>" for the σ of each state at each record."""
+        names, columns = self.analysis.names, super().to_dict()
+        for title, place in (("sigma", 1), ("dispersion", 2)):
+            parts = (None if point is None else point[place] for point in self.analysis.points)
+            sigmas = [np.full(len(names), np.nan) if each is None else sigma_of(each) for each in parts]
+            columns |= {f"{title}.{name}": column for name, column in zip(names, np.transpose(sigmas), strict=True)}
+        risks = [np.nan if record.dispersed is None else record.dispersed.risk for record in self]
+        return columns | {"dispersed.risk": np.array(risks, float)}
+
+    def _point(self, time: float | None, before: bool) -> Point:
+        times = np.array(self.analysis.times)
+        nearest = float(times[-1 if time is None else np.abs(times - time).argmin()])
+        if time is not None and not abs(nearest - time) <= max(
+            _SAME_TIME * (times[-1] - times[0]), 4 * np.spacing(abs(nearest))
+        ):
+            raise ValueError(f"time is {time!r}, at which the study has not looked. Add it to times")
+        row = int(np.flatnonzero(times == nearest)[0 if before else -1])
+        if (point := self.analysis.points[row]) is None:
+            why = self[row].reason or "an earlier release pickled it"
+            raise ValueError(f"the study has no covariance at the time {moment(nearest)}, as {why}")
+        return point
 
     @property
     def headroom(self) -> float | None:
@@ -92,14 +177,60 @@ class Study(History[Record]):
         return as_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        names, budgets, end, events, again = self.analysis
-        plain = {time: {source: part.tolist() for source, part in each.items()} for time, each in budgets.items()}
-        analysis = names, plain, end, events, again and tuple(again)
-        return {**super().__getstate__(), "analysis": analysis, "headroom": self.headroom}
+        analysis = self.analysis
+        plain = {
+            **{name: getattr(analysis, name) for name in ("names", "sources", "events", "skipped", "closed")},
+            "points": [point and [_listed(part) for part in point] for point in analysis.points],
+            "delta_v": {name: [part.tolist() for part in each] for name, each in analysis.delta_v.items()},
+            "again": analysis.track_again and tuple(analysis.track_again),
+        }
+        return {**super().__getstate__(), "analysis": plain, "headroom": self.headroom}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        names, plain, end, events, again = state["analysis"]
-        budgets = {time: {source: np.array(part) for source, part in each.items()} for time, each in plain.items()}
-        self.analysis = Analysis(names, budgets, end, events, again and TrackAgain(*again))
+        times, plain = tuple(self["time"].tolist()), state["analysis"]
+        plain = dict(plain) if isinstance(plain, dict) else _from_version_2(times, *plain)
+        points = tuple(each and Point(*map(_array, each)) for each in plain.pop("points"))
+        delta_v = {name: (np.array(dv), np.array(cov)) for name, (dv, cov) in plain.pop("delta_v").items()}
+        again = (again := plain.pop("again")) and TrackAgain(*again)
+        self.analysis = Analysis(times=times, points=points, delta_v=delta_v, find_track_again=lambda: again, **plain)
         self._headroom = state["headroom"]
+
+
+def sigma_of(parts: Array) -> Array:
+    """Of each state, from the parts of a covariance, (sources, n, n)."""
+    sigma: Array = np.sqrt(np.abs(np.einsum("kii->i", parts)))
+    return sigma
+
+
+def _from_version_2(
+    times: tuple[float, ...], names: Any, budgets: dict[float, dict[str, Any]], end: float, events: Any, again: Any
+) -> dict[str, Any]:
+    """It kept the navigation error after all the events of each time."""
+    last = {time: row for row, time in enumerate(times)}
+    points = [
+        [None, list(budgets[t].values()), None] if t in budgets and last[t] == k else None for k, t in enumerate(times)
+    ]
+    sources = tuple(next(iter(budgets.values()), ()))
+    return {"names": names, "sources": sources, "events": events, "points": points, "delta_v": {}, "again": again}
+
+
+def _model(of: Function, x: Array) -> Model:
+    if not callable(of):
+        raise ValueError(f"of must be a function of the state, not {of!r}")
+    require_sound_at_mean(model := Model(of, "of", x.shape), x)
+    return model
+
+
+def _kept(part: Array | None) -> Array:
+    if part is None:
+        raise ValueError("an earlier release pickled this study, with its covariance alone. Run it again")
+    return part
+
+
+def _listed(part: Array | None) -> Any:
+    return None if part is None else part.tolist()
+
+
+def _array(part: Any) -> Any:
+    return None if part is None else np.array(part)

@@ -147,13 +147,14 @@ def test_a_bearing_at_its_wrap():
     assert (at([-1e3, 0], angles=0).verdict, at([-1e3, 0]).verdict != "ok") == ("ok", True)
 
 
-@pytest.mark.parametrize("name", ["low orbit, from noise alone", "entry, unseen until 50 s"])
-def test_the_risk_is_that_of_a_real_ekf(name):
+@pytest.mark.parametrize(
+    "name", ["low orbit, from noise alone", "angles only, at 2 km", "targeted transfer, injected to 30 km"]
+)
+def test_the_risk_is_that_of_real_filters_outside_lincovs_ellipsoid(name):
     (case,) = (case for case in studies.CASES if case.name == name)
-    risks = {record.time: record.carried.risk for record in case.study()}
-    truth = studies.extended_filters(case, studies.schedule_of(case), 1000)
-    assert max(truth.values()) > 0.1
-    assert max(abs(risks[time] - share) for time, share in truth.items() if share < 0.3) < 0.05
+    result, truth, risk = studies.against_filters(case, 2000)
+    assert (truth.max() > 0.1, result.verdict) == (True, "flagged")
+    assert np.abs(risk - truth)[truth < 0.3].max() < 0.05
 
 
 def test_a_flag_names_its_arc_and_its_advice_holds():
@@ -169,7 +170,9 @@ def test_a_flag_names_its_arc_and_its_advice_holds():
         False,
         True,
     )
-    assert (result.verdict, run(tracked=(again.time, 7)).verdict, again.fails_at) == ("flagged", "ok", None)
+    first_flags = [next(each.time for each in run(tracked=times) if each.flagged) for times in ([7], [again.time, 7])]
+    assert first_flags[0] < first_flags[1] == again.fails_at
+    assert "Whether the sensor can see then was not checked" in text
     assert [run(0.3 * k * result.headroom).verdict for k in (0.95, 1.2)] == ["ok", "flagged"]
 
 
@@ -256,7 +259,7 @@ def test_the_summary_the_plot_and_a_pickle():
     top = figure.axes[-1].collections[-1].get_paths()[0].vertices[:, 1].max()
     assert (marks["event: camera"], top) == (
         [2, 7],
-        approx(max(result.covariance(t)[1, 1] for t in result["time"]) ** 0.5),
+        approx(max(result.covariance(t, before=b)[1, 1] for t in result["time"] for b in (True, False)) ** 0.5),
     )
     pyplot.close(figure)
     twin = pickle.loads(pickle.dumps(result))

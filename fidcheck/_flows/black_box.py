@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._math.arrays import Array, row_norms
 from .._math.lapack import positive_root
+from .._math.noise import Noise
 from .._measures.methods import Plan
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
@@ -22,8 +24,10 @@ from .._probing.stencil import SPREAD, sigma_parts
 from .._probing.step_size import StepSize
 from .flow import Arrival, Gaussian
 from .integrate import IntegrationFailure
+from .probed import Probed, Probes, probed_model
 from .process_noise import Density, in_sigmas, integrated_noise
 
+T = TypeVar("T")
 # Moves states, (N, n), from one time to another.
 Move = Callable[[Array, float, float], Array]
 
@@ -50,17 +54,8 @@ class BlackBox:
     step_size: StepSize = field(default_factory=StepSize)
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]:
-        n, onwards, in_two = len(start.x), _Onwards(self.move, start.time), _Onwards(self._in_two, start.time)
-        t, x, Q = start.time, start.x, np.zeros((n, n))
-        for time in times.tolist():
-            model, twin = (
-                Model(each, "flow", (n,), True, outputs=self.space, args=(time,)) for each in (onwards, in_two)
-            )
-            reached = _or_failure(time, model.value, start.x)
-            if self.density is not None and time != t:
-                Q = _or_failure(time, self._noise_after, self.density, t, x, Q, time, start.root.sigma)
-            t, x = time, reached
-            propagation = Propagation(model, start.x, start.root, integrated_noise(Q, np.sqrt(Q.diagonal())))
+        for time, x, model, twin, noise in self._reached(start, times):
+            propagation = Propagation(model, start.x, start.root, noise)
             try:
                 model.jitter = _jitter(model, twin, start)
                 expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, self.step_size))
@@ -68,6 +63,16 @@ class BlackBox:
                 yield Arrival(time, x, expansion)
             except Uncheckable as error:
                 yield IntegrationFailure(time, error.__cause__) if type(error.__cause__) is ModelFailure else error
+
+    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+        wide = start._replace(root=probes.root)
+        for time, _, model, twin, noise in self._reached(wide, times):
+            with suppress(ModelFailure):
+                model.jitter = _jitter(model, twin, wide)
+            yield _or_failure(time, probed_model, model, start.x, probes, noise, self.step_size)
+
+    def moved(self, points: Array, t0: float, t1: float) -> Array:
+        return _or_failure(t1, self.move, points, t0, t1)
 
     def deviations(self, start: Gaussian, offsets: Array, times: Array) -> Iterator[Array]:
         t, points = start.time, np.concatenate([start.x + offsets, start.x[None]])
@@ -78,6 +83,20 @@ class BlackBox:
     def __getstate__(self) -> dict[str, Any]:
         # A worker only needs trajectories, and the user's other functions need not be fit to pickle.
         return {**vars(self), "density": None}
+
+    def _reached(self, start: Gaussian, times: Array) -> Iterator[tuple[float, Array, Model, Model, Noise]]:
+        """At each time: the nominal, the flow up to there, the same with a stop on the way, and the noise."""
+        n, onwards, in_two = len(start.x), _Onwards(self.move, start.time), _Onwards(self._in_two, start.time)
+        t, x, Q = start.time, start.x, np.zeros((n, n))
+        for time in times.tolist():
+            model, twin = (
+                Model(each, "flow", (n,), True, outputs=self.space, args=(time,)) for each in (onwards, in_two)
+            )
+            reached = _or_failure(time, model.value, start.x)
+            if self.density is not None and time != t:
+                Q = _or_failure(time, self._noise_after, self.density, t, x, Q, time, start.root.sigma)
+            t, x = time, reached
+            yield time, x, model, twin, integrated_noise(Q, np.sqrt(Q.diagonal()))
 
     def _in_two(self, points: Array, t0: float, t1: float) -> Array:
         middle = t0 + _SPLIT * (t1 - t0)
@@ -153,7 +172,7 @@ def _require_its_rank(expansion: Expansion, jitter: Array) -> None:
         raise Uncheckable("the flow's own error hides a direction of the covariance. Tighten its solver's tolerance")
 
 
-def _or_failure(time: float, work: Callable[..., Array], *arguments: object) -> Array:
+def _or_failure(time: float, work: Callable[..., T], *arguments: object) -> T:
     try:
         return work(*arguments)
     except ModelFailure as failure:

@@ -13,6 +13,7 @@ from .._measures.methods import Plan
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .integrate import IntegrationFailure
+from .probed import Probed, Probes
 
 
 class Gaussian(NamedTuple):
@@ -32,9 +33,15 @@ class Arrival(NamedTuple):
 
 
 class Flow(Protocol):
-    """Both methods give one item for each of the ``times``, until they raise `IntegrationFailure`."""
+    """A method that takes ``times`` gives one item for each, until it raises `IntegrationFailure`."""
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]: ...
+
+    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+        """For a study. It goes on for as long as there are first derivatives."""
+
+    def moved(self, points: Array, t0: float, t1: float) -> Array:
+        """Each of the ``points``, (N, n)."""
 
     def deviations(self, start: Gaussian, offsets: Array, times: Array) -> Iterator[Array]:
         """Of the trajectories that start at these ``offsets``, (N, n), from the nominal one."""

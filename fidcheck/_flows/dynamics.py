@@ -5,23 +5,28 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._math.arrays import Array, as_vector
-from .._probing.errors import ModelFailure, RandomModel
+from .._probing.errors import ModelFailure, OutputError, RandomModel
 from .._probing.exact import Derivative
-from .._probing.model import Model
-from .._probing.space import FLAT, Space
+from .._probing.model import Model, require_sound_at_mean
+from .._probing.space import FLAT, Space, irregular
 from .black_box import BlackBox, Move
-from .check import require_sound_at_mean
 from .equations import Equations
 from .flow import Flow, Gaussian
 from .integrate import EXPLICIT, IMPLICIT, Solver
 from .process_noise import Density
 from .propagator import Batches, Propagator
+
+# A batch is tried within so many σ of the mean, and agrees with its single rows within this share.
+_NEAR = 1e-3
 
 
 class Dynamics(NamedTuple):
@@ -41,7 +46,9 @@ class Dynamics(NamedTuple):
                 if getattr(self, name) is not None:
                     raise ValueError(f"{name} is for dx/dt = f(t, x), and a Propagator has no use for it")
             if len(times) > 1:
-                _require_repeatable(Batches(f, self.vectorized).model(len(x), t, float(times[1])), x)
+                model = Batches(f, self.vectorized).model(len(x), t, float(times[1]))
+                _require_as_vectorized(model, start)
+                _require_repeatable(model, x)
             return
         if not callable(f):
             raise ValueError(f"f must be a function of (t, x), or a Propagator, not {f!r}")
@@ -51,7 +58,9 @@ class Dynamics(NamedTuple):
             raise ValueError(f"max_step must be a positive time, or None, not {self.max_step!r}")
         if self.solver not in (None, *EXPLICIT, *IMPLICIT):
             raise ValueError(f"solver must be one of {', '.join(EXPLICIT + IMPLICIT)}, not {self.solver!r}")
-        require_sound_at_mean(Model(lambda x: f(t, x), "f", x.shape, self.vectorized, size=len(x), sized_by="mean"), x)
+        model = Model(lambda x: f(t, x), "f", x.shape, self.vectorized, size=len(x), sized_by="mean")
+        _require_as_vectorized(model, start)
+        require_sound_at_mean(model, x)
 
     def flow(self, space: Space, density: Density | None = None) -> Flow:
         if isinstance(self.f, Propagator):
@@ -68,11 +77,51 @@ class Dynamics(NamedTuple):
 
 
 def read_times(times: ArrayLike, may_fall: bool) -> Array:
+    require_instants(times, "times")
     when = as_vector(times, "times").ravel()
     gaps = np.diff(when)
     if not ((gaps > 0).all() or (may_fall and (gaps < 0).all())):
         raise ValueError("times must rise strictly" + ", or fall strictly" * may_fall)
     return when
+
+
+def require_instants(times: object, name: str) -> None:
+    """Refuse what numpy would silently turn into other times than those that were meant."""
+    values = np.asarray(times, dtype=None if hasattr(times, "dtype") else object)
+    first = values.flat[0] if values.size else None
+    if values.dtype.kind in "Mm" or isinstance(first, date | timedelta | np.datetime64 | np.timedelta64):
+        raise ValueError(
+            f"{name} must be numbers, in the unit of time of the model, and not dates or durations. "
+            "Count from the first, as with (t - start).total_seconds() or (t - start) / np.timedelta64(1, 's')"
+        )
+    if isinstance(first, bool | np.bool_):
+        raise ValueError(f"{name} must be times, and not a mask of them. Pass times[mask]")
+    if values.ndim == 2 and values.shape[1] == 2:
+        raise ValueError(
+            f"{name} must be single times, but has shape {values.shape}, like pairs of start and end. "
+            "Fill each window, as with np.arange(start, end, step), and join them"
+        )
+
+
+def _require_as_vectorized(model: Model, start: Gaussian) -> None:
+    """A function of one state often takes a batch without complaint, and mixes its rows."""
+    if not model.vectorized:
+        return
+    count, (_, x, root) = len(start.x) + 1, start
+    points = x + _NEAR * irregular(count * root.rank).reshape(count, root.rank).dot(root.S.T)
+    for single in (replace(model), replace(model, vectorized=False)):
+        try:
+            alone = np.array([single.value(point) for point in points])
+        except (ModelFailure, OutputError):
+            continue
+        with suppress(ModelFailure, OutputError):
+            size = np.abs(alone).max(axis=0) + root.sigma * (model.name == "flow") + _NEAR**3 * np.abs(alone).max()
+            if (np.abs(replace(model)(points.copy()) - alone) <= _NEAR * size).all():
+                return
+        raise ValueError(
+            f"vectorized=True, but {model.name} does not map each row of an (N, {len(x)}) batch as it does that row "
+            "alone. Index with x[..., k] and reduce with axis=-1, or leave vectorized out"
+        )
 
 
 def _require_repeatable(model: Model, x: Array) -> None:

@@ -7,6 +7,7 @@ and ``Ψ[y, y]`` are the first and second derivatives of ``f`` along that curve,
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -119,6 +120,12 @@ class Variational:
             ladder = changes[k * len(_STEPS) : (k + 1) * len(_STEPS)]
             self.steps[d], errors[d] = _best_step(ladder, d, response, rounding, coarseness)
         return rounding + coarseness * response, errors[1], errors[2]
+
+    def clock_noise(self, t: float, later: float, state: Array) -> Array:
+        """What the rounding of the time puts into ``f``, per state."""
+        x = self.split(state).x
+        change = np.abs(self._around(later, x, [])[0] - self._around(t, x, [])[0])
+        return change * math.ulp(t) / (abs(later - t) or math.inf)
 
     def _probe(self, parts: Parts, lines: Array, derivative: int, h: float) -> Array:
         """Straight lines serve the first derivative, and bear a larger step than the curves do."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +22,17 @@ _SEGMENT, _DRIFT = 12, 4.0
 _UNCONTROLLED = 1e150
 # The first step, as a share of the whole span, where no earlier one is known.
 _FIRST_STEP = 1e-4
+# A time that is so many times the length of its interval has a rounding that may show in f.
+_EPOCH = 100.0
 EXPLICIT, IMPLICIT = ("DOP853", "RK45", "RK23"), ("Radau", "BDF", "LSODA")
 # The other solvers take shorter steps, and a multistep method loses its order at each restart.
 _LONG_SEGMENT = 400
 # An implicit solver has to step over a fast decay, so it follows a σ down only to this share of its largest.
 _DECAYED = 1e-4
-_SINGULAR = "the solution is singular there, or so stiff that it takes solver='Radau'"
+# The check may take so many steps, and so many more for each that a plain LinCov takes.
+_FREE_STEPS, _PER_PLAIN_STEP = 400, 30
+_TOO_SLOW = "the check takes far more steps than LinCov itself, as when the covariance is far too wide"
+SINGULAR = "the solution is singular there, or so stiff that it takes solver='Radau'"
 
 
 class IntegrationFailure(ModelFailure):
@@ -47,13 +53,27 @@ class Snapshot(NamedTuple):
     step: float
 
 
+def allowance(plain_steps: int) -> int:
+    return _FREE_STEPS + _PER_PLAIN_STEP * plain_steps
+
+
 def integrate(
-    system: Variational, t0: float, start: Parts, times: Array, solver: Solver, first_step: float | None = None
+    system: Variational,
+    t0: float,
+    start: Parts,
+    times: Array,
+    solver: Solver,
+    first_step: float | None = None,
+    plain_steps: Callable[[], int] | None = None,
 ) -> Iterator[Snapshot]:
     """It stops at every one of ``times``, so that nothing which happens in one of their intervals is stepped over."""
     integrator = _Integrator(system, solver, t0, start.packed(), first_step or abs(times[-1] - t0) * _FIRST_STEP)
+    steps, most = 0, functools.cache(lambda: math.inf if plain_steps is None else allowance(plain_steps()))
     for time in times.tolist():
-        integrator.advance_to(time)
+        for reached in integrator.steps_to(time):
+            steps += 1
+            if steps > _FREE_STEPS and steps > most():
+                raise IntegrationFailure(reached, _TOO_SLOW)
         yield integrator.snapshot()
 
 
@@ -63,40 +83,49 @@ class _Integrator:
         self._relative_errors, self._least_sigma = np.zeros((3, system.n)), np.zeros(system.n)
         # Of the rates, and each state's σ, as at the last calibration, and the steps that it is still good for.
         self._noise, self._sigma, self._steps_left = np.zeros((3, system.n)), np.zeros(system.n), 0
-        self._earliest = self._latest = t
+        # The solver counts from the origin, as an epoch would leave it too few digits.
+        self._origin = self._earliest = self._latest = t
+        self._elapsed, self._clock_noise = 0.0, np.zeros(system.n)
         self._failure: ModelFailure | None = None
 
     def snapshot(self) -> Snapshot:
         errors = (self._relative_errors + _RELATIVE) * self._sigma_now() + _OF_SIGMA * self._least_sigma
         return Snapshot(self._system.split(self._state), errors, self._step)
 
-    def advance_to(self, end: float) -> None:
+    def steps_to(self, end: float) -> Iterator[float]:
+        """The time after each step."""
         # f may switch at either end, as a burn does, so it is only asked about times between them.
         self._earliest, self._latest = sorted([math.nextafter(self._t, end), math.nextafter(end, self._t)])
-        while self._t != end:
+        span = end - self._origin
+        while self._elapsed != span:
             if self._steps_left <= 0:
                 self._calibrate()
-            stepper = self._stepper(end)
-            while self._steps_left > 0 and self._t != end:
+            stepper = self._stepper(span)
+            while self._steps_left > 0 and self._elapsed != span:
                 self._take_step(stepper)
+                yield self._t
+        self._t = end
 
     def _stepper(self, end: float) -> Any:
         import scipy.integrate
 
         name, max_step = self._solver
         atol = _tolerances(self._system.split(self._state), self._sigma, 10 * self._step * self._noise)
+        # What it puts into one state soon reaches the others.
+        in_sigmas = (self._clock_noise / np.where(self._sigma > 0, self._sigma, np.inf)).max()
+        atol[: self._system.n] += 10 * self._step * (self._clock_noise + in_sigmas * self._sigma)
         options: dict[str, Any] = {"max_step": max_step, "rtol": _RELATIVE, "atol": atol}
         if name in EXPLICIT:
-            options["first_step"] = min(self._step, abs(end - self._t))
+            options["first_step"] = min(self._step, abs(end - self._elapsed))
         elif name == "LSODA":
             band = min(self._system.n ** (2 if self._system.density else 1), len(atol)) - 1
             options |= {"lband": band, "uband": band, "jac": lambda t, y: _banded(self._stiffness(t, y), band)}
         else:
             options["jac"] = self._stiffness
-        return getattr(scipy.integrate, name)(self._rates, self._t, self._state, end, **options)
+        return getattr(scipy.integrate, name)(self._rates, self._elapsed, self._state, end, **options)
 
-    def _within(self, t: float) -> float:
-        return min(max(t, self._earliest), self._latest)
+    def _within(self, elapsed: float) -> float:
+        return min(max(self._origin + elapsed, self._earliest), self._latest)
 
     def _rates(self, t: float, state: Array) -> Array:
         try:
@@ -111,11 +140,16 @@ class _Integrator:
         try:
             return self._system.stiffness(self._within(t), state)
         except ModelFailure as failure:
-            raise IntegrationFailure(t, failure) from failure
+            raise IntegrationFailure(self._t, failure) from failure
 
     def _calibrate(self) -> None:
         try:
-            self._noise = np.array(self._system.calibrate(self._within(self._t), self._state))
+            self._noise = np.array(self._system.calibrate(self._within(self._elapsed), self._state))
+            if abs(self._t) > _EPOCH * (self._latest - self._earliest):
+                later = self._within(
+                    self._elapsed + math.copysign(self._step, self._latest + self._earliest - 2 * self._t)
+                )
+                self._clock_noise = self._system.clock_noise(self._within(self._elapsed), later, self._state)
         except ModelFailure as failure:
             raise IntegrationFailure(self._t, failure) from failure
         self._sigma = self._sigma_now()
@@ -127,11 +161,11 @@ class _Integrator:
         self._failure = None
         stepper.step()
         if stepper.status == "failed" or not all_finite(stepper.y):
-            raise IntegrationFailure(self._t, self._failure or _SINGULAR)
+            raise IntegrationFailure(self._t, self._failure or SINGULAR)
         # A step that was cut short by the end of its interval says little about the next.
         next_step = getattr(stepper, "h_abs", stepper.step_size)
         self._step = next_step if stepper.status == "running" else max(next_step, self._step)
-        self._t, self._state = float(stepper.t), stepper.y
+        self._t, self._elapsed, self._state = self._origin + float(stepper.t), float(stepper.t), stepper.y
         now, then = self._sigma_now(), self._sigma
         self._relative_errors += self._noise * stepper.step_size / np.where(now > 0, np.maximum(now, then), np.inf)
         drifted = (now > _DRIFT * then).any() or (then > _DRIFT * now).any()

@@ -1,0 +1,157 @@
+"""A plain LinCov and a rough check of it, for where the variational equations fail: at kinks, or far too wide."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._math.arrays import Array, all_finite, row_norms
+from .._math.square_root import SquareRoot
+from .._probing.derivatives import Derivatives
+from .._probing.errors import ModelFailure, Uncheckable
+from .._probing.exact import Derivative, as_jacobian
+from .._probing.jacobian import SMALL_STEP
+from .._probing.model import Model
+from .._probing.stencil import sigma_parts, stencil
+from .flow import Gaussian
+from .integrate import SINGULAR, IntegrationFailure, Solver, allowance
+from .probed import Probed, Probes, TooWide
+from .process_noise import Density, integrated_noise
+
+# Relative to each value, and to the σ that a state starts with. The rough check's derivatives are good to the last.
+_RELATIVE, _OF_SIGMA, _ROUGH = 1e-10, 1e-9, 1e-6
+# A difference is no finer than this share of the state, and no coarser than the second.
+_FINEST, _COARSEST = 1e-7, 1e-5
+# An arc that takes more steps than this is stiff or singular.
+_MOST_STEPS = 50_000
+
+
+@dataclass
+class Plain:
+    f: Callable[[float, Any], Any]
+    vectorized: bool
+    solver: Solver
+    jacobian: Derivative
+    density: Density | None
+    # Those that the last LinCov took.
+    steps: int = 0
+
+    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+        reached: list[tuple[Array, Array, Array]] = []
+        failure = None
+        try:
+            reached.extend(self._lincov(start, probes.root, times))
+        except IntegrationFailure as error:
+            failure = error
+        around, trouble = stencil(probes.root.rank, 2), None
+        near = around.near(1.0).dot(probes.root.S.T) if probes.root.rank else probes.points
+        trajectories = self._trajectories(start, np.concatenate([near, probes.points]), times)
+        for x, J, Q in reached:
+            found = Probed(x, Derivatives(J), integrated_noise(Q, np.hypot(row_norms(J), np.abs(Q.diagonal()) ** 0.5)))
+            try:
+                deviations = next(trajectories) if trouble is None and len(near) else None
+            except IntegrationFailure as error:
+                deviations, trouble = None, _why_unchecked(error)
+            if deviations is not None:
+                H, errors = around.derivatives(deviations[:, : len(near)], 1.0)[1], _ROUGH * row_norms(J)
+                found = found._replace(derivatives=Derivatives(J, H, H_error=errors))
+                found = found._replace(deviations=deviations[:, len(near) :] if len(probes.points) else None)
+            yield found._replace(trouble=trouble)
+        if failure is not None:
+            raise failure
+
+    def count_steps(self, start: Gaussian, times: Array) -> int:
+        with suppress(IntegrationFailure):
+            list(self._lincov(start, start.root, times))
+        return self.steps
+
+    def _lincov(self, start: Gaussian, root: SquareRoot, times: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """``J' = A J`` and ``Q' = A Q + Q Aᵀ + Qc``."""
+        n, rank = len(start.x), root.rank
+
+        def split(state: Array) -> tuple[Array, Array, Array]:
+            columns = state.reshape(n, -1)
+            return columns[:, 0], columns[:, 1 : 1 + rank], columns[:, 1 + rank :]
+
+        def rates(t: float, state: Array) -> Array:
+            x, J, Q = split(state)
+            value, A = self._linearised(t, x, np.hypot(row_norms(J), np.abs(Q.diagonal()) ** 0.5))
+            Qc = 0.0 if self.density is None else self.density.at(t, x)
+            return np.column_stack([value, A.dot(J), A.dot(Q) + A.dot(Q).T + Qc]).ravel()
+
+        scale = _scale(root.sigma)
+        atol = _OF_SIGMA * np.column_stack([np.tile(scale[:, None], 1 + rank), np.outer(scale, scale)])
+        first = np.column_stack([start.x, root.S, np.zeros((n, n))])
+        for state, self.steps in self._solved(rates, start.time, first, atol, times, _MOST_STEPS):  # noqa: B020
+            yield split(state)
+
+    def _linearised(self, t: float, x: Array, sigma: Array) -> tuple[Array, Array]:
+        if self.jacobian is not None:
+            A = self.jacobian(t, x.copy()) if callable(self.jacobian) else self.jacobian
+            return self._model(t, len(x)).value(x), as_jacobian(A, len(x), "jacobian", len(x))
+        size = np.maximum(np.abs(x), sigma)
+        steps = np.clip(SMALL_STEP * sigma, _FINEST * size, _COARSEST * size) * (sigma > 0)
+        value, changes = self._model(t, len(x)).around(x, np.vstack([np.diag(steps), -np.diag(steps), 0 * x]))
+        return value, sigma_parts(changes, 1.0)[0] / np.where(steps > 0, steps, np.inf)
+
+    def _trajectories(self, start: Gaussian, offsets: Array, times: Array) -> Iterator[Array]:
+        """The deviations from the nominal, (n, N), of those that start at the ``offsets``."""
+        n, first = len(start.x), np.vstack([offsets, start.x])
+
+        def rates(t: float, state: Array) -> Array:
+            rows = state.reshape(-1, n)
+            value, changes = self._model(t, n).around(rows[-1], np.vstack([rows[:-1], np.zeros(n)]))
+            return np.vstack([changes.T, value]).ravel()
+
+        atol = np.tile(10 * _OF_SIGMA * _scale(np.abs(offsets).max(axis=0)), (len(first), 1))
+        for state, _ in self._solved(rates, start.time, first, atol, times, allowance(self.steps)):
+            yield state.reshape(-1, n)[:-1].T
+
+    def _model(self, t: float, n: int) -> Model:
+        return Model(lambda x: self.f(t, x), "f", (n,), self.vectorized, size=n, sized_by="mean")
+
+    def _solved(
+        self, rates: Callable[[float, Array], Array], t0: float, first: Array, atol: Array, times: Array, most: int
+    ) -> Iterator[tuple[Array, int]]:
+        """The state at each time, and the steps so far."""
+        import scipy.integrate
+
+        failures: list[ModelFailure] = []
+
+        def guarded(elapsed: float, state: Array) -> Array:
+            try:
+                return rates(min(max(now + elapsed, earliest), latest), state)
+            except ModelFailure as failure:
+                failures[:] = [failure] if all_finite(state) else failures
+                if not elapsed:
+                    raise IntegrationFailure(now, failure) from failure
+                return np.full(len(state), np.nan)
+
+        now, state, steps = t0, first.ravel(), 0
+        for time in times.tolist():
+            earliest, latest = sorted([np.nextafter(now, time), np.nextafter(time, now)])
+            options = {"max_step": self.solver.max_step, "rtol": _RELATIVE, "atol": atol.ravel()}
+            stepper = getattr(scipy.integrate, self.solver.name)(guarded, 0.0, state, time - now, **options)
+            while stepper.status == "running" and time != now:
+                failures.clear()
+                stepper.step()
+                steps += 1
+                if stepper.status == "failed" or steps > most or not all_finite(stepper.y):
+                    raise IntegrationFailure(now + stepper.t, [*failures, SINGULAR][0]) from [*failures, None][0]
+            now, state = time, stepper.y
+            yield state, steps
+
+
+def _scale(sigma: Array) -> Array:
+    """A state without variance is held to its relative tolerance alone, as far as that can be done."""
+    return np.where(sigma > 0, sigma, sigma[sigma > 0].min(initial=1.0))
+
+
+def _why_unchecked(error: IntegrationFailure) -> Uncheckable:
+    if error.__cause__ is not None:
+        return Uncheckable(f"one σ from the nominal, {error}")
+    return TooWide("the covariance is so wide that trajectories one σ from the nominal cannot be integrated")

@@ -1,0 +1,139 @@
+"""One arc or event of a study, as LinCov has it and to second order.
+
+The *dispersion* ``δx`` is the truth less the nominal, and the navigation error ``e`` the truth less the estimate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .._carried.quadratic import congruent
+from .._flows.equations import require_integrated_precision
+from .._flows.flow import Gaussian
+from .._flows.probed import Probed
+from .._math.arrays import Array, norm, row_norms
+from .._math.lapack import identity, triangularise
+from .._math.square_root import SquareRoot, from_columns
+from .._probing.derivatives import Derivatives
+from .._probing.errors import Uncheckable
+from .._probing.expansion import Expansion, expand
+from .._probing.jacobian import in_state_units
+from .._probing.model import Model
+from .._probing.propagation import Propagation
+from .._probing.stencil import sigma_parts
+
+# A term is none if it is within this many times its own error, or within this share of the linear one.
+_ERROR_MARGIN, _SOLVER_SHARE = 10.0, 1e-8
+
+
+class Claim(NamedTuple):
+    """What LinCov says at one instant."""
+
+    # The nominal, with the root of the navigation error's covariance.
+    at: Gaussian
+    # Columns whose outer products add up to the covariance of δx above e, (2n, k).
+    joint: Array
+
+    @property
+    def dispersion(self) -> Array:
+        return self.joint[: len(self.at.x)]
+
+    @property
+    def estimate(self) -> Array:
+        """Columns for the estimate less the nominal, ``δx − e``."""
+        columns: Array = self.dispersion - self.joint[len(self.at.x) :]
+        return columns
+
+
+class Taylor(NamedTuple):
+    """``G d + ½ H[d, d] + N w``, in the state's units. ``H``, (m, n²), is ``None`` where no curvature shows."""
+
+    G: Array
+    H: Array | None
+    N: Array
+
+
+class Leg(NamedTuple):
+    """The way from the start of a stage to the ``end``. The Taylor series is of the flow, ``g``, ``h`` or ``dv``."""
+
+    kind: Literal["move", "update", "targeting"]
+    taylor: Taylor
+    end: Claim
+    # Along the navigation error, for the paper's measures; or why they cannot be had.
+    expansion: Expansion | Uncheckable
+    # An update's gain, and the states that get none.
+    K: Array | None = None
+    considered: tuple[int, ...] = ()
+    # A targeting's nominal dv, and its Q where that depends on the dv.
+    dv: Array | None = None
+    Q_of: Callable[[Array], Any] | None = None
+
+    def joint_map(self) -> tuple[Array, Array]:
+        """``T`` and ``W`` of ``(δx, e)⁺ = T (δx, e) + W w``."""
+        G, _, N = self.taylor
+        n = G.shape[1]
+        T = np.eye(2 * n)
+        if self.K is not None:
+            T[n:, n:] -= self.K.dot(G)
+            return T, np.vstack([np.zeros((n, N.shape[1])), -self.K.dot(N)])
+        if self.kind == "targeting":
+            T[:n] += np.hstack([G, -G])
+        else:
+            T[:n, :n] = T[n:, n:] = G
+        return T, np.vstack([N, N])
+
+    def ending_at(self, at: Gaussian, start: Claim) -> Leg:
+        T, W = self.joint_map()
+        return self._replace(end=Claim(at, triangularise(np.hstack([T.dot(start.joint), W]))))
+
+
+def taylor_of(probed: Probed, probe: SquareRoot) -> Taylor:
+    J, H = probed.derivatives[:2]
+    H = None if H is None or not H.size else _significant(H, probed.derivatives.H_error, J)
+    H = congruent(H, probe.whiten(identity(len(probe.S))).T) if H is not None and H.any() else None
+    return Taylor(in_state_units(J, probe), H, probed.noise.root(len(J)).S)
+
+
+def output_root(taylor: Taylor, prior: SquareRoot, probed: Probed) -> SquareRoot:
+    """Of ``G P Gᵀ + N Nᵀ``. Only a direction that is lost in rounding is dropped."""
+    J = taylor.G.dot(prior.S)
+    error = np.minimum(probed.derivatives.J_error, _SOLVER_SHARE * row_norms(J))
+    return from_columns(np.concatenate([J, taylor.N], axis=1), error)
+
+
+def own_expansion(
+    start: Gaussian, probe: SquareRoot, probed: Probed, taylor: Taylor, root: SquareRoot, spread: float | None,
+    model: Model | None = None,
+) -> Expansion | Uncheckable:  # fmt: skip
+    """Along the root of the navigation error. ``root`` is the output's."""
+    if probed.trouble is not None:
+        return probed.trouble
+    S, rank, wide = start.root.S, start.root.rank, probed.derivatives
+    J, H = taylor.G.dot(S), np.zeros((len(taylor.G), rank**2)) if taylor.H is None else congruent(taylor.H, S.T)
+    share = min(norm(probe.whiten(S)), 1.0)
+    errors = {"J_error": share * wide.J_error, "H_error": share**2 * wide.H_error}
+    found, curved = Derivatives(J, H, probed.value, root=root)._replace(**errors), taylor.H is not None
+    if spread and probed.deviations is not None:
+        error = wide.J_error + wide.H_error + (0.0 if wide.noise is None else wide.noise) / min(spread, 1.0) ** 2
+        (slope, bend), diagonal = sigma_parts(probed.deviations, spread), H[:, :: rank + 1]
+        odd, even = (_significant(gap, error, wide.J) for gap in (slope - J, bend - diagonal))
+        found = found._replace(slope=J + odd, bend=diagonal + even, spread=spread)
+        curved = curved or odd.any() or even.any()
+    try:
+        expansion = expand(Propagation(model, start.x, start.root, probed.noise), found)
+        # A model that is linear to all the digits that it has is so in every direction, however thin.
+        if not curved and np.all(wide.H_error <= 100 * _SOLVER_SHARE * row_norms(wide.J)):
+            return expansion._replace(in_null_space=False)
+        require_integrated_precision(expansion)
+    except Uncheckable as trouble:
+        return trouble
+    return expansion
+
+
+def _significant(term: Array, error: Array | float, J: Array) -> Array:
+    """With zeros in each row that may be all error."""
+    kept: Array = term * (np.abs(term).max(axis=1) > _ERROR_MARGIN * error + _SOLVER_SHARE * row_norms(J))[:, None]
+    return kept
