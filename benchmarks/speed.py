@@ -221,7 +221,7 @@ def worst_fault():
     return max(against_a_sound_class(RobotClass, robot_cycle, partial(RobotClass, **fault), 60) for fault in faults)
 
 
-def inertial_cost(heading, rounds=3):
+def inertial_cost(heading, rounds=3, **options):
     """2,000 steps at 100 Hz. Both times include the simulation of the truth."""
     from navigation import inertial
 
@@ -232,9 +232,9 @@ def inertial_cost(heading, rounds=3):
         inertial.navigate(monitor, heading, dt=0.01, steps=2000)
         return time.perf_counter() - start
 
-    alone, together = np.array([(whole_run(None), whole_run(inertial.watched())) for _ in range(rounds)]).T
+    alone, together = np.array([(whole_run(None), whole_run(inertial.watched(**options))) for _ in range(rounds)]).T
     inertial.strapdown = lambda *arguments: calls.append(1) or model(*arguments)
-    whole_run(inertial.watched())
+    whole_run(inertial.watched(**options))
     inertial.strapdown = model
     return np.median(together / alone), f"{len(calls) / 2000 - 2:.1f} calls a step, {np.median(together) / 2:.2f} ms"
 
@@ -381,6 +381,12 @@ ROWS = {
     "Orbit UKF, predicts added by the default, vectorised": lambda: ukf_cost(batch_model, vectorized=True),
     "Orbit EKF, cycles added by the default": ekf_cost,
     "Orbit EKF, cycles added by the default, vectorised": lambda: ekf_cost(vectorized=True),
+    "With `every=20`: the calm EKF, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive, every=20),
+    "With `every=20`: the inertial filter, times slower": lambda: inertial_cost(0.02, every=20),
+    "With `every=20`: the orbit UKF, predicts added": lambda: ukf_cost(scalar_model, every=20),
+    "With `every=20`: the hand-written EKF class, times slower": lambda: times_slower(
+        RobotClass, robot_cycle, rounds=5, every=20
+    ),
     "W-US-SOS, our time over PyEst's": lambda: against_pyest("wussos"),
     "W-US-SOLC, our time over PyEst's": lambda: against_pyest("wussolc"),
     "Skewness and kurtosis, in our W-US-SOS": shape_cost,

@@ -21,7 +21,7 @@ from ._watching.script import require_module, require_script, run_module, run_sc
 # argparse takes 2 for bad usage, and Python 1 for an exception.
 _ALERTED = 3
 # The options of run that are followed by a value.
-_WITH_VALUE = ("--log", "--threshold", "--plot", "--watch")
+_WITH_VALUE = ("--log", "--threshold", "--plot", "--watch", "--every")
 # A test suite may make hundreds of monitors.
 _MOST_SUMMARIES = 5
 
@@ -90,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         help="a hand-written filter's class, or its predict or update function; may be repeated",
     )
     run.add_argument("--replay", action="store_true", help="find an EKF's dynamics by rerunning its predict")
+    run.add_argument("--every", type=int, default=1, metavar="K", help="measure only one calm step in K")
     for command in (run, report):
         command.add_argument("--plot", metavar="FILE", help="save a picture of the run")
         command.add_argument("--fail-on-alert", action="store_true", help=f"exit with {_ALERTED} after an alert")
@@ -130,7 +131,7 @@ def _picture_path(path: str) -> str:
 
 def _prepare(options: argparse.Namespace) -> Monitor:
     (require_module if options.module else require_script)(options.script)
-    return Monitor(thresholds=dict(options.threshold), log=options.log, on_alert=None)
+    return Monitor(thresholds=dict(options.threshold), log=options.log, on_alert=None, every=options.every)
 
 
 def _loaded(path: str) -> History[Any]:

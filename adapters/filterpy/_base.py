@@ -53,7 +53,7 @@ class Filter:
             link.admit(np.size(kf.x))
         link.intercept(kf, {name: getattr(self, name) for name in self.methods if hasattr(owner, name)}, owner)
         readers(link)[id(kf)] = self
-        track.current_x = lambda: kf.x
+        track.current_x, track.current_P = lambda: kf.x, lambda: kf.P
 
     def begin(self, kind: Any) -> Step:
         # Copied, as a step may change either in place.

@@ -33,8 +33,8 @@ class Linearised(Filter):
             self.give_dynamics(step, call)
             step.noise = broadcast(kf.Q, len(np.atleast_2d(step.P))) if call.stock else None
             step.early = link.probe_early(step, kf)
-        Q, self.predicting = kf.Q, True
         try:
+            Q, self.predicting = kf.Q, True
             yield None
         finally:
             self.predicting = False

@@ -27,9 +27,14 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
     if step.prior.singular:
         _require_digits(step, outcome)
     shift, consistent = _shift_to_carry(step, probes, audit), outcome.gap is None and outcome.mismatch is None
+    error, H, times = probes.error, outcome.H, probes.stands_for
     if probed is not None:
-        probed = probed._replace(remainders=outcome.to_state(probed.remainders))
-    error = probes.error.advanced(Transition(outcome.G, outcome.N, consistent, outcome.H, shift), generator, probed)
+        probed = probed._replace(remainders=outcome.to_state(times * probed.remainders))
+    if times > 1:
+        error, H = error.having_missed((times - 1) * probes.missed), None if H is None else times * H
+        # Sigma points have made up for the curvature of each of those steps.
+        shift = times * shift if shift is not None and step.sigma_point and audit.for_shift is None else shift
+    error = error.advanced(Transition(outcome.G, outcome.N, consistent, H, shift), generator, probed)
 
     if error.members is not None:
         error = error._replace(members=error.members.capped(outcome.root))

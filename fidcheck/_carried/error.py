@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
+from .._math.lapack import identity, positive_root
 from .attribution import Attribution
 from .members import Members, ProbedMembers, draw
 from .quadratic import QuadraticError
@@ -26,11 +27,23 @@ class CarriedError(NamedTuple):
     attribution: Attribution = Attribution()
     # The covariance of what the model's rounding has put into the error.
     rounding: Array | None = None
+    # The product of the sound linear steps that the rest has yet to go through.
+    waiting: Array | None = None
 
     @property
     def is_ideal(self) -> bool:
         """Whether the error is just what the filter's P says, with nothing left to follow."""
         return self.members is None and self.rounding is None and self.recursion.ideal and not self.attribution.faults
+
+    def put_off(self, G: Array) -> CarriedError:
+        """After a sound linear step, at the cost of one product."""
+        return self if self.is_ideal else self._replace(waiting=G if self.waiting is None else G.dot(self.waiting))
+
+    def caught_up(self, generator: np.random.Generator) -> CarriedError:
+        if (G := self.waiting) is None:
+            return self
+        N = positive_root(identity(len(G)) - G.dot(G.T))
+        return self._replace(waiting=None).advanced(Transition(G, N, True), generator)
 
     def having_missed(self, size: float) -> CarriedError:
         return self._replace(missed=self.missed + size) if size else self
@@ -45,6 +58,8 @@ class CarriedError(NamedTuple):
         self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None = None
     ) -> CarriedError:
         """``probed`` is as in `Members.advanced`."""
+        if self.waiting is not None:
+            return self.caught_up(generator).advanced(transition, generator, probed)
         G = transition.G
         return CarriedError(
             self.recursion.advanced(Transition(G, transition.N, transition.consistent) if self.sampled else transition),

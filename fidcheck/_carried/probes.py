@@ -44,6 +44,9 @@ class Probes(NamedTuple):
     # For `true_moments`.
     remainder: Remainder | None = None
     chunks: Iterable[Chunk] | None = None
+    # What the far points have found that nothing carries, in σ, and the number of steps that this one stands for.
+    missed: float = 0.0
+    stands_for: float = 1.0
 
 
 def probe(
@@ -56,8 +59,9 @@ def probe(
 
     found = find_remainders(step, plan, error.members, memory, generator)
     quadratic = _size_of_quadratic_term(step, found.expansion)
+    missed = _FAR_SHARE * found.far_size if error.members is None else 0.0
     if error.members is None:
-        error = error.having_missed(_FAR_SHARE * found.far_size)
+        error = error.having_missed(missed)
         if _needs_members(error, found, quadratic):
             error = error.with_members(count, generator)
     if error.members is not None:
@@ -72,7 +76,7 @@ def probe(
         expansion, remainder = measure_as_needed(found, plan, memory.step_size)
         members = None if members is None else members.about(expansion, found.expansion)
     bend = math.hypot(quadratic, found.size_at_members or found.far_size / EVEN_GAIN)
-    return Probes(expansion, error, members, bend, found.wraps, remainder)
+    return Probes(expansion, error, members, bend, found.wraps, remainder, missed=missed)
 
 
 def _size_of_quadratic_term(step: FilterStep, expansion: Expansion) -> float:

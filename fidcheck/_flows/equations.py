@@ -58,7 +58,7 @@ class Equations:
         with suppress(IntegrationFailure):
             snapshots = list(self._snapshots(start, probes, times, 2))
             if all(map(_is_smooth, snapshots)):
-                return (self._probed(each, 2) for each in snapshots)
+                return (self._probed(each, 2)._replace(earlier_sigma=probes.root.sigma) for each in snapshots)
         self.step = None
         return self._plain().probed(start, probes, times)
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from .._math.arrays import Array
+import numpy as np
+
+from .._math.arrays import Array, row_norms
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot
 from .._probing.derivatives import Derivatives, differentiate
@@ -41,6 +43,14 @@ class Probed(NamedTuple):
     # Of the output from its value at each sigma point, (m, 2r).
     deviations: Array | None = None
     trouble: Uncheckable | None = None
+    # For each output: a σ that it had on the way, and that the solver's tolerance has followed.
+    earlier_sigma: Array | float = 0.0
+
+    @property
+    def size(self) -> Array:
+        """Of each output, for telling a term from the solver's error."""
+        size: Array = np.maximum(row_norms(self.derivatives.J), self.earlier_sigma)
+        return size
 
 
 def probed_model(model: Model, x: Array, probes: Probes, noise: Noise, sizer: StepSize) -> Probed:

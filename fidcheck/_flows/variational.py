@@ -125,7 +125,8 @@ class Variational:
         """What the rounding of the time puts into ``f``, per state."""
         x = self.split(state).x
         change = np.abs(self._around(later, x, [])[0] - self._around(t, x, [])[0])
-        return change * math.ulp(t) / (abs(later - t) or math.inf)
+        noise: Array = change * math.ulp(t) / (abs(later - t) or math.inf)
+        return noise
 
     def _probe(self, parts: Parts, lines: Array, derivative: int, h: float) -> Array:
         """Straight lines serve the first derivative, and bear a larger step than the curves do."""

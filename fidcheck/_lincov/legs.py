@@ -92,7 +92,7 @@ class Leg(NamedTuple):
 
 def taylor_of(probed: Probed, probe: SquareRoot) -> Taylor:
     J, H = probed.derivatives[:2]
-    H = None if H is None or not H.size else _significant(H, probed.derivatives.H_error, J)
+    H = None if H is None or not H.size else _significant(H, probed.derivatives.H_error, probed.size)
     H = congruent(H, probe.whiten(identity(len(probe.S))).T) if H is not None and H.any() else None
     return Taylor(in_state_units(J, probe), H, probed.noise.root(len(J)).S)
 
@@ -114,18 +114,18 @@ def own_expansion(
     S, rank, wide = start.root.S, start.root.rank, probed.derivatives
     J, H = taylor.G.dot(S), np.zeros((len(taylor.G), rank**2)) if taylor.H is None else congruent(taylor.H, S.T)
     share = min(norm(probe.whiten(S)), 1.0)
-    errors = {"J_error": share * wide.J_error, "H_error": share**2 * wide.H_error}
-    found, curved = Derivatives(J, H, probed.value, root=root)._replace(**errors), taylor.H is not None
+    found = Derivatives(J, H, probed.value, J_error=share * wide.J_error, H_error=share**2 * wide.H_error, root=root)
+    curved = taylor.H is not None
     if spread and probed.deviations is not None:
         error = wide.J_error + wide.H_error + (0.0 if wide.noise is None else wide.noise) / min(spread, 1.0) ** 2
         (slope, bend), diagonal = sigma_parts(probed.deviations, spread), H[:, :: rank + 1]
-        odd, even = (_significant(gap, error, wide.J) for gap in (slope - J, bend - diagonal))
+        odd, even = (_significant(gap, error, probed.size) for gap in (slope - J, bend - diagonal))
         found = found._replace(slope=J + odd, bend=diagonal + even, spread=spread)
-        curved = curved or odd.any() or even.any()
+        curved = bool(curved or odd.any() or even.any())
     try:
         expansion = expand(Propagation(model, start.x, start.root, probed.noise), found)
         # A model that is linear to all the digits that it has is so in every direction, however thin.
-        if not curved and np.all(wide.H_error <= 100 * _SOLVER_SHARE * row_norms(wide.J)):
+        if not curved and np.all(wide.H_error <= 100 * _SOLVER_SHARE * probed.size):
             return expansion._replace(in_null_space=False)
         require_integrated_precision(expansion)
     except Uncheckable as trouble:
@@ -133,7 +133,7 @@ def own_expansion(
     return expansion
 
 
-def _significant(term: Array, error: Array | float, J: Array) -> Array:
+def _significant(term: Array, error: Array | float, size: Array) -> Array:
     """With zeros in each row that may be all error."""
-    kept: Array = term * (np.abs(term).max(axis=1) > _ERROR_MARGIN * error + _SOLVER_SHARE * row_norms(J))[:, None]
+    kept: Array = term * (np.abs(term).max(axis=1) > _ERROR_MARGIN * error + _SOLVER_SHARE * size)[:, None]
     return kept

@@ -84,7 +84,7 @@ class _Simulation:
         at, (count, n) = piece.start.at, fleet.errors.shape
         probe = probe_root(at.x, at.root.S)
         # Estimates on the nominal have LinCov's Jacobians, and a targeting needs none.
-        rank = probe.rank * (fleet.estimates.any() and piece.looks[0].leg.kind != "targeting")
+        rank = probe.rank if fleet.estimates.any() and piece.looks[0].leg.kind != "targeting" else 0
         steps = sigma_offsets(rank, _STEP).dot(probe.S[:, :rank].T)
         offsets = np.concatenate([fleet.estimates + steps[:, None], [fleet.estimates + fleet.errors]]).reshape(-1, n)
         times = np.array([look.leg.end.at.time for look in piece.looks])

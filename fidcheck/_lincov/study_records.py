@@ -62,7 +62,7 @@ def study_record(index: int, stage: Stage, look: int, own: Report, risks: Risks 
         values |= {"status": "unchecked", "reason": _LOST}
     if isinstance(expansion, Expansion) and expansion.in_null_space and own.flagged:
         labels = Labels(settings.state_names, not stage.is_update)
-        values["reason"] = joined([each for each in (own.reason, _left_out(expansion, labels)) if each])
+        values["reason"] = joined(tuple(filter(None, (own.reason, _left_out(expansion, labels)))))
     return Record(
         **values,
         index=index,

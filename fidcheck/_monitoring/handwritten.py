@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import threading
 import weakref
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -14,6 +13,7 @@ from typing import Any
 
 from .._probing.errors import describe
 from .._probing.isolation import isolated, probing
+from .._probing.running import Running
 from .._records.entries import Remark
 from .._replay.describe import Remarks
 from .._replay.method import Begun, Filter, Method, Options
@@ -24,12 +24,6 @@ from .recorder import Recorder
 
 # Objects that cannot be referred to weakly are kept alive, up to so many.
 _MOST_HELD = 1000
-
-
-class _Running(threading.local):
-    """Whether this thread is inside a step. What that calls is a part of it."""
-
-    inside = False
 
 
 class Handwritten:
@@ -43,7 +37,7 @@ class Handwritten:
         self._filter = Filter(options, recorder.pipeline.fx.space, Remarks(self._note, self.gap), self._track_of)
         self._methods: dict[Hashable, Method] = {}
         self._tracks: dict[int, tuple[object, Track | None]] = {}
-        self._running, self._said = _Running(), set[str]()
+        self._running, self._said = Running(), set[str]()
         self.calls = 0
 
     @property
@@ -64,7 +58,7 @@ class Handwritten:
 
     def call(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], named: bool) -> Any:
         """Call the function, and record its step. Unless it was ``named`` by the user, it need not be one."""
-        if probing() or self._running.inside:
+        if probing() or self._running:
             return function(*args, **kwargs)
         self.calls += 1
         method = self._methods.get(function) or self._methods.setdefault(
@@ -76,16 +70,13 @@ class Handwritten:
         if begun is None:
             return function(*args, **kwargs)
         try:
-            self._running.inside = True
-            result = function(*args, **kwargs)
+            # What a step calls is a part of it.
+            result = self._running.call(function, args, kwargs)
         except Exception as error:
-            self._running.inside = False
             # The filter's exception comes before any from a hook.
             with suppress(Exception):
                 self._record(functools.partial(method.failed, begun, error))
             raise
-        finally:
-            self._running.inside = False
         self._record(lambda: [begun] if isinstance(begun, Step) else method.steps(begun, result))
         return result
 

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from .._output.log_writer import LogWriter
+from .._probing.running import Running
 from .._records.entries import Entry, Flag, Remark
 from .._records.history import History
 from .._records.plot_data import KeptPlotData
@@ -30,7 +31,7 @@ class Waiting(threading.local):
 
     def __init__(self) -> None:
         self.calls: deque[Callable[[], object]] = deque()
-        self.running_methods = 0
+        self.running = Running()
 
 
 class Journal:
@@ -83,7 +84,7 @@ class Journal:
     def deliver(self) -> None:
         """Call the user's hooks, all of them even if one raises."""
         waiting, failure = self.waiting, None
-        while waiting.calls and not waiting.running_methods:
+        while waiting.calls and not waiting.running:
             try:
                 waiting.calls.popleft()()
             except Exception as error:

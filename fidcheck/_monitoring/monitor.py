@@ -84,6 +84,7 @@ class Monitor(Portable):
         name: str | None = None,
         state_names: Sequence[str] | None = None,
         plus: Plus | None = None,
+        every: int = 1,
     ) -> None:
         settings, batched = read_settings(method, measures, thresholds, state_names), vectorized_models(vectorized)
         state, z = read_space(angles, residual, plus), read_space(z_angles, z_residual, prefix="z_")
@@ -96,6 +97,7 @@ class Monitor(Portable):
             settings,
             ModelOptions("fx", "Q", "F", "fx" in batched, state, jacobian, hessian),
             ModelOptions("hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian),
+            every,
         )
         history: History[Record] = History(None if name is None else str(name), keep)
         self._recorder = Recorder(pipeline, Hooks(on_alert, on_step, clock), history, origin_of(self))

@@ -6,12 +6,15 @@ import math
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import Protocol
+from datetime import date, timedelta
+from functools import partial
+from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .._fitting.smoother import Smoothing, check_smoother
@@ -43,7 +46,7 @@ _sensor_names: ContextVar[dict[Recorder, str] | None] = ContextVar("sensor_names
 
 
 class Attachment(Protocol):
-    """Something that `Recorder.detach` has to take off again."""
+    """Something that `Recorder.detach` has to take off again. It may also have a ``mend``, to put itself back on."""
 
     def undo(self) -> None: ...
 
@@ -69,6 +72,8 @@ class Recorder:
         # Weak, so that a watched filter can be collected.
         self._attachments: weakref.WeakSet[Attachment] = weakref.WeakSet()
         self._lock = threading.RLock()
+        self._first_date: Any = None
+        self.before_review(partial(_mend, self._attachments, self._lock))
 
     def open_log(self, path: str | os.PathLike[str] | None) -> None:
         if path is not None:
@@ -81,6 +86,7 @@ class Recorder:
 
     def detach(self) -> None:
         """Leave the filters, and finish the log. An alert of the last fit waits to be delivered."""
+        _mend(self._attachments, self._lock)
         with self._lock:
             attachments = list(self._attachments)
             self._attachments.clear()
@@ -95,6 +101,14 @@ class Recorder:
     def before_review(self, look: Callable[[], None]) -> None:
         """Have ``look`` called whenever the verdict or the summary is asked for."""
         self._review.lookouts.append(look)
+
+    def hook_came_off(self, target: object, method: str) -> None:
+        """It is back on. Steps have been missed, unless the filter is still where its last step left it."""
+        with suppress(Exception):
+            if not self._tracks[self._label_of(target, "")].may_have_moved():
+                return
+        why = "as by autoreload or a patch, and steps may have gone unseen before it was watched again"
+        self.journal.enter(Remark(f"{type(target).__name__}.{method} was given other code, {why}", gap=True))
 
     def reset(self) -> None:
         self._epoch += 1
@@ -253,9 +267,26 @@ class Recorder:
         # A clock that fails is no reason to lose the step.
         with suppress(Exception):
             time = clock() if step.time is None and clock is not None else step.time
-            if time is not None and math.isfinite(time):
-                return float(time)
+            if time is not None and math.isfinite(seconds := self._as_number(time)):
+                return seconds
         return None
+
+    def _as_number(self, time: Any) -> float:
+        """A date counts in seconds from the first one."""
+        if isinstance(time, date | np.datetime64):
+            self._first_date = time if self._first_date is None else self._first_date
+            time = time - self._first_date
+        if isinstance(time, np.timedelta64):
+            return float(time / np.timedelta64(1, "s"))
+        return time.total_seconds() if isinstance(time, timedelta) else float(time)
+
+
+def _mend(attachments: Iterable[Attachment], lock: threading.RLock) -> None:
+    """No verdict is given before the hooks have been looked at."""
+    with lock:
+        held = list(attachments)
+    for attachment in held:
+        getattr(attachment, "mend", bool)()
 
 
 def _stays_outside(truth: Truth) -> str:

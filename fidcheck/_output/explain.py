@@ -105,7 +105,8 @@ def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
         return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}"]
     if report.exceeded:
         return [f"{subject} is not what a linearised covariance says. {_breach(report)}"]
-    return [] if report.flagged else [f"{subject} is within its limits."]
+    calm = "is within its limits" if report.dimension is not None else "was calm, and so every= has left it unmeasured"
+    return [] if report.flagged else [f"{subject} {calm}."]
 
 
 def _has_own_fault(report: Report) -> bool:

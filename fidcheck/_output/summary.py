@@ -75,7 +75,8 @@ def _counts(name: str | None, tally: Tally) -> str:
         return f"{title}: no steps"
     kinds = ", ".join(counted(total.kinds[kind], kind) for kind in ("predict", "update") if total.kinds[kind])
     statuses = ", ".join(f"{total.statuses[status]:,} {status}" for status in ("ok", "flagged", "unchecked"))
-    return f"{title}: {counted(total.steps, 'step')}{f' ({kinds})' if kinds else ''}: {statuses}"
+    measured = f". {total.steps - total.unmeasured:,} were measured, and the others were calm" * bool(total.unmeasured)
+    return f"{title}: {counted(total.steps, 'step')}{f' ({kinds})' if kinds else ''}: {statuses}{measured}"
 
 
 def _verdict(run: Overview) -> str:

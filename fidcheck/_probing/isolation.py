@@ -99,11 +99,12 @@ def _quietly(trial: Callable[[], object]) -> None:
 class Isolation:
     """The draws that are to be put back when a check ends."""
 
-    __slots__ = ("known", "saved")
+    __slots__ = ("known", "saved", "undos")
 
     def __init__(self, known: KnownGenerators) -> None:
         self.known = known
         self.saved: dict[Any, Any] = {}
+        self.undos: list[Callable[[], None]] = []
 
     def save(self, generators: Iterable[Any]) -> None:
         for generator in generators:
@@ -143,8 +144,16 @@ def _inside(isolation: Isolation, work: Callable[..., Result], arguments: tuple[
 def _undo(isolation: Isolation, errors: Any) -> None:
     if isolation.saved:
         isolation.put_back()
+    for undo in isolation.undos:
+        undo()
     if errors is not None:
         np.seterr(**errors)
+
+
+def undo_later(undo: Callable[[], None]) -> None:
+    """When the check ends. It may be called twice."""
+    if (isolation := _isolation.get()) is not None:
+        isolation.undos.append(undo)
 
 
 def put_back_later(generators: list[Any]) -> None:

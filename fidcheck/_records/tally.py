@@ -75,6 +75,8 @@ class Counts:
     unheard: tuple[str, ...] = ()
     # The causes of the flags that belong to no one step.
     flags: tuple[str, ...] = ()
+    # The steps that ``every`` has left without measures.
+    unmeasured: int = 0
 
     def add(self, report: Report, index: int, rank: tuple[float, float]) -> None:
         kind, status = "time", report.status
@@ -82,6 +84,7 @@ class Counts:
             kind, self.origin = report.kind if report.leg is None else kind, report.origin
             self.noises[report.noise] += 1
             self.restarts += report.restart is not None
+            self.unmeasured += report.dimension is None and report.carried is not None and report.leg is None
             risk = None if report.carried is None else report.carried.risk
             if risk is not None and (self.risk is None or risk > self.risk):
                 self.risk = risk

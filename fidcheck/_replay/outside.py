@@ -11,13 +11,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._probing.isolation import probing, put_back_later
+from .._probing.isolation import probing, put_back_later, undo_later
 from .._probing.reach import is_from_a_library, names_in, reach
 from .._probing.threads import others_run_user_code
 from .scratch import Sink, attributes_of, is_copied
@@ -98,8 +99,11 @@ class Outside:
 
     def mute(self) -> list[tuple[dict[str, Any], str, Any]]:
         """Returns what `unmute` needs."""
+        kept: list[tuple[dict[str, Any], str, Any]] = []
+        # Ctrl-C may come before the caller has got it.
+        undo_later(partial(self.unmute, kept))
         _swapping.acquire()
-        kept = [(space, name, space.get(name, _MISSING)) for space, name in self._outlets]
+        kept += [(space, name, space.get(name, _MISSING)) for space, name in self._outlets]
         for space, name, real in kept:
             space[name] = _Muted(builtins.open if real is _MISSING else real)
         return kept
@@ -108,7 +112,9 @@ class Outside:
         for space, name, real in kept:
             if type(space.get(name)) is _Muted:
                 space.pop(name) if real is _MISSING else space.update({name: real})
-        _swapping.release()
+        kept.clear()
+        with suppress(RuntimeError):
+            _swapping.release()
 
 
 class Guard:

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from inspect import Parameter, Signature
 from typing import Any
 
 _VARIADIC = (Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD)
+
+
+def whole_signature(function: Callable[..., Any]) -> Signature:
+    """From Python 3.14 on, an annotation may name what is never imported."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.FORWARDREF)
+    return inspect.signature(function)
 
 
 def signature(function: Callable[..., Any], skip: int = 0) -> Signature | None:
@@ -21,7 +31,7 @@ def signature(function: Callable[..., Any], skip: int = 0) -> Signature | None:
 @lru_cache(maxsize=64)
 def _signature(function: Callable[..., Any], skip: int) -> Signature | None:
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        parameters = list(whole_signature(function).parameters.values())
     except (TypeError, ValueError):
         return None
     return Signature([p for k, p in enumerate(parameters) if k >= skip or p.kind in _VARIADIC])

@@ -17,7 +17,7 @@ from .._carried.error import CarriedError
 from .._carried.forecast import forecast, unbounded
 from .._carried.probes import Probes, probe
 from .._carried.transition import widening
-from .._math.arrays import Array
+from .._math.arrays import Array, norm
 from .._measures.diagnosis import diagnose
 from .._measures.ensemble import Ensemble
 from .._measures.measure import measure
@@ -27,10 +27,13 @@ from .._measures.settings import Settings
 from .._probing.errors import RandomModel
 from .._probing.expansion import Expansion, expand
 from .._records.report import Carried, Record
+from .._records.severity import carried_nearness, own_nearness
 from . import iterated
 from .context import Context
 from .models import Models, model_key
 from .options import ModelOptions
+from .pace import Pace
+from .quick_road import may_be_quick, read_quick, record_quick
 from .reading import read_estimate, read_step
 from .records import Checked, checked_record, failed_record, judge_sensor, refuse_failed_step
 from .step import Step
@@ -43,6 +46,10 @@ from .unit_length import with_the_filters_slope
 _ROUND_TRIP_EVERY = 16
 # Each call of a model that is found by replay costs a whole step of the filter, or several.
 _REPLAYED_MEMBERS = 64
+# Every step is measured from this share of the way to a limit on, and while P is this far from its arithmetic.
+_NEAR, _CALM_GAP = 0.25, 0.01
+# A program may make new models without end.
+_MOST_PACES = 256
 
 
 class Early(NamedTuple):
@@ -53,11 +60,12 @@ class Early(NamedTuple):
 
 
 class FullRoad:
-    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, members: int | None) -> None:
+    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int) -> None:
         self._settings, self._options = settings, {"predict": fx, "update": hx}
         self._slip_limit = settings.limits.get("offset", math.inf)
         self._seed = settings.method.seed if isinstance(settings.method, Ensemble) else 0
-        self._members = members or (settings.method if isinstance(settings.method, Ensemble) else Ensemble()).members
+        self._every = every
+        self._members = (settings.method if isinstance(settings.method, Ensemble) else Ensemble()).members
         self._has_hessian = fx.hessian is not None or hx.hessian is not None
         self._plans: dict[tuple[int, bool], Plan] = {}
         self._models = Models()
@@ -75,10 +83,29 @@ class FullRoad:
         sensor = judge_sensor(step, checked, context)
         record = checked_record(step, context, start, checked, diagnosis, sensor, carried)
         tape_step(step, context, start, checked, record)
+        if self._every > 1:
+            self._set_the_pace(context.track, key, start, checked, record)
         return record
+
+    def quickly(self, step: Step, context: Context) -> Record | None:
+        """The record of a step that need not be measured, if this is one."""
+        key = model_key(step, context.track.label)
+        if (pace := context.track.paces.get(key)) is None or not pace.left or not may_be_quick(step):
+            return None
+        try:
+            start, read = self._read_start(step, key, context)
+            quick = read_quick(read, start, pace)
+        except Exception:
+            # The full road finds it again, and says what is wrong.
+            return None
+        if quick is None:
+            return None
+        pace.left, pace.skipped, pace.matrix = pace.left - 1, pace.skipped + 1, quick.matrix
+        return record_quick(step, read, start, quick, context)
 
     def failed(self, step: Step, context: Context, error: Exception) -> Record:
         key, space = model_key(step, context.track.label), self._options["predict"].space
+        context.track.paces.clear()
         if isinstance(error, RandomModel):
             self._models.note_random(key, error)
         record = failed_record(step, context, error, space, self._slip_limit)
@@ -123,23 +150,43 @@ class FullRoad:
         return self._plans[key]
 
     def _read(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep, Plan]:
+        start, read = self._read_start(step, key, context)
+        if start.error.waiting is not None:
+            start = start._replace(error=start.error.caught_up(context.track.generator(self._seed)))
+        return start, read, self.plan(len(start.estimate.P), step.hessian is not None)
+
+    def _read_start(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep]:
         options, users = self._options[step.kind], self._options["predict"].space
         track, index, labels = context.track, context.index, context.labels
         if isinstance(step.early, Exception):
             raise step.early
         before = read_estimate(step, users)
-        plan = self.plan(len(before.P), step.hessian is not None)
         if isinstance(step.early, Early):
             start, early = step.early.start, step.early.probes.expansion.propagation
-            return start, read_step(step, start, options, labels, early), plan
+            return start, read_step(step, start, options, labels, early)
         if track.is_new:
+            self.plan(len(before.P), step.hessian is not None)
             self._settings.require_names_for(len(before.P))
         start = track.enter(before, step.kind, index, labels, self._slip_limit, track.generator(self._seed))
         if users.plus is not None and (index - start.stretch.since) % _ROUND_TRIP_EVERY == 0:
             users.require_round_trip(before.x, start.root, before.shape)
         if step.model is not None:
             self._models.make_safe(key, step, before, options)
-        return start, read_step(step, start, options, labels, None), plan
+        return start, read_step(step, start, options, labels, None)
+
+    def _set_the_pace(self, track: Track, key: Hashable, start: StepStart, checked: Checked, record: Record) -> None:
+        audited, error = checked.audit, checked.error
+        gap = 0.0 if audited is None or audited.outcome.gap is None else norm(audited.outcome.gap)
+        sound = (
+            audited is not None
+            and error is not None
+            and not (audited.faults or start.faults or error.attribution.faults)
+        )
+        near = max(own_nearness(record), carried_nearness(record)) > _NEAR
+        if not sound or near or gap > _CALM_GAP or start.last is None or len(track.paces) > _MOST_PACES:
+            track.paces.clear()
+        else:
+            track.paces.setdefault(key, Pace()).measured(self._every, checked.probes.bend, gap, start.root.sigma)
 
     def _check(
         self, step: Step, key: Hashable, read: FilterStep, plan: Plan, error: CarriedError, track: Track
@@ -191,7 +238,8 @@ class FullRoad:
         if self._models.try_out(key, propagation, step.kind == "update" or step.sigma_point):
             track.writer = "hx" if step.kind == "update" else track.writer or "fx"
         members = min(self._members, _REPLAYED_MEMBERS) if step.recovered else self._members
-        return probe(read, plan, error, track.memory(key), generator, members)
+        probes, pace = probe(read, plan, error, track.memory(key), generator, members), track.paces.get(key)
+        return probes if pace is None else probes._replace(stands_for=pace.stands_for(probes.bend))
 
     def _forecast(self, checked: Checked, start: StepStart, context: Context) -> Carried | None:
         """Judge the carried error, and leave the track ready for the next step."""

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
+
 from .._audit.linear import LinearAudit
 from .._fitting.tape import Tape
 from .._measures.limits import exceeded
@@ -22,10 +24,9 @@ from .track import Track
 
 
 class Pipeline:
-    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, members: int | None = None) -> None:
-        """``members`` is the size of the carried ensemble, if that is not the method's."""
-        self.settings, self.fx, self.hx = settings, fx, hx
-        self.tape, self.full_road = Tape(), FullRoad(settings, fx, hx, members)
+    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int = 1) -> None:
+        self.settings, self.fx, self.hx, self._every = settings, fx, hx, _read_every(every)
+        self.tape, self.full_road = Tape(), FullRoad(settings, fx, hx, self._every)
         self.sensors = Sensors(self.tape.renamed)
         self.taper = Taper(self.tape, settings.state_names or ())
         self._limits = Frozen(settings.limits)
@@ -41,7 +42,11 @@ class Pipeline:
         context = self._context(step, track, index, time)
         try:
             linear = read_linear(step, track, self._linear_audit) if self._has_short_road else None
-            record = self.full_road.record(step, context) if linear is None else record_linear(step, linear, context)
+            if linear is not None:
+                record = record_linear(step, linear, context)
+            else:
+                quick = self.full_road.quickly(step, context) if track.paces else None
+                record = quick or self.full_road.record(step, context)
         except Exception as error:
             record = self.full_road.failed(step, context, error)
         track.latest = time, record.carried
@@ -51,11 +56,17 @@ class Pipeline:
         return self.full_road.probe_early(step, self._context(step, track, index, None))
 
     def emptied(self) -> Pipeline:
-        return Pipeline(self.settings, self.fx, self.hx)
+        return Pipeline(self.settings, self.fx, self.hx, self._every)
 
     def _context(self, step: Step, track: Track, index: int, time: float | None) -> Context:
         labels = self._labels[step.kind]
         return Context(track, index, time, labels, self._limits, self.settings.measures, self.sensors, self.taper)
+
+
+def _read_every(every: object) -> int:
+    if not isinstance(every, numbers.Integral) or isinstance(every, bool) or int(every) < 1:
+        raise ValueError(f"every must be a whole number of steps, from 1 up, not {every!r}")
+    return int(every)
 
 
 def _linear_maps_are_trivial(settings: Settings) -> bool:

@@ -25,6 +25,7 @@ from .._math.lapack import identity
 from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
 from .._records.report import Carried, Kind
+from .pace import Pace
 
 # Models and sensors that are remembered at a time. A program may make new ones without end.
 _MOST_MODELS, _MOST_SENSORS = 64, 1024
@@ -80,8 +81,9 @@ class Track:
 
     def __init__(self, label: str | None = None, origin: str | None = None) -> None:
         self.label, self.origin = label, origin
-        #: Gives the filter's x as it is now, which the user may have edited since its last step.
+        #: Give the filter's x and P as they are now, which the user may have edited since its last step.
         self.current_x: Callable[[], Any] | None = None
+        self.current_P: Callable[[], Any] | None = None
         self.place = self.place_before = Place()
         #: How the last step started and ended. The end is None if the carried check was lost with it.
         self.start: StepStart | None = None
@@ -92,6 +94,8 @@ class Track:
         self.told: tuple[Array, bool] | None = None
         #: A model of this filter writes to its argument.
         self.writer: str | None = None
+        #: With ``every=``: of each model, for as long as all is calm.
+        self.paces: dict[Hashable, Pace] = {}
         self._epoch = 0
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
@@ -106,7 +110,9 @@ class Track:
     def fork(self) -> Track:
         """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
         twin = copy.copy(self)
-        vars(twin).update(copy.deepcopy({"_generator": self._generator, "_memories": self._memories}))
+        vars(twin).update(
+            copy.deepcopy({"_generator": self._generator, "_memories": self._memories, "paces": self.paces})
+        )
         return twin
 
     def merge(self) -> None:
@@ -121,6 +127,13 @@ class Track:
     def lacks_x(self) -> bool:
         """Whether the last step has left an x that is not known."""
         return self.end is not None and self.end.x is None
+
+    def may_have_moved(self) -> bool:
+        """Whether the filter's x or P is no longer what its last step left, or that cannot be known."""
+        end = self.end
+        if end is None or end.x is None or end.P is None or self.current_x is None or self.current_P is None:
+            return True
+        return not (np.array_equal(np.ravel(self.current_x()), end.x) and np.array_equal(self.current_P(), end.P))
 
     def began_with(self, P: Array) -> bool:
         return self._very_first is not None and np.array_equal(P, self._very_first)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from functools import cache
 from types import CodeType, FunctionType
 from typing import Any
 
+from .._roads.arguments import whole_signature
 from .._roads.locations import DIVERTED
 
 Route = Callable[["Diversion", tuple[Any, ...], dict[str, Any]], Any]
@@ -25,29 +27,46 @@ _lock = threading.RLock()
 
 
 class Diversion:
-    __slots__ = ("_attributes", "_route", "_users", "function", "listeners", "original")
+    __slots__ = ("_attributes", "_code", "_route", "_users", "function", "listeners", "original")
 
     def __init__(self, function: FunctionType, route: Route) -> None:
         self.function, self._route = function, route
-        #: A twin with the function's own code.
-        self.original = _twin(function)
         #: Those of its users that want to hear of every call.
         self.listeners: tuple[weakref.ref[Any], ...] = ()
         self._users: weakref.WeakSet[Any] = weakref.WeakSet()
-        # With these, inspect still gives the function's own signature and source.
-        described = {"__wrapped__": self.original, "__signature__": inspect.signature(function)}
-        self._attributes = {name: value for name, value in described.items() if name not in vars(function)}
-        vars(function).update(self._attributes)
-        # In this order, and back in the other, a call from another thread always finds what its code needs.
-        function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), _KEY: self}
-        function.__code__ = _diverting_code(len(function.__closure__ or ())).replace(co_name=function.__name__)
+        self._attributes: dict[str, Any] = {}
+        self._put_on()
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        function, original = self.function, self.original
+        if function.__defaults__ is not original.__defaults__:
+            original.__defaults__ = function.__defaults__
+        if original.__kwdefaults__:
+            original.__kwdefaults__ = _own_kwdefaults(function)
         return self._route(self, args, kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # cloudpickle sends a function of the main module by value. What arrives is not diverted.
-        return copy.copy, (self.original,)
+        """cloudpickle sends a function of the main module by value, and may bring it back to replace this one."""
+        original, home = self.original, self._route.__module__
+
+        # It too goes by value, so a worker needs no fidcheck.
+        def relay(*args: Any, **kwargs: Any) -> Any:
+            module = sys.modules.get(home)
+            return original(*args, **kwargs) if module is None else module.arrived(original, args, kwargs)
+
+        vars(relay)["original"] = original
+        return copy.copy, (relay,)
+
+    @property
+    def is_on(self) -> bool:
+        return self.function.__code__ is self._code
+
+    def mend(self) -> None:
+        """Divert whatever code someone else has given the function since."""
+        with _lock:
+            if not self.is_on:
+                self._take_off()
+                self._put_on()
 
     def hold(self, user: object, listens: bool) -> None:
         self._users.add(user)
@@ -59,18 +78,53 @@ class Diversion:
             self._users.discard(user)
             self.listeners = tuple(each for each in self.listeners if each() not in (None, user))
             if not self._users and diversion_of(self.function) is self:
-                self.function.__code__ = self.original.__code__
-                self.function.__kwdefaults__ = self.original.__kwdefaults__
-                for name in self._attributes:
-                    vars(self.function).pop(name, None)
+                self._take_off()
                 if (compiled := vars(self.function).get(_COMPILED)) is not None:
                     setattr(compiled.__objclass__, compiled.__name__, compiled)
+
+    def _put_on(self) -> None:
+        function = self.function
+        _unwrap_if_arrived(function)
+        #: A twin with the function's own code.
+        self.original = _twin(function)
+        # With these, inspect still gives the function's own signature and source.
+        described = {"__wrapped__": self.original, "__signature__": whole_signature(function)}
+        self._attributes = {name: value for name, value in described.items() if name not in vars(function)}
+        vars(function).update(self._attributes)
+        self._code = _diverting_code(len(function.__closure__ or ())).replace(co_name=function.__name__)
+        # In this order, and back in the other, a call from another thread always finds what its code needs.
+        function.__kwdefaults__ = {**(function.__kwdefaults__ or {}), _KEY: self}
+        function.__code__ = self._code
+
+    def _take_off(self) -> None:
+        """Code that is no longer ours stays."""
+        function = self.function
+        if self.is_on:
+            function.__code__ = self.original.__code__
+        function.__kwdefaults__ = _own_kwdefaults(function)
+        for name, value in self._attributes.items():
+            if vars(function).get(name) is value:
+                del vars(function)[name]
+
+
+def _own_kwdefaults(function: FunctionType) -> dict[str, Any] | None:
+    return {name: value for name, value in (function.__kwdefaults__ or {}).items() if name != _KEY} or None
+
+
+def _unwrap_if_arrived(function: FunctionType) -> None:
+    """A copy of a diverted function gets its own code back."""
+    relay = (function.__kwdefaults__ or {}).get(_KEY)
+    if type(relay) is FunctionType and _KEY in function.__code__.co_varnames:
+        function.__code__, function.__kwdefaults__ = vars(relay)["original"].__code__, _own_kwdefaults(function)
+        for name in ("__wrapped__", "__signature__"):
+            vars(function).pop(name, None)
 
 
 def divert(function: FunctionType, route: Route, user: object, listens: bool = False) -> Diversion:
     """Send its calls down ``route`` until ``user`` releases the diversion."""
     with _lock:
         diversion = diversion_of(function) or Diversion(function, route)
+        diversion.mend()
         diversion.hold(user, listens)
         return diversion
 

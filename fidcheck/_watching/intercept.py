@@ -7,20 +7,22 @@ and goes straight on if there is none.
 from __future__ import annotations
 
 import inspect
+import weakref
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from types import FunctionType, MethodDescriptorType, MethodType
 from typing import Any, NamedTuple
 
-from .diversion import Diversion, divert, plain_function, stand_in
+from .diversion import Diversion, diversion_of, divert, plain_function, stand_in
 
 # around(name, function, stock, args, kwargs) runs in place of the method.
 Around = Callable[[str, Callable[..., Any], bool, tuple[Any, ...], dict[str, Any]], Any]
 
 
 class _Attributes(dict[str, Any]):
-    """Stands in for a watched object's ``__dict__``, to hold its interception where no attribute shows it.
+    """Stands in for a watched object's ``__dict__``, to keep its interception alive where no attribute shows it.
 
-    A table of watched objects would keep alive every filter that its own model refers to.
+    A table that did so would keep alive every filter that its own model refers to.
     """
 
     __slots__ = ("interception",)
@@ -31,21 +33,22 @@ class _Attributes(dict[str, Any]):
         self.interception.on_copy()
         return dict, (), None, None, iter(self.items())
 
+    def __del__(self) -> None:
+        # The object may have been given another __dict__, as to roll it back.
+        with suppress(Exception):
+            if interception_of(self.interception.target) is self.interception:
+                _kept.add(self.interception)
 
-# For objects that have no __dict__.
-_by_identity: dict[int, Interception] = {}
+
+_watched: weakref.WeakValueDictionary[int, Interception] = weakref.WeakValueDictionary()
+# Those that no __dict__ keeps alive.
+_kept: set[Interception] = set()
+# An interception looks at its hooks once in so many calls, and before any verdict.
+_LOOK_EVERY = 64
 
 
 def interception_of(target: object) -> Interception | None:
-    try:
-        attributes = object.__getattribute__(target, "__dict__")
-    except AttributeError:
-        return _by_identity.get(id(target))
-    return (
-        attributes.interception
-        if type(attributes) is _Attributes and attributes.interception.target is target
-        else None
-    )
+    return _watched.get(id(target))
 
 
 class _Role(NamedTuple):
@@ -64,30 +67,55 @@ class Interception:
         self.target, self.watcher, self.around = target, watcher, around
         #: Called when the object is copied deeply, or pickled.
         self.on_copy: Callable[[], None] = lambda: None
+        #: Called with the name of a method whose hook had come off.
+        self.on_mended: Callable[[str], None] = lambda name: None
         self.roles: dict[FunctionType, _Role] = {}
-        self._names, self._owner = frozenset(names), owner
+        self._names, self._owner, self._calls = frozenset(names), owner, 0
         self._held: list[tuple[Diversion, object]] = []
         self._replacements: dict[str, Any] = {}
-        for name in self._names:
-            self._intercept(inspect.getattr_static(type(target), name, None), _Role(name, owner is None, True))
-            if owner is not None:
-                self._intercept(inspect.getattr_static(owner, name, None), _Role(name, True, False))
+        self._methods: dict[tuple[type, str], Any] = {}
+        self.hook_methods()
         if hasattr(target, "__dict__"):
             attributes = _Attributes(vars(target))
             attributes.interception = self
             object.__setattr__(target, "__dict__", attributes)
         else:
-            _by_identity[id(target)] = self
-        self._attributes: dict[str, Any] = getattr(target, "__dict__", {})
-        self._own_names = self._attributes.keys()
+            _kept.add(self)
+        _watched[id(target)] = self
         self._notice_replacements()
 
     def undo(self) -> None:
-        if interception_of(self.target) is self and _by_identity.pop(id(self.target), None) is None:
-            object.__setattr__(self.target, "__dict__", dict(vars(self.target)))
+        if interception_of(self.target) is self:
+            del _watched[id(self.target)]
+            _kept.discard(self)
+            if type(getattr(self.target, "__dict__", None)) is _Attributes:
+                object.__setattr__(self.target, "__dict__", dict(vars(self.target)))
         while self._held:
             diversion, user = self._held.pop()
             diversion.release(user)
+
+    def mend(self) -> None:
+        """Put back each hook that has come off, and tell of it."""
+        if interception_of(self.target) is not self:
+            return
+        off = [diversion for diversion, _ in self._held if not diversion.is_on]
+        for diversion in off:
+            diversion.mend()
+        for name in {*self.hook_methods(), *(diversion.function.__name__ for diversion in off)}:
+            self.on_mended(name)
+
+    def hook_methods(self) -> list[str]:
+        """Returns the names of those that its class did not have before."""
+        new, own = [], type(self.target)
+        for name in self._names:
+            for cls in (own,) if self._owner is None else (own, self._owner):
+                attribute = inspect.getattr_static(cls, name, None)
+                if self._methods.get((cls, name), self) is not attribute:
+                    is_stock = self._owner is None or attribute is inspect.getattr_static(self._owner, name, None)
+                    self._intercept(attribute, _Role(name, is_stock, self._owner is None or not is_stock))
+                    self._methods[cls, name] = inspect.getattr_static(cls, name, None)
+                    new.append(name)
+        return new
 
     def hold(self, diversion: Diversion, user: object) -> None:
         """Release it when this is undone."""
@@ -96,9 +124,12 @@ class Interception:
     def call(self, diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """``args`` begin with the object."""
         role, original = self.roles[diversion.function], diversion.original
-        if not self._own_names.isdisjoint(self._names):
+        self._calls += 1
+        if not self._calls % _LOOK_EVERY:
+            self.mend()
+        if not (attributes := getattr(self.target, "__dict__", {})).keys().isdisjoint(self._names):
             self._notice_replacements()
-            if role.replaceable and role.name in self._attributes:
+            if role.replaceable and role.name in attributes:
                 return original(*args, **kwargs)
         return self.around(role.name, MethodType(original, self.target), role.stock, args[1:], kwargs)
 
@@ -114,8 +145,9 @@ class Interception:
 
     def _notice_replacements(self) -> None:
         """A method may be replaced in the instance, as by ``kf.predict = my_predict``."""
-        for name in self._names & self._attributes.keys():
-            value, stock = self._attributes[name], self._owner is None
+        attributes = getattr(self.target, "__dict__", {})
+        for name in self._names & attributes.keys():
+            value, stock = attributes[name], self._owner is None
             if self._replacements.get(name) is value:
                 continue
             self._replacements[name] = value
@@ -170,6 +202,16 @@ def route(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     for listener in listeners:
         listener.after(diversion.original, args, kwargs, result)
     return result
+
+
+def arrived(original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Where a call goes of a diverted function that has been pickled by value. Pickles name this function."""
+    if args and (interception := interception_of(args[0])) is not None:
+        interception.hook_methods()
+        for diversion in filter(None, map(diversion_of, list(interception.roles))):
+            if diversion.original.__code__ is original.__code__:
+                return route(diversion, args, kwargs)
+    return original(*args, **kwargs)
 
 
 def _instead(diversion: Diversion, listeners: Sequence[Listener], args: tuple[Any, ...]) -> Callable[..., Any] | None:

@@ -166,6 +166,7 @@ class Link:
 
         interception = Interception(target, names, owner, around, self)
         interception.on_copy = lambda: setattr(self, "copied", True)
+        interception.on_mended = partial(self._recorder.hook_came_off, target)
         self._recorder.attach(interception)
 
     def _run(
@@ -181,26 +182,28 @@ class Link:
         if probing():
             return function(*args, **kwargs)
         call = Call(function, args, kwargs, stock)
-        journal, steps = self._recorder.journal, _begin(hooks[name], name, call)
-        waiting = journal.waiting
-        waiting.running_methods += 1
+        journal, hook = self._recorder.journal, hooks[name]
+        steps: Iterator[Step | None] = iter(())
         try:
-            call.result = call.function(*call.args, **call.kwargs)
-        except Exception as error:
-            call.failure = error
-            raise
-        except BaseException:
-            _close(steps)
-            raise
-        finally:
-            waiting.running_methods -= 1
-            if call.failure is not None:
+            try:
+                steps = steps if hook is None else hook(call)
+                next(steps, None)
+            except Exception as error:
+                steps = iter([_unreadable(name, error)])
+            try:
+                call.result = journal.waiting.running.call(call.function, call.args, call.kwargs)
+            except Exception as error:
+                call.failure = error
                 self._finish(steps, name)
                 # The filter's exception comes before any from a hook.
                 with suppress(Exception):
                     journal.deliver()
-        self._finish(steps, name)
-        if waiting.calls:
+                raise
+            self._finish(steps, name)
+        except BaseException:
+            _close(steps)
+            raise
+        if journal.waiting.calls:
             journal.deliver()
         return call.result
 
@@ -217,9 +220,6 @@ class Link:
             _close(steps)
             with suppress(Exception):
                 recorder.observe(_unreadable(name, error))
-        except BaseException:
-            _close(steps)
-            raise
 
 
 class _Overheard(Listener):
@@ -236,17 +236,6 @@ class _Overheard(Listener):
 
     def undo(self) -> None:
         self._diversion.release(self)
-
-
-def _begin(hook: Hook | None, name: str, call: Call) -> Iterator[Step | None]:
-    if hook is None:
-        return iter(())
-    try:
-        steps = hook(call)
-        next(steps, None)
-    except Exception as error:
-        return iter([_unreadable(name, error)])
-    return steps
 
 
 def _close(steps: Iterator[Step | None]) -> None:

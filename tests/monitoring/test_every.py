@@ -1,0 +1,84 @@
+import every
+import numpy as np
+import pytest
+import speed
+import zoo
+from pytest import approx
+
+import fidcheck
+
+
+def robot(every, fault=lambda kf, k: None, steps=200, **options):
+    kf, rng = speed.Robot(), np.random.default_rng(0)
+    monitor, truth = fidcheck.watch(kf, fx=speed.drive, every=every, on_alert=None, **options), kf.x.copy()
+    for k in range(steps):
+        truth = rng.normal(speed.drive(truth), kf.Q.diagonal() ** 0.5)
+        kf.predict()
+        fault(kf, k)
+        kf.update(rng.normal(speed.sight(truth), kf.R.diagonal() ** 0.5), speed.sight_jacobian, speed.sight)
+    return monitor
+
+
+def test_a_calm_filter_is_measured_seldom_and_keeps_its_innovations_and_its_forecast(tmp_path):
+    always, seldom = robot(1), robot(20, log=tmp_path / "run.jsonl")
+    measured = int(np.isfinite(seldom.history["esmd"]).sum())
+    assert (seldom.verdict, 20 <= measured < 50, np.isfinite(always.history["esmd"]).all()) == ("ok", True, True)
+    assert seldom.history["nis"] == approx(always.history["nis"], rel=1e-6, nan_ok=True)
+    assert seldom.last.carried.esmd == approx(always.last.carried.esmd, rel=1e-3)
+    assert f"{measured} were measured" in seldom.summary()
+    assert fidcheck.load(tmp_path / "run.jsonl").summary() == seldom.summary()
+
+
+def test_the_remainder_counts_once_for_each_step_that_it_stands_for():
+    def bias(every):
+        monitor, P = fidcheck.Monitor(every=every), np.eye(2)
+        for _ in range(103):
+            monitor.predict(lambda x: np.array([x[0], x[1] + 1e-4 * x[0] ** 2]), np.zeros(2), P, F=P, after=([0, 0], P))
+        return monitor.last.carried.smdm**0.5
+
+    assert (bias(1), bias(20)) == approx((103e-4, 103e-4), rel=1e-3)
+
+
+def test_a_slip_of_one_step_is_found_at_that_step():
+    class Slips(speed.Robot):
+        count = 0
+
+        def predict(self):
+            super().predict()
+            self.count += 1
+            self.P = self.P * (0.5 if self.count == 31 else 1)
+
+    def flags(every):
+        monitor = fidcheck.Monitor(every=every, on_alert=None)
+        kf = Slips()
+        for _ in range(40):
+            x, P = kf.x, kf.P
+            kf.predict()
+            monitor.predict(speed.drive, x, P, kf.Q, kf.F, after=(kf.x, kf.P))
+        return monitor.alerts[0].start, monitor.alerts[0].first.causes
+
+    assert flags(20) == flags(1) == (30, ("covariance",))
+
+
+@pytest.mark.parametrize("run", every.DANGERS.values(), ids=every.DANGERS)
+def test_a_danger_of_a_few_steps_is_still_flagged(run):
+    always, seldom = every.both(run)
+    assert (always[:2], seldom[:2], seldom[3] < 0.7) == (*[("flagged", ("nonlinearity",))] * 2, True)
+    assert seldom[2] == approx(always[2], abs=0.05)
+
+
+def test_the_fit_has_every_step(monkeypatch):
+    system, world = zoo.SYSTEMS[2], zoo.World(R=9)
+    always = zoo.fly(system, world, 0).monitor.fit()
+    monkeypatch.setitem(fidcheck.Monitor.__init__.__kwdefaults__, "every", 20)
+    monitor = zoo.fly(system, world, 0).monitor
+    assert (monitor.fit().findings[0].value, "were measured" in monitor.summary()) == (
+        approx(always.findings[0].value, rel=1e-3),
+        True,
+    )
+
+
+@pytest.mark.parametrize("value", [0, 2.5, None, True])
+def test_a_bad_every_is_refused(value):
+    with pytest.raises(ValueError, match="every must be a whole number"):
+        fidcheck.Monitor(every=value)
