@@ -1,6 +1,6 @@
 """Tells you when a Kalman filter's, or a LinCov analysis's, covariance can no longer be trusted."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 from . import _released, tensors
 from ._flows.propagator import Propagator

@@ -59,6 +59,30 @@ def test_the_pickles_of_release_2():
     assert released("methods", 2)[1] == fidcheck.Ensemble(64, 1)
 
 
+def test_the_pickles_and_the_log_of_release_3():
+    monitor, study, log = released("monitor", 3), released("study", 3), fidcheck.load(DATA / "release3/run.jsonl")
+    assert (list(monitor.history), monitor.summary(), len(log), len(log.truths)) == (list(log), log.summary(), 119, 60)
+    (finding,), fit = monitor.fit().findings, released("fit", 3)
+    assert (fit, fit.worst_risk, finding.value, finding.rivals) == (monitor.fit(), fit.risk, approx(97.4, abs=0.1), ())
+    assert (study.covariance()[0, 0], study.headroom) == approx((0.05606909, 0.16550719))
+    assert (study.analysis.track_again.time, study.trusted_until, "Track again" in study.summary()) == (5.2, 5, True)
+    assert pickle.loads(pickle.dumps(study)).summary() == study.summary()
+    with pytest.raises(ValueError, match="an earlier release"):
+        study.dispersion()
+    assert released("sweep", 3)["smdm"] == approx(released("sweep")["smdm"])
+    assert (released("report", 3).kurtosis, released("methods", 3)) == (
+        approx(released("report").kurtosis),
+        released("methods", 2),
+    )
+
+
+def test_a_pickle_of_version_3_and_a_log_of_version_4():
+    monitor, study = pickle.loads((DATA / "version3.pickle").read_bytes())
+    (finding,), log = monitor.fit().findings, fidcheck.load(DATA / "version4.jsonl")
+    assert (finding.kind, finding.sure, finding.rivals[0].sensor, log.summary()) == ("bias", False, "b", monitor.summary())
+    assert (study.delta_v()["trim"][1].item(), study.dispersion().item()) == approx((5, 1))
+
+
 def test_they_open_before_fidcheck_is_imported():
     code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
     assert subprocess.check_output([sys.executable, "-c", code, DATA / "release1/methods.pickle"], text=True) == "3\n"
