@@ -79,7 +79,12 @@ def test_the_pickles_and_the_log_of_release_3():
 def test_a_pickle_of_version_3_and_a_log_of_version_4():
     monitor, study = pickle.loads((DATA / "version3.pickle").read_bytes())
     (finding,), log = monitor.fit().findings, fidcheck.load(DATA / "version4.jsonl")
-    assert (finding.kind, finding.sure, finding.rivals[0].sensor, log.summary()) == ("bias", False, "b", monitor.summary())
+    assert (finding.kind, finding.sure, finding.rivals[0].sensor, log.summary()) == (
+        "bias",
+        False,
+        "b",
+        monitor.summary(),
+    )
     assert (study.delta_v()["trim"][1].item(), study.dispersion().item()) == approx((5, 1))
 
 

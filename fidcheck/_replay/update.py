@@ -112,16 +112,22 @@ def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
     gain, minus = sensing.linear, scene.minus
     z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
     z[shown] += sensing.H.dot(minus(x, scene.replay.real.x))
-    for _ in range(_MOST_STEPS):
+    for tries in range(_MOST_STEPS):
         new_x, new_P = scene.replay(x, gain.factor, z)
         if gain.factor == 1 and new_P.tobytes() == scene.replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
         step = gain.back.dot(minus(new_x, x))
-        z[shown] -= step
         if (step * step).dot(sensing.weights) < _SETTLED**2:
-            break
-    expected: Array = z[shown]
-    return expected
+            expected: Array = z[shown] - step
+            return expected
+        if tries:
+            # The gain here is not the one at the filter's x, as where h bends much.
+            steps = np.zeros(len(z))
+            steps[shown] = _NEAR / np.sqrt(sensing.weights)
+            gain = _gain(scene, gain.factor, z, steps, (new_x, new_P), gain.shown, x) or gain
+            step = gain.back.dot(minus(new_x, x))
+        z[shown] -= step
+    raise Uncheckable("the search for h does not settle")
 
 
 def real_gain(scene: Scene, sigma: Array) -> Gain:
@@ -147,8 +153,9 @@ def _gain(
     steps: Array,
     base: tuple[Array, Array] | None = None,
     shown: list[int] | None = None,
+    at: Array | None = None,
 ) -> Gain | None:
-    x, P = scene.replay.real[:2]
+    x, P = scene.replay.real.x if at is None else at, scene.replay.real.P
     new_x, new_P = base or scene.replay(x, factor, z)
     columns = []
     for k in range(len(z)) if shown is None else shown:

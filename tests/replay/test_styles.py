@@ -340,3 +340,18 @@ def test_an_estimate_in_an_argument():
     for _ in range(3):
         monitor.wrap(coast)(track)
     assert (monitor.verdict, len(monitor.history), monitor.last.carried.since) == ("ok", 3, 0)
+
+
+def test_a_gain_that_changes_much_across_the_covariance():
+    def update(x, P, z):
+        H = x / np.hypot(*x)
+        K = P @ H / (H @ P @ H + 1.0)
+        return x + K * (z - np.hypot(*x)), P - np.outer(K, H @ P)
+
+    x, P, monitor = np.array([100.0, 0.0]), np.diag([1.0, 900.0]), quiet()
+    monitor.wrap(update)(x, P, 101.0)
+    told = quiet().update(lambda x: np.hypot(*x), x, P, 1.0, z=101.0)
+    assert (monitor.last.esmd, monitor.last.carried.risk) == (
+        approx(told.esmd, rel=1e-3),
+        approx(told.carried.risk, abs=0.1),
+    )
