@@ -25,13 +25,11 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
     # Less noise than the filter allows for casts no doubt on the other causes, nor does what is nearly harmless.
     world, limit = explained.fitted.world, trials.limit
     unsettled = any((t.moves or t.widens(*world.of(t))) and trials.own_harm(t)[0] > 2 * limit for t in found)
-    # A large fault blurs the others, and no noise is made smaller before it has been mended.
+    # A large fault blurs the others. No noise is made smaller beside any fault, for which it may only be making room.
     moving = [term for term in told if term.moves]
     large = bool(moving) and trials.own_harm(moving[0])[0] > limit
-    blurred = [
-        *moving[1:] * large,
-        *(term for term in told if moving and not term.moves and not term.widens(*world.of(term))),
-    ]
+    narrowing = [term for term in told if not term.moves and not term.widens(*world.of(term))]
+    blurred = moving[1:] * large + narrowing * (len(narrowing) < len(told))
     for term in blurred:
         found.setdefault(term, "later")
     in_doubt = set(found.values()) - {"later"}
@@ -58,6 +56,8 @@ def _own_doubt(term: Term, explained: Explanations, checks: Checks, trials: Tria
     gross = term.form in ("sign", "swap") and len(at.world.terms) > 1
     # A world that must also blame the first P may only have rescaled or shifted the states.
     coincidence = term.from_motion and checks.first_factors[0] > 1
+    # A sensor that has drifted does not jump back.
+    coincidence = coincidence or (term.form == "ramp" and term.window.until != WHOLE.until)
     moves = not term.widens(*at.world.of(term))
     return "weak" if gross or coincidence or (moves and (explained.mimics or not _is_mended(trials, 0))) else None
 

@@ -86,7 +86,8 @@ class Plain:
         scale = _scale(root.sigma)
         atol = _OF_SIGMA * np.column_stack([np.tile(scale[:, None], 1 + rank), np.outer(scale, scale)])
         first = np.column_stack([start.x, root.S, np.zeros((n, n))])
-        for state, self.steps in self._solved(rates, start.time, first, atol, times, _MOST_STEPS):  # noqa: B020
+        for state, steps in self._solved(rates, start.time, first, atol, times, _MOST_STEPS):
+            self.steps = steps
             yield split(state)
 
     def _linearised(self, t: float, x: Array, sigma: Array) -> tuple[Array, Array]:

@@ -95,7 +95,7 @@ def limit_reached_at(nearness: Callable[[float], float], start: float = 1.0, tol
 def scaled(expansion: Expansion, k: float, of_noise: float) -> Expansion:
     """At k times the input's σ."""
     prior, root, J, old = expansion.propagation.prior, expansion.root, expansion.J, expansion.derivatives
-    H, claimed = significant_H(expansion), expansion.propagation.claimed_J
+    H, claimed = _significant_H(expansion), expansion.propagation.claimed_J
     derivatives = Derivatives(k * J, None if H is None else k * k * H, spread=old.spread)
     if old.slope is not None and old.bend is not None:
         diagonal = 0 * J if H is None else H[:, :: prior.rank + 1]
@@ -116,7 +116,7 @@ def scaled(expansion: Expansion, k: float, of_noise: float) -> Expansion:
     return expand(propagation, derivatives._replace(root=same_shape))
 
 
-def significant_H(expansion: Expansion) -> Array | None:
+def _significant_H(expansion: Expansion) -> Array | None:
     if expansion.H is None or expansion.in_null_space:
         return expansion.H
     H = _significant(expansion.H, expansion.root, (expansion.derivatives.H_error,))

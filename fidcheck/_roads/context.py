@@ -1,14 +1,26 @@
-"""What either road is given besides the step."""
+"""What each road is given besides the step."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 from .._measures.states import Labels
+from .._records.report import Kind
 from .sensors import Sensors
 from .taping import Taper
 from .track import Track
+
+
+class Heading(TypedDict):
+    """The fields that say which step a record is of."""
+
+    index: int
+    kind: Kind
+    time: float | None
+    limits: Mapping[str, float]
+    track: str | None
+    origin: str | None
 
 
 class Context(NamedTuple):
@@ -21,3 +33,7 @@ class Context(NamedTuple):
     measures: tuple[str, ...]
     sensors: Sensors
     taper: Taper
+
+    def heading(self, kind: Kind) -> Heading:
+        label, origin = self.track.label, self.track.origin
+        return Heading(index=self.index, kind=kind, time=self.time, limits=self.limits, track=label, origin=origin)

@@ -122,12 +122,7 @@ def _record(step: Step, linear: LinearStep, context: Context, sensor: str | None
     directions = Directions(prior, output, identity(output.rank) if "mcr" in values else None, {}, {})
     return Record(
         **values,
-        index=context.index,
-        kind=step.kind,
-        time=context.time,
-        limits=context.limits,
-        track=track.label,
-        origin=track.origin,
+        **context.heading(step.kind),
         status="ok" if fault is None else "flagged",
         causes=() if fault is None else ("innovation",),
         reason=step.note if fault is None else fault.reason,

@@ -89,21 +89,17 @@ def record_quick(step: Step, read: FilterStep, start: StepStart, quick: QuickSte
         claimed = matrix if read.propagation.claim else None
         sensor = context.sensors.name(step, track.origin, len(matrix), claimed, index)
         fault, used, nis = track.judge(sensor, innovation, context.limits), innovation.used, innovation.nis
-        entry: tape.Entry = tape.Update(sensor, matrix, N, read.z, used, nis, quick.change, quick.x, root, time, index)
+        entry: tape.Update | tape.Predict = tape.Update(
+            sensor, matrix, N, read.z, used, nis, quick.change, quick.x, root, time, index
+        )
     else:
         entry = tape.Predict(matrix, N, quick.change, quick.x, root, time, index)
-    assert isinstance(entry, tape.Update | tape.Predict)
     context.taper.add(track, start, entry, root)
     unseen = quick.arithmetic if read.after.P is None else None
     end = StepEnd(index, step.kind, root, quick.x, read.after.P, unseen, x_before=start.estimate.x)
     track.leave(start, end, start.error.put_off(quick.G))
     return Record(
-        index=index,
-        kind=step.kind,
-        time=time,
-        limits=context.limits,
-        track=track.label,
-        origin=track.origin,
+        **context.heading(step.kind),
         sigma_point=step.sigma_point,
         status="ok" if fault is None else "flagged",
         causes=() if fault is None else ("innovation",),

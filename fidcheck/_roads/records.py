@@ -103,12 +103,7 @@ def checked_record(
     usual = usual or checked.remark or step.note
     return Record(
         **measure_fields(checked.measured),
-        index=context.index,
-        kind=step.kind,
-        time=context.time,
-        limits=context.limits,
-        track=track.label,
-        origin=track.origin,
+        **context.heading(step.kind),
         sigma_point=bool(step.sigma_point),
         status="flagged" if causes else "ok",
         causes=causes,
@@ -193,12 +188,7 @@ def failed_record(step: Step, context: Context, error: Exception, state: Space, 
         track.lose(f"step {index} could not be checked")
     return Record(
         **fields,
-        index=index,
-        kind=step.kind,
-        time=context.time,
-        limits=context.limits,
-        track=track.label,
-        origin=track.origin,
+        **context.heading(step.kind),
         sigma_point=bool(step.sigma_point),
         location=calling_line(),
         sensor=None if step.sensor is None else str(step.sensor),

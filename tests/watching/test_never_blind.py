@@ -47,7 +47,7 @@ def test_autoreload(tmp_path):
         def write(step, age):
             with open("edited.py", "w") as file:
                 file.write("from filterpy.kalman import ExtendedKalmanFilter as E\\nclass T(E):\\n"
-                           f"    def predict(self, u=0):\\n        self.x, self.P = self.x + {step}, self.P + self.Q\\n")
+                           f"    def predict(self):\\n        self.x, self.P = self.x + {step}, self.P + self.Q\\n")
             os.utime("edited.py", (time.time() + age,) * 2)
         write(1, 0)
         cell = InteractiveShell.instance().run_cell
