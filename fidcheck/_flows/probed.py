@@ -17,21 +17,27 @@ from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_offsets
 from .._probing.step_size import StepSize
 
+# How many σ out the sigma points of a dispersion lie.
+WIDE_SPREAD = 3.0
+
 
 class TooWide(Uncheckable):
     """The nominal can be integrated, and the trajectories around it cannot."""
 
 
 class Probes(NamedTuple):
-    """The ``root`` along which to differentiate, and the sigma points as offsets from the nominal, (2r, n)."""
+    """The ``root`` along which to differentiate, and sigma points as offsets from the nominal, (N, n)."""
 
     root: SquareRoot
+    # Those of the error, and then ``wide`` more, along the root.
     points: Array
+    wide: int = 0
 
     @classmethod
-    def around(cls, root: SquareRoot, error: SquareRoot, spread: float | None) -> Probes:
+    def around(cls, root: SquareRoot, error: SquareRoot, spread: float | None, wide: bool = False) -> Probes:
         points = sigma_offsets(error.rank, spread or 0.0)[:-1].dot(error.S.T)
-        return cls(root, points if spread else points[:0])
+        more = sigma_offsets(root.rank, WIDE_SPREAD)[: 2 * root.rank * wide].dot(root.S.T)
+        return cls(root, np.concatenate([points if spread else points[:0], more]), len(more))
 
 
 class Probed(NamedTuple):
@@ -40,7 +46,7 @@ class Probed(NamedTuple):
     value: Array
     derivatives: Derivatives
     noise: Noise
-    # Of the output from its value at each sigma point, (m, 2r).
+    # Of the output from its value at each sigma point, (m, N).
     deviations: Array | None = None
     trouble: Uncheckable | None = None
     # For each output: a σ that it had on the way, and that the solver's tolerance has followed.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._math.arrays import Array, as_square, from_variances, precision
+from .._math.arrays import Array, as_floats, as_square, from_variances, precision
 from .._math.lapack import cholesky, positive_root
 from .._math.noise import Noise, noise_root
 
@@ -36,7 +36,7 @@ class Density:
 
     def _root_of(self, value: object) -> Array:
         value, n = from_variances(value), self._n
-        if getattr(value, "shape", ()) == (n // 2, n // 2) and n > 2:
+        if as_floats(value, "noise").shape == (n // 2, n // 2) and n > 2:
             raise ValueError(
                 f"noise must have shape ({n}, {n}), with a row for each state. If it acts on the last {n // 2} alone, "
                 f"pass scipy.linalg.block_diag(np.zeros(({n - n // 2}, {n - n // 2})), noise)"

@@ -8,11 +8,16 @@ import numpy as np
 
 from .._math.arrays import Array, row_norms
 from .._math.lapack import identity
+from .._probing.model import Model
 from .instants import execution_error
 from .legs import Claim, Leg, Taylor
 
 # A filter that has run away is held at this many σ of a state. It is still outside, and its numbers stay finite.
 _CAP = 3e3
+# In σ of the dispersion.
+_FAR = 5.0
+# A targeting is tried on so many filters. It is as its expansion if they agree to this share of the largest burn.
+_TRIED, _SAME = 128, 1e-6
 
 
 class Response(NamedTuple):
@@ -41,7 +46,7 @@ class Fleet(NamedTuple):
         return cls(draws.dot(start.estimate.T), twins[:, n:], twins)
 
     def flown(self, start: Claim, leg: Leg, response: Response, generator: np.random.Generator) -> Fleet:
-        (T, W), (G, _, N), count = leg.joint_map(), leg.taylor, len(self.errors)
+        (T, W), G, N, count = leg.joint_map(), leg.taylor.G, leg.taylor.N, len(self.errors)
         draws = generator.standard_normal((len(N), count)).T
         noise, Q, P = draws[:, : N.shape[1]].dot(N.T), N.dot(N.T), self.P
         if P is None and (response.jacobians is not None or leg.Q_of is not None):
@@ -53,7 +58,7 @@ class Fleet(NamedTuple):
             estimates, errors = self.estimates + move, self.errors - move
         elif leg.kind == "targeting":
             if leg.Q_of is not None and leg.dv is not None:
-                Q = np.array([execution_error(leg.Q_of, leg.dv + change) for change in response.at_estimate])
+                Q = np.array([execution_error(leg.Q_of, dv) for dv in leg.dv + np.nan_to_num(response.at_estimate)])
                 noise = _redrawn(noise, N, Q)
             estimates, errors, P = (
                 self.estimates + response.at_estimate,
@@ -81,7 +86,39 @@ class Fleet(NamedTuple):
 
 def by_expansion(taylor: Taylor, estimates: Array, errors: Array, scale: float = 1.0) -> Response:
     """To multiply every σ by ``scale`` is, in units of σ, to multiply the curvature by it."""
-    G, H, _ = taylor
+    response = _to_second_order(taylor.G, taylor.H, estimates, errors, scale)
+    if taylor.beyond is None:
+        return response
+    W, odd, even = taylor.beyond.W, scale**2 * taylor.beyond.odd, scale**3 * taylor.beyond.even
+    # The powers say nothing of what lies far beyond their sigma points.
+    u, v = (np.clip(each.dot(W.T), -_FAR, _FAR) for each in (estimates, estimates + errors))
+    at_estimate, at_truth = ((each**3).dot(odd.T) + (each**4).dot(even.T) for each in (u, v))
+    slopes = (3 * odd + 4 * even * u[:, None]) * (u * u)[:, None]
+    return Response(
+        response.at_estimate + at_estimate,
+        response.to_truth + at_truth - at_estimate,
+        (taylor.G if response.jacobians is None else response.jacobians) + slopes @ W,
+    )
+
+
+def by_targeting(dv: Model, x: Array, expanded: Response, estimates: Array, scale: float) -> Response | None:
+    """From ``dv`` itself, or ``None`` if that is as ``expanded``. A dead band or a limit on thrust has no expansion.
+
+    An estimate for which it gives no burn gets NaN, and so is lost.
+    """
+
+    def changes(count: int) -> Array:
+        found, (defined, values) = np.full((count, len(x)), np.nan), dv.where_defined(x, scale * estimates[:count])
+        found[defined] = (values.reshape(-1, len(x)) - dv.value(x)) / scale
+        return found
+
+    tried = changes(_TRIED)
+    if (np.abs(tried - expanded.at_estimate[:_TRIED]) <= _SAME * np.abs(tried).max()).all():
+        return None
+    return expanded._replace(at_estimate=changes(len(estimates)))
+
+
+def _to_second_order(G: Array, H: Array | None, estimates: Array, errors: Array, scale: float) -> Response:
     if H is None:
         return Response(estimates.dot(G.T), errors.dot(G.T), None)
     shape, slabs = (len(errors), *G.shape), scale * H.reshape(-1, G.shape[1]).T

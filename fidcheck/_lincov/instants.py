@@ -18,7 +18,7 @@ from .._math.lapack import triangularise
 from .._math.noise import Noise
 from .._math.square_root import from_columns
 from .._measures.settings import read_space
-from .._probing.errors import ModelFailure, OutputError, Uncheckable
+from .._probing.errors import ModelFailure, Uncheckable
 from .._probing.jacobian import probe_root
 from .._probing.model import Model
 from .._probing.space import Space
@@ -34,6 +34,8 @@ class Instants:
     vectorized: bool
     spread: float | None
     considered: tuple[int, ...]
+    # Whether the dispersion is judged too.
+    closed: bool
     _step_sizes: dict[Event, StepSize] = field(default_factory=dict)
 
     def happens(self, event: Event, time: float, x: Array) -> bool:
@@ -52,7 +54,7 @@ class Instants:
         """Raises `Uncheckable` if the event has no first derivative."""
         at, (time, x, root) = start.at, start.at
         model, sizer = self._model_of(event, time, x), self._step_sizes.setdefault(event, StepSize())
-        probes = probes_for(start, self.spread)
+        probes = probes_for(start, self.spread, self.closed and isinstance(event, Burn))
         try:
             probed = probed_model(model, x, probes, _noise_of(event, time, x), sizer)
         except Uncheckable as error:
@@ -60,7 +62,7 @@ class Instants:
                 takes = "(t, x)" if isinstance(event, Tracking) else "x"
                 raise ValueError(f"{error}. It must be a function of {takes}, with x of shape {x.shape}") from error
             raise
-        taylor = taylor_of(probed, probes.root)
+        taylor = taylor_of(probed, probes)
         if isinstance(event, Targeting):
             Q_of = event.Q if callable(event.Q) else None
             if Q_of is not None:
@@ -90,7 +92,7 @@ class Instants:
 
     def _model_of(self, event: Event, time: float, x: Array) -> Model:
         if isinstance(event, Tracking):
-            h = functools.partial(_reading, event.h, time)
+            h = functools.partial(_reading, event.h, time, x)
             model = Model(h, f"the h of {event.name}", x.shape, outputs=read_space(event.angles, None))
         elif isinstance(event, Burn):
             model = Model(event.g, f"the g of {event.name}", x.shape, outputs=self.space, size=len(x), sized_by="mean")
@@ -106,20 +108,20 @@ class Instants:
         return model
 
 
-def probes_for(start: Claim, spread: float | None) -> Probes:
+def probes_for(start: Claim, spread: float | None, wide: bool) -> Probes:
     """The truth and the estimate both have to be within their reach."""
     columns = np.concatenate([start.dispersion, start.at.root.S], axis=1) / np.sqrt(2)
-    return Probes.around(probe_root(start.at.x, columns), start.at.root, spread)
+    return Probes.around(probe_root(start.at.x, columns), start.at.root, spread, wide)
 
 
 def execution_error(Q_of: Callable[[Array], Any], dv: Array, name: str = "the Q of a targeting") -> Array:
     return as_square(from_variances(Q_of(dv.copy())), len(dv), name)
 
 
-def _reading(h: Callable[[float, Any], Any], time: float, x: Array) -> Any:
-    if (z := h(time, x)) is None:
-        raise OutputError("it gives None")
-    return z
+def _reading(h: Callable[[float, Any], Any], time: float, nominal: Array, x: Array) -> Any:
+    """``None`` means what NaN does."""
+    z = h(time, x)
+    return np.full(np.shape(h(time, nominal.copy())), np.nan) if z is None else z
 
 
 def _noise_of(event: Event, time: float, x: Array) -> Noise:

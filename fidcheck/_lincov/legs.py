@@ -13,7 +13,7 @@ import numpy as np
 from .._carried.quadratic import congruent
 from .._flows.equations import require_integrated_precision
 from .._flows.flow import Gaussian
-from .._flows.probed import Probed
+from .._flows.probed import WIDE_SPREAD, Probed, Probes
 from .._math.arrays import Array, norm, row_norms
 from .._math.lapack import identity, triangularise
 from .._math.square_root import SquareRoot, from_columns
@@ -48,12 +48,25 @@ class Claim(NamedTuple):
         return columns
 
 
+class Beyond(NamedTuple):
+    """``odd u³ + even u⁴``, with ``u = W d``: what the sigma points of a dispersion show beyond second order."""
+
+    W: Array
+    odd: Array
+    even: Array
+
+
 class Taylor(NamedTuple):
     """``G d + ½ H[d, d] + N w``, in the state's units. ``H``, (m, n²), is ``None`` where no curvature shows."""
 
     G: Array
     H: Array | None
     N: Array
+    beyond: Beyond | None = None
+
+    @property
+    def curved(self) -> bool:
+        return self.H is not None or self.beyond is not None
 
 
 class Leg(NamedTuple):
@@ -73,7 +86,7 @@ class Leg(NamedTuple):
 
     def joint_map(self) -> tuple[Array, Array]:
         """``T`` and ``W`` of ``(δx, e)⁺ = T (δx, e) + W w``."""
-        G, _, N = self.taylor
+        G, N = self.taylor.G, self.taylor.N
         n = G.shape[1]
         T = np.eye(2 * n)
         if self.K is not None:
@@ -90,11 +103,14 @@ class Leg(NamedTuple):
         return self._replace(end=Claim(at, triangularise(np.hstack([T.dot(start.joint), W]))))
 
 
-def taylor_of(probed: Probed, probe: SquareRoot) -> Taylor:
-    J, H = probed.derivatives[:2]
+def taylor_of(probed: Probed, probes: Probes) -> Taylor:
+    (J, H), W, beyond = probed.derivatives[:2], probes.root.whiten(identity(len(probes.root.S))), None
     H = None if H is None or not H.size else _significant(H, probed.derivatives.H_error, probed.size)
-    H = congruent(H, probe.whiten(identity(len(probe.S))).T) if H is not None and H.any() else None
-    return Taylor(in_state_units(J, probe), H, probed.noise.root(len(J)).S)
+    if probes.wide and probed.deviations is not None and H is not None:
+        odd, even = _beyond_second_order(probed, probed.deviations[:, -probes.wide :], WIDE_SPREAD, J, H)
+        beyond = Beyond(W, odd / WIDE_SPREAD**2, even / (2 * WIDE_SPREAD**2)) if odd.any() or even.any() else None
+    H = congruent(H, W.T) if H is not None and H.any() else None
+    return Taylor(in_state_units(J, probes.root), H, probed.noise.root(len(J)).S, beyond)
 
 
 def output_root(taylor: Taylor, prior: SquareRoot, probed: Probed) -> SquareRoot:
@@ -116,11 +132,9 @@ def own_expansion(
     share = min(norm(probe.whiten(S)), 1.0)
     found = Derivatives(J, H, probed.value, J_error=share * wide.J_error, H_error=share**2 * wide.H_error, root=root)
     curved = taylor.H is not None
-    if spread and probed.deviations is not None:
-        error = wide.J_error + wide.H_error + (0.0 if wide.noise is None else wide.noise) / min(spread, 1.0) ** 2
-        (slope, bend), diagonal = sigma_parts(probed.deviations, spread), H[:, :: rank + 1]
-        odd, even = (_significant(gap, error, probed.size) for gap in (slope - J, bend - diagonal))
-        found = found._replace(slope=J + odd, bend=diagonal + even, spread=spread)
+    if spread and rank and probed.deviations is not None:
+        odd, even = _beyond_second_order(probed, probed.deviations[:, : 2 * rank], spread, J, H)
+        found = found._replace(slope=J + odd, bend=H[:, :: rank + 1] + even, spread=spread)
         curved = bool(curved or odd.any() or even.any())
     try:
         expansion = expand(Propagation(model, start.x, start.root, probed.noise), found)
@@ -131,6 +145,14 @@ def own_expansion(
     except Uncheckable as trouble:
         return trouble
     return expansion
+
+
+def _beyond_second_order(probed: Probed, deviations: Array, spread: float, J: Array, H: Array) -> tuple[Array, Array]:
+    """What the slopes and the second differences of sigma points have that ``J`` and ``H`` have not."""
+    found, (slope, bend) = probed.derivatives, sigma_parts(deviations, spread)
+    error = found.J_error + found.H_error + (0.0 if found.noise is None else found.noise) / min(spread, 1.0) ** 2
+    odd, even = slope - J, bend - H[:, :: J.shape[1] + 1]
+    return _significant(odd, error, probed.size), _significant(even, error, probed.size)
 
 
 def _significant(term: Array, error: Array | float, size: Array) -> Array:

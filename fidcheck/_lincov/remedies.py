@@ -49,7 +49,7 @@ def study_headroom(stages: list[Stage], records: list[Record], settings: Setting
         own = min(factors)
         if 0 < own < np.inf and nearness(own) > 1:
             own = limit_reached_at(nearness, min(own, 1.0), _TOLERANCE)
-        elif own == np.inf and any(leg.taylor.H is not None for leg in legs):
+        elif own == np.inf and any(leg.taylor.curved or leg.kind == "targeting" for leg in legs):
             own = limit_reached_at(nearness, 1.0, _TOLERANCE)
     return None if own >= 1 and len(factors) < len(records) else own
 

@@ -22,7 +22,7 @@ from .._measures.moments import Moments
 from .._measures.settings import Settings
 from .._measures.states import Labels, leading, suffering_outputs
 from .._records.report import Carried
-from .fleet import Fleet, by_expansion
+from .fleet import Fleet, by_expansion, by_targeting
 from .legs import Claim, Leg
 from .stages import Stage
 
@@ -69,18 +69,21 @@ class Carrier:
                 if isinstance(leg, Leg):
                     # Each look starts from the same state and draws, so that the times change no answer.
                     index = first + int(np.searchsorted(stage.times, time))
-                    self._state, found[time] = self._judged(self._flown(start, piece.start, leg), leg, index)
+                    self._state, found[time] = self._judged(self._flown(start, piece, leg), leg, index)
         return [found.get(time) for time in stage.times.tolist()]
 
-    def _flown(self, state: _State, start: Claim, leg: Leg) -> _State:
-        fleet, exact = state.fleet, state.exact if leg.kind == "move" else None
+    def _flown(self, state: _State, piece: Stage, leg: Leg) -> _State:
+        start, fleet, real = piece.start, state.fleet, None
+        exact = state.exact if leg.kind == "move" and leg.taylor.beyond is None else None
         response = by_expansion(leg.taylor, fleet.estimates, fleet.errors, self._scale)
-        fleet = fleet.flown(start, leg, response, np.random.default_rng([1, self._pieces]))
+        if leg.kind == "targeting" and piece.model is not None:
+            real = by_targeting(piece.model, start.at.x, response, fleet.estimates, self._scale)
+        fleet = fleet.flown(start, leg, real or response, np.random.default_rng([1, self._pieces]))
         if exact is not None:
-            (G, H, N), S, root = leg.taylor, start.at.root.S, leg.end.at.root
+            (G, H, N, _), S, root = leg.taylor, start.at.root.S, leg.end.at.root
             bend = None if H is None or not S.size else self._scale * root.whiten(congruent(H, S.T))
             exact = exact.advanced(Transition(root.whiten(G.dot(S)), root.whiten(N), True, bend))
-        curved = state.curved or leg.taylor.H is not None or leg.Q_of is not None
+        curved = state.curved or leg.taylor.curved or leg.Q_of is not None or real is not None
         return state._replace(fleet=fleet, exact=exact, curved=curved)
 
     def _judged(self, state: _State, leg: Leg, index: int) -> tuple[_State, Risks]:

@@ -118,10 +118,10 @@ class Tracer:
         return whole._replace(cut=pieces)
 
     def _piece(self, start: Claim, times: Array) -> Stage:
-        probes, legs = probes_for(start, self.plan.spread), list[Leg | Uncheckable]()
+        probes, legs = probes_for(start, self.plan.spread, self.instants.closed), list[Leg | Uncheckable]()
         try:
             for time, probed in zip(times.tolist(), self.flow.probed(start.at, probes, times), strict=True):
-                taylor = taylor_of(probed, probes.root)
+                taylor = taylor_of(probed, probes)
                 root = output_root(taylor, start.at.root, probed)
                 own = own_expansion(start.at, probes.root, probed, taylor, root, self.plan.spread)
                 legs.append(Leg("move", taylor, start, own).ending_at(Gaussian(time, probed.value, root), start))

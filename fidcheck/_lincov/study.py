@@ -89,7 +89,7 @@ def study(
     # The carried risk needs the second order, whatever the method.
     plan = arc_plan(settings, x.size)._replace(order=2)
     flow = dynamics.flow(space, None if noise is None else Density(noise, x.size))
-    tracer = Tracer(flow, plan, Instants(space, vectorized, plan.spread, _considered(consider, names)))
+    tracer = Tracer(flow, plan, Instants(space, vectorized, plan.spread, _considered(consider, names), closed))
     stages, records, gap = isolated(None, _examine, tracer, start, when, occurrences, settings, closed)
 
     def advice() -> TrackAgain | None:
@@ -107,7 +107,7 @@ def study(
         closed=closed,
         find_track_again=advice,
     )
-    return Study(records, analysis, partial(study_headroom, stages, records, settings, closed))
+    return Study(records, analysis, partial(isolated, None, study_headroom, stages, records, settings, closed))
 
 
 def _considered(consider: str | int | Iterable[str | int] | None, names: tuple[str, ...]) -> tuple[int, ...]:

@@ -74,11 +74,14 @@ def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
     lines += _one_step(record, "This step", carried is None or not carried.flagged)
     if record.restart:
         lines.append(f"The carried check restarted here, because {record.restart}.")
-    if carried is not None:
-        lines += _untrusted(record, carried) if carried.flagged else [_not_flagged(record, carried)]
-    if with_carried and record.dispersed is not None and record.dispersed.flagged:
-        shows = f" It shows most in {listed(record.dispersed.states)}." * bool(record.dispersed.states)
-        lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(record.dispersed)}.{shows}")
+    dispersed = record.dispersed if with_carried and record.dispersed and record.dispersed.flagged else None
+    if carried is not None and carried.flagged:
+        lines += _untrusted(record, carried)
+    elif carried is not None:
+        lines.append("The navigation error passes no limit." if dispersed else _not_flagged(record, carried))
+    if dispersed is not None:
+        shows = f" It shows most in {listed(dispersed.states)}." * bool(dispersed.states)
+        lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(dispersed)}.{shows}")
     # A study's advice is what its summary has tried on it.
     if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
         lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])

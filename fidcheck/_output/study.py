@@ -26,7 +26,7 @@ _SHORT = 300
 @as_text.register
 def summarise_study(study: Study) -> Summary:
     tables = [_as_lines(title, rows) for title, rows in _tables(study)]
-    parts = [wrapped(_head(study)), _body(study), *tables, peak_table(study.overview().tally)]
+    parts = [wrapped(_head(study)), _body(study), *tables, peak_table(study.overview().tally, _dispersed_peak(study))]
     return Summary("\n\n".join(filter(None, parts)))
 
 
@@ -41,6 +41,17 @@ def _as_lines(title: str, rows: list[list[str]]) -> str:
     widths = [max(map(len, map(printable, column))) for column in zip(*rows, strict=True)]
     cells = ((printable(cell).rjust(k) for cell, k in zip(row, widths, strict=True)) for row in rows)
     return "\n".join([title, *("  " + "  ".join(row) for row in cells)])
+
+
+def _dispersed_peak(study: Study) -> list[tuple[str, ...]]:
+    """Its row in the table of measures."""
+    risks = [(record.dispersed.risk or 0.0, record) for record in study if record.dispersed is not None]
+    if not risks:
+        return []
+    risk, worst = max(risks, key=lambda each: each[0])
+    over = sum("risk" in record.dispersed.exceeded for record in study if record.dispersed is not None)
+    limit = number(worst.limits["risk"]) if "risk" in worst.limits else "-"
+    return [("dispersed.risk", number(risk), str(worst.index), limit, f"{over:,}")]
 
 
 def _head(study: Study) -> list[str]:

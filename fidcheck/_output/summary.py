@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from .._measures.diagnosis import ordered
@@ -223,7 +224,7 @@ def _span(alert: Alert) -> str:
     return span
 
 
-def peak_table(tally: Tally) -> str:
+def peak_table(tally: Tally, more: Iterable[tuple[str, ...]] = ()) -> str:
     if tally.last is None or not tally.peaks:
         return ""
     rows, limits = [("measure", "worst", "at step", "limit", "steps over")], tally.last.limits
@@ -231,4 +232,6 @@ def peak_table(tally: Tally) -> str:
         name = label.removeprefix("carried.")
         limit = number(ceiling(name, limits[name], dimension)) if name in limits else "-"
         rows.append((label, number(value), str(step), limit, f"{tally.over[label]:,}"))
-    return "\n".join(printable(f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:])) for row in rows)
+    return "\n".join(
+        printable(f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:])) for row in (*rows, *more)
+    )

@@ -251,3 +251,50 @@ def test_the_summary_the_plot_and_a_pickle_cover_the_dispersion():
     assert figure.axes[1].lines[0].get_ydata()[-1] == approx(twin.dispersion()[0, 0] ** 0.5)
     assert list(figure.axes[-1].lines[0].get_xdata()) == [300, 1800, 2400]
     pyplot.close(figure)
+
+
+def about_rest(force, dispersion, *events, **options):
+    """The navigation error is tiny, so only the dispersion meets what is not linear."""
+
+    def f(t, x):
+        return np.stack([x[..., 1], force(x[..., 0])], axis=-1)
+
+    events = [Tracking(np.arange(1, 13) / 2, lambda t, x: x[:1], 1e-4), *events]
+    return study(f, [0, 0], [1e-4, 1e-4], [0, 6], [0, 1e-6], events, dispersion=dispersion, vectorized=True, **options)
+
+
+def worst_dispersed(result):
+    return max(record.dispersed.risk for record in result)
+
+
+@pytest.mark.parametrize(
+    ("thruster", "verdict"),
+    [
+        (lambda dv: dv * (np.abs(dv) > 0.1), "flagged"),
+        (lambda dv: np.clip(dv, -0.7, 0.7), "flagged"),
+        (lambda dv: np.clip(dv, -3, 3), "ok"),
+    ],
+)
+def test_a_dead_band_or_a_limit_on_thrust_is_judged_as_a_monte_carlo_judges_it(thruster, verdict):
+    trim = Targeting(1, lambda x: thruster(np.array([0, -x[1] - x[0] / 5])))
+    result = about_rest(np.zeros_like, [1, 0.09], trim)
+    sampled = about_rest(np.zeros_like, [1, 0.09], trim, method=MonteCarlo(2000))
+    assert result.verdict == sampled.verdict == verdict
+    assert worst_dispersed(result) == approx(worst_dispersed(sampled), abs=0.03)
+    assert (result.headroom < 1) == (verdict == "flagged") and result.headroom < 10
+    assert "dispersed.risk" in result.summary()
+
+
+@pytest.mark.parametrize(
+    ("force", "variance", "verdict"),
+    [
+        (lambda x: -np.sin(x), 0.5, "flagged"),
+        (lambda x: -np.sin(x), 0.01, "ok"),
+        (lambda x: -x - x**3, 0.1, "flagged"),
+        (lambda x: -x - 20 * np.maximum(x - 1, 0), 0.5, "flagged"),
+    ],
+)
+def test_a_dispersion_meets_what_no_second_derivative_shows(force, variance, verdict):
+    result, sampled = (about_rest(force, [variance, 0.01], method=method) for method in (None, MonteCarlo(1000)))
+    assert result.verdict == sampled.verdict == verdict
+    assert (result.headroom < 1) == (verdict == "flagged") and result.headroom < 10
