@@ -11,14 +11,14 @@ import numpy as np
 
 from .._math.arrays import Array
 from .parts import Parts
-from .places import Call, numbers_in, replace
+from .places import numbers_in, replace
 from .replay import Numbers
-from .scratch import Copier
+from .scratch import Copier, Scratch
 
 
 def split(
-    frozen: Call, parts: Parts, given: list[Array], shown: tuple[Any, Any], copier: Copier
-) -> Iterator[tuple[Numbers, Callable[[], Call], bool]]:
+    frozen: Scratch, parts: Parts, given: list[Array], shown: tuple[Any, Any], copier: Copier
+) -> Iterator[tuple[Numbers, Callable[[], Scratch], bool]]:
     """For each target: its numbers, what makes the call for it alone, and whether it is one of a batch."""
     (x, P, *zs), (new_x, new_P) = given, (np.array(each, float) for each in shown)
     if new_P.ndim < 3:
@@ -43,10 +43,10 @@ def _square(P: Array) -> Array:
     return P.reshape((math.isqrt(P.size),) * 2)
 
 
-def _alone(frozen: Call, parts: Parts, k: int, count: int, copier: Copier) -> Call:
+def _alone(frozen: Scratch, parts: Parts, k: int, count: int, copier: Copier) -> Scratch:
     """x and z have a row for each target, and any other stack of as many matrices has a matrix."""
-    call, vectors = copier(frozen), (parts.x, *parts.z)
-    for place, values in numbers_in(frozen).items():
+    call, vectors = copier(frozen.fresh()), (parts.x, *parts.z)
+    for place, values in numbers_in(call).items():
         if (values.ndim == 3 or place in vectors) and values.shape[:1] == (count,):
             replace(call, place, lambda old, values=values: values[k : k + 1].copy())  # type: ignore[misc]
-    return call  # type: ignore[no-any-return]
+    return Scratch(call, copier)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,13 @@ import numpy as np
 from .._math.arrays import Array
 from .._probing.errors import Uncheckable
 from .._roads.step import Slip, Step
+from .familiar import is_as_before, sensing_with, slope_with
+from .gain import real_gain
 from .linear import LinearModels, moves_linearly, senses_linearly
-from .predict import learn_motion
+from .predict import Motion, learn_motion
 from .replay import SMALL, Numbers, Scene, tidied
-from .update import Memory, Sensing, expected_at, learn_sensing, real_gain
+from .stale import stale_estimate
+from .update import Memory, Sensing, expected_at, learn_sensing
 
 # A linear model is replayed again after so many steps, as a limit on the state need not show until it is near. One
 # that is not linear is tried for that again after as many.
@@ -44,13 +47,16 @@ class Remarks(NamedTuple):
 
 
 class Describer:
-    """One for each function and set of parts. ``scene`` makes the replay, which a linear step can do without."""
+    """One for each function, set of parts and size of z."""
 
     def __init__(self, name: str, updates: bool, remarks: Remarks) -> None:
         self._name, self._remarks = name, remarks
         self._linear, self._memory = LinearModels(updates), Memory()
         self._steps, self._next_try = 0, 0
         self._unseen: Array | None = None
+        # The noise that was last learnt, if that step was an EKF's, and whether the one before it had the same.
+        self._noise: Array | None = None
+        self._steady = False
 
     @property
     def is_new(self) -> bool:
@@ -62,7 +68,7 @@ class Describer:
         return self._steps <= 2 or self._steps % _RECHECK_EVERY == 1
 
     def reused(self, step: Step, real: Numbers, scene: Callable[[], Scene]) -> bool:
-        """Fill in the step from a linear model that is known, if one gives its result."""
+        """Fill in the step from a linear model that is known, if one gives its result. ``scene`` is seldom needed."""
         self._steps += 1
         if (found := self._linear.matching(real)) is None:
             return False
@@ -74,7 +80,7 @@ class Describer:
         return True
 
     def predict(self, step: Step, scene: Scene, given: Given) -> None:
-        motion, real = learn_motion(scene, self._memory.sigma_point), scene.replay.real
+        motion, real = self._motion(scene), scene.replay.real
         self._memory.sigma_point = step.sigma_point = motion.sigma_point
         step.jacobian, step.slip = motion.F, motion.slip
         step.noise = motion.Q if given.noise is None else given.noise
@@ -90,7 +96,8 @@ class Describer:
         else:
             step.model = functools.partial(_moved, scene, motion.sigma_point)
 
-    def update(self, step: Step, scene: Scene, given: Given) -> None:
+    def update(self, step: Step, scene: Scene, given: Given, earlier: Collection[bytes]) -> None:
+        """``earlier`` are the bytes of the filter's latest x's."""
         real, parts = scene.replay.real, scene.replay.parts
         if real.z is None:
             step.slip = None if parts.idle is None or not np.array_equal(real.x, real.new_x) else _NEVER_CORRECTED
@@ -98,7 +105,7 @@ class Describer:
         if given.model is not None and given.noise is not None:
             self._as_given(step, scene, given)
             return
-        sensing = learn_sensing(scene, self._memory)
+        sensing = self._sensing(scene)
         gain, step.sigma_point, step.slip = sensing.gain, sensing.sigma_point, sensing.slip
         step.noise, step.gain, step.z = sensing.R if given.noise is None else given.noise, gain.K, real.z[gain.shown]
         step.jacobian, step.expected = sensing.H if sensing.claimed else None, gain.z[gain.shown]
@@ -106,7 +113,9 @@ class Describer:
             step.model, step.args, step.kwargs, step.source, step.slip = *given[:3], given.source, None
         elif self._memory.ratio == math.inf:
             self._as_linear(step, sensing, real)
-            self._note_unseen(sensing.H, "is given its innovation, or its h(x), from outside", "hx")
+            step.slip = stale_estimate(scene, sensing, earlier)
+            if step.slip is None:
+                self._note_unseen(sensing.H, "is given its innovation, or its h(x), from outside", "hx")
         elif not step.sigma_point and self._may_be_linear(scene) and senses_linearly(scene, sensing):
             sensing = sensing._replace(H=tidied(sensing.H))
             step.noise = tidied(sensing.R) if given.noise is None else given.noise
@@ -114,10 +123,33 @@ class Describer:
             if sensing.claimed and step.slip is None:
                 self._keep(sensing.H, step.noise, offset)
         else:
-            step.model = functools.partial(expected_at, scene, sensing)
+            step.model, step.angles = functools.partial(expected_at, scene, sensing), self._memory.angles
         if len(gain.shown) < len(real.z):
             self._in_part(step, real, len(gain.shown))
         _where_P_depends_on_z(step, sensing, real)
+
+    def _motion(self, scene: Scene) -> Motion:
+        if (Q := self._familiar_noise()) is not None and (F := slope_with(Q, scene)) is not None:
+            return Motion(Q, F)
+        motion = learn_motion(scene, self._memory.sigma_point)
+        self._note_noise(motion.Q, motion.F is not None and not motion.leaves_x and motion.slip is None)
+        return motion
+
+    def _sensing(self, scene: Scene) -> Sensing:
+        if (R := self._familiar_noise()) is not None and (sensing := sensing_with(R, scene)) is not None:
+            return sensing
+        sensing = learn_sensing(scene, self._memory, self._steps)
+        self._note_noise(
+            sensing.R, sensing.claimed and sensing.explained and self._memory.ratio < math.inf and not sensing.slip
+        )
+        return sensing
+
+    def _familiar_noise(self) -> Array | None:
+        """A step that is to be tried for being linear is learnt in full."""
+        return self._noise if self._steady and self._steps < self._next_try else None
+
+    def _note_noise(self, noise: Array, is_plain: bool) -> None:
+        self._steady, self._noise = is_plain and is_as_before(noise, self._noise), noise if is_plain else None
 
     def _as_given(self, step: Step, scene: Scene, given: Given) -> None:
         z = scene.replay.real.z
@@ -168,6 +200,8 @@ def _moved(scene: Scene, sigma_point: bool, x: Array) -> Array:
 
 def _where_P_depends_on_z(step: Step, sensing: Sensing, real: Numbers) -> None:
     """It reweights a reading that is far off, which only leaves P larger, or else it iterates."""
+    if sensing.gain.new_P.tobytes() == real.new_P.tobytes():
+        return
     sigma = np.sqrt(np.abs(real.new_P.diagonal()))
     excess = (real.new_P - sensing.gain.new_P) / np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
     if np.abs(excess).max() <= _SAME_P:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 import math
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -23,10 +24,10 @@ from .._roads.track import Track
 from .batches import split
 from .describe import Describer, Given, Remarks
 from .outside import Guard, Outside, Snapshot
-from .parts import Clues, Parts, Undecided, changed_covariances, find_parts
+from .parts import Clues, Parts, Undecided, changed_covariances, find_parts, with_stored_points
 from .places import RESULT, Attribute, Call, Place, get, numbers_in, read, write
 from .replay import Numbers, Replay, Scene, angles_of
-from .scratch import Copier, is_copied
+from .scratch import Copier, Scratch, is_copied
 
 # A function that has been no step in so many calls is only looked at again once it changes a P that is known.
 _TRIES = 4
@@ -58,13 +59,15 @@ class Filter:
     results: set[bytes] = field(default_factory=set)
     angles: set[int] = field(default_factory=set)
     kinds: set[str] = field(default_factory=set)
+    # The bytes of the x's that its latest steps have started from.
+    earlier: deque[bytes] = field(default_factory=lambda: deque(maxlen=8))
 
 
 class Begun(NamedTuple):
     """A call that is about to run."""
 
     call: Call
-    frozen: Call
+    frozen: Scratch | None
     # Where the parts are known: x, P and z as the user has them. Or else all the numbers, and what lies outside.
     given: list[Any] | None
     numbers: dict[Place, Array] | None = None
@@ -73,7 +76,8 @@ class Begun(NamedTuple):
 
 class _Known(NamedTuple):
     parts: Parts
-    describer: Describer
+    # For each size of z, as one function may serve several sensors.
+    sized: dict[int, tuple[Parts, Describer]]
 
 
 class Method:
@@ -98,23 +102,25 @@ class Method:
         """Before the call. ``None`` if it is of no interest."""
         call = Call(list(args), dict(kwargs))
         if self._refusal is not None:
-            return Begun(call, call, None)
+            return Begun(call, None, None)
         if (known := self._known.get(_shape_of(call))) is not None:
             try:
                 given = [_kept(get(call, place)) for place in (known.parts.x, known.parts.P, *known.parts.z)]
-                return Begun(call, self._copier(call), given)
+                return Begun(call, Scratch(call, self._copier), given)
             except (LookupError, AttributeError, TypeError):
                 pass
         self._calls += 1
         # One that has been no step so far may be one later, so a P that it changes brings it back.
         if self._tries >= _TRIES and not self._must and not self._known and self._filter.known["P"]:
-            return Begun(call, call, None, _known_covariances(call, self._filter))
+            return Begun(call, None, None, _known_covariances(call, self._filter))
         if self._tries >= _TRIES and self._calls & (self._calls - 1):
-            return Begun(call, call, None, {})
+            return Begun(call, None, None, {})
         outside, numbers = self._outside_of(call), numbers_in(call)
         self._copier.whole = True
         try:
-            return Begun(call, self._copier(call), None, numbers, outside.snapshot([*args, *kwargs.values()], True))
+            return Begun(
+                call, Scratch(call, self._copier), None, numbers, outside.snapshot([*args, *kwargs.values()], True)
+            )
         finally:
             self._copier.whole = False
 
@@ -124,7 +130,7 @@ class Method:
         try:
             if self._refusal is not None:
                 raise Uncheckable(self._refusal)
-            if begun.given is None and begun.outside is None:
+            if begun.frozen is None:
                 self._look_again_if_changed(begun, call)
                 return
             with Guard(self._outside_of(call), self._refuse) as guard:
@@ -175,9 +181,10 @@ class Method:
     def _learn(self, begun: Begun, call: Call, guard: Guard) -> list[Any] | None:
         """Find the parts, and return the call's x, P and z."""
         assert begun.numbers is not None and begun.outside is not None and self._outside is not None
+        assert begun.frozen is not None
         self._tries += 1
         filter_, after, changed = self._filter, numbers_in(call), begun.outside.changed()
-        if not (outputs := changed_covariances(begun.numbers, after)) and not self._must:
+        if not (outputs := changed_covariances(begun.numbers, after, filter_.known["P"])) and not self._must:
             return None
         if changed is not None or self._outside.writer is not None:
             if (
@@ -208,7 +215,7 @@ class Method:
             self.does_both = True
             raise self._refuse("both predicts and updates")
         self._keep(parts._replace(kind="update") if parts.kind == "both" else parts, call, clues)
-        return [_kept(get(begun.frozen, place)) for place in (parts.x, parts.P, *parts.z)]
+        return [_kept(get(begun.frozen.fresh(), place)) for place in (parts.x, parts.P, *parts.z)]
 
     def _require_the_same(
         self, rerun: Callable[..., dict[Place, Array]], after: dict[Place, Array], outputs: list[Place]
@@ -227,10 +234,10 @@ class Method:
             kinds = ", ".join(sorted(self._copier.replaced))
             raise self._refuse(trouble + f", as its state cannot be copied: it holds a {kinds}" * bool(kinds))
 
-    def _rerun(self, frozen: Call, changes: Mapping[Place, Array]) -> dict[Place, Array]:
+    def _rerun(self, frozen: Scratch, changes: Mapping[Place, Array]) -> dict[Place, Array]:
         self._copier.whole, whole = True, self._copier.whole
         try:
-            call = self._copier(frozen)
+            call = self._copier(frozen.fresh())
         finally:
             self._copier.whole = whole
         for place, values in changes.items():
@@ -244,7 +251,8 @@ class Method:
 
     def _keep(self, parts: Parts, call: Call, clues: Clues) -> None:
         filter_ = self._filter
-        self._known[_shape_of(call)] = _Known(parts, Describer(self.name, parts.kind == "update", filter_.remarks))
+        self._known[_shape_of(call)] = _Known(parts, {})
+        self._tries = 0
         filter_.kinds.add(parts.kind)
         for role, places in [("x", (parts.x, parts.new_x)), ("P", (parts.P, parts.new_P))]:
             filter_.known[role].update(place for place in places if type(place[-1]) is Attribute)
@@ -254,9 +262,9 @@ class Method:
             f"{self.name} was taken for {article}, with {clues.name(parts.x)} for x, {clues.name(parts.P)} for P{z}."
         )
 
-    def _described(self, frozen: Call, call: Call, given: list[Any], guard: Guard) -> Iterator[Step]:
-        parts, describer = self._known[_shape_of(call)]
-        track = self._filter.track_of(_owner(call, parts))
+    def _described(self, frozen: Scratch, call: Call, given: list[Any], guard: Guard) -> Iterator[Step]:
+        parts, sized = self._known[_shape_of(call)]
+        track = self._filter.track_of(owner := _owner(call, parts))
         if any(each is None for each in given[2:]):
             yield Step(kind="update", skipped=True, sensor_type=self.name, track=track)
             return
@@ -266,7 +274,7 @@ class Method:
         for real, its_call, batched in split(frozen, parts, given, shown, self._copier):
             step = Step(kind=parts.kind, x=real.x, P=real.P, x_after=real.new_x, P_after=real.new_P, track=track)  # type: ignore[arg-type]
             step.sensor_type, step.source, step.recovered = self.name, self._function, True
-            step.stateless, step.batched = _owner(call, parts) is None or batched, batched
+            step.stateless, step.batched = owner is None or batched, batched
             if (
                 parts.kind == "update"
                 and real.P.tobytes() == real.new_P.tobytes()
@@ -274,14 +282,23 @@ class Method:
             ):
                 step.skipped = True
             else:
-                self._fill_in(step, real, its_call, parts, describer, max(map(precision, shown)), guard)
+                if (size := 0 if real.z is None else real.z.size) not in sized:
+                    own = self._for_another_sensor(parts, frozen, call, guard) if sized and not batched else parts
+                    sized[size] = own, Describer(self.name, parts.kind == "update", self._filter.remarks)
+                self._fill_in(step, real, its_call, *sized[size], max(map(precision, shown)), guard)
+            self._filter.earlier.append(real.x.tobytes())
             yield step
+
+    def _for_another_sensor(self, parts: Parts, frozen: Scratch, call: Call, guard: Guard) -> Parts:
+        guard.arm()
+        rerun = functools.partial(self._rerun, frozen)
+        return with_stored_points(parts, numbers_in(frozen.fresh()), numbers_in(call), rerun)
 
     def _fill_in(
         self,
         step: Step,
         real: Numbers,
-        frozen: Callable[[], Call],
+        frozen: Callable[[], Scratch],
         parts: Parts,
         describer: Describer,
         eps: float,
@@ -293,7 +310,7 @@ class Method:
         def scene() -> Scene:
             guard.arm()
             root = factor(real.P, "P", eps, asymmetry=ASYMMETRY)
-            replay = Replay(self._function, frozen(), self._copier, parts, real)
+            replay = Replay(self._function, frozen(), parts, real)
             if describer.needs_checking and not replay.gives_the_same(eps):
                 self._copier.whole = True
                 raise Uncheckable(f"{self.name} gave another result when it was run again")
@@ -309,9 +326,11 @@ class Method:
             if not all(all_finite(each) for each in real if each is not None):
                 raise Uncheckable("x, P or z is not finite")
             if not describer.reused(step, real, scene):
-                (describer.predict if parts.kind == "predict" else describer.update)(
-                    step, scene(), self._given(frozen(), parts)
-                )
+                given = self._given(frozen, parts)
+                if parts.kind == "predict":
+                    describer.predict(step, scene(), given)
+                else:
+                    describer.update(step, scene(), given, filter_.earlier)
         except CovarianceError:
             # The road finds it again, and says what is wrong.
             step.jacobian = np.eye(len(real.P))
@@ -322,25 +341,26 @@ class Method:
             )
         setattr(step, "angles" if parts.kind == "predict" else "state_angles", tuple(sorted(filter_.angles)))
 
-    def _given(self, frozen: Call, parts: Parts) -> Given:
+    def _given(self, frozen: Callable[[], Scratch], parts: Parts) -> Given:
         options = self._filter.options
         model, noise = (options.fx, options.Q) if parts.kind == "predict" else (options.hx, options.R)
         if noise is None and parts.kind == "predict" and parts.idle is not None:
             # It has a Q that it never adds, which the audit then names.
-            noise = read(frozen, parts.idle)
+            noise = read(frozen().fresh(), parts.idle)
         if model is None:
             return Given(noise=noise)
         # It gets the further arguments: those that are not the filter, its x, its P or its z.
+        call = self._copier(frozen().fresh())
         taken = {place[:2] for place in (parts.x, parts.P, *parts.z)}
         names = self._clues().parameters
         taken |= {(0, 0)} if names[:1] == ["self"] else set()
-        args = tuple(value for k, value in enumerate(frozen.args) if (0, k) not in taken)
-        kwargs = {name: value for name, value in frozen.kwargs.items() if (1, name) not in taken}
+        args = tuple(value for k, value in enumerate(call.args) if (0, k) not in taken)
+        kwargs = {name: value for name, value in call.kwargs.items() if (1, name) not in taken}
         whole = signature(self._function)
         gone = {names[key] if root == 0 and key < len(names) else key for root, key in taken}
         offered = whole and inspect.Signature([each for name, each in whole.parameters.items() if name not in gone])
         args, forwarded = forward(signature(model, 1), offered, args, kwargs)
-        shape = np.shape(get(frozen, parts.x))
+        shape = np.shape(get(call, parts.x))
         return Given(
             functools.partial(_in_shape, model, shape if len(shape) < 3 else shape[1:]),
             args,

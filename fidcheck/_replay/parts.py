@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -107,15 +107,26 @@ class _Experiments:
         return place != source and _same(self.before[source], self.after.get(place))
 
 
-def changed_covariances(before: dict[Place, Array], after: dict[Place, Array]) -> list[Place]:
-    return [place for place, values in after.items() if _is_covariance(values) and not _same(before.get(place), values)]
+def changed_covariances(before: dict[Place, Array], after: dict[Place, Array], known: Collection[Place]) -> list[Place]:
+    """A slip may leave negative variances, and in a ``known`` P anything at all."""
+    return [
+        place
+        for place, values in after.items()
+        if not _same(before.get(place), values)
+        and (_is_covariance(values) or (values.size > 1 and _is_symmetric(values)) or place in known)
+    ]
+
+
+def with_stored_points(parts: Parts, before: dict[Place, Array], after: dict[Place, Array], rerun: Rerun) -> Parts:
+    """One sensor's update may use sigma points that were stored, where another's draws its own."""
+    return parts._replace(points=_stored_points(parts, _Experiments(before, after, rerun)))
 
 
 def find_parts(
     before: dict[Place, Array], after: dict[Place, Array], rerun: Rerun, clues: Clues, flat: bool
 ) -> Parts | None:
     """``None`` if it is no step of a filter. Unless the state is ``flat``, x may have more numbers than P has rows."""
-    trial, outputs = _Experiments(before, after, rerun), changed_covariances(before, after)
+    trial, outputs = _Experiments(before, after, rerun), changed_covariances(before, after, clues.known["P"])
     # Beside a matrix, a number is no P.
     size = max(
         (_side(after[place]) for place in outputs if clues.is_asked_for("P", place) or "P" not in clues.asked),
@@ -341,13 +352,13 @@ def _variances(covariance: Array) -> Array:
 
 def _is_covariance(values: Array) -> bool:
     """Or a batch of them."""
+    return _is_symmetric(values) and bool((_variances(values) >= 0).all())
+
+
+def _is_symmetric(values: Array) -> bool:
     if values.size > 1 and (values.ndim not in (2, 3) or values.shape[-1] != values.shape[-2]):
         return False
     n = _side(values)
     matrices, variances = values.reshape(-1, n, n), _variances(values)
     bound = np.sqrt(np.abs(variances[:, :, None] * variances[:, None]))
-    return bool((variances >= 0).all() and (np.abs(matrices - matrices.transpose(0, 2, 1)) <= 1e-3 * bound).all())
-
-
-def results_of(numbers: dict[Place, Array], places: Iterable[Place]) -> set[bytes]:
-    return {numbers[place].tobytes() for place in places}
+    return bool((np.abs(matrices - matrices.transpose(0, 2, 1)) <= 1e-3 * bound).all())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -15,8 +15,8 @@ from .._math.lapack import cholesky, eigenvalues, positive_root
 from .._math.square_root import SquareRoot
 from .._probing.space import Space
 from .parts import Parts, moved_points
-from .places import Call, get, read, write, writer
-from .scratch import Copier, Reusable
+from .places import Place, get, numbers_in, read, write, writer
+from .scratch import Scratch
 
 # At this share of its P, a sigma-point filter is an EKF. A power of two scales without rounding.
 SMALL = 2.0**-14
@@ -37,23 +37,23 @@ class Numbers(NamedTuple):
 
 
 class Replay:
-    """``frozen`` is a scratch copy from before the call."""
+    """``frozen`` is a copy of the call from before it ran."""
 
-    def __init__(self, function: Callable[..., Any], frozen: Call, copier: Copier, parts: Parts, real: Numbers) -> None:
+    def __init__(self, function: Callable[..., Any], frozen: Scratch, parts: Parts, real: Numbers) -> None:
         self.real, self.parts = real, parts
-        self._function, self._scratch = function, Reusable(frozen, copier)
-        self._points = None if parts.points is None else read(frozen, parts.points)
-        self._write_x, self._write_P = (writer(self._scratch.item, place) for place in (parts.x, parts.P))
-        ends = list(accumulate((np.size(get(frozen, place)) for place in parts.z), initial=0))
+        self._function, self._frozen, call = function, frozen, frozen.fresh()
+        self._points = None if parts.points is None else read(call, parts.points)
+        self._write_x, self._write_P = writer(call, parts.x), writer(call, parts.P)
+        ends = list(accumulate((np.size(get(call, place)) for place in parts.z), initial=0))
         self._write_z = [
-            (writer(self._scratch.item, place), slice(*span))
-            for place, span in zip(parts.z, pairwise(ends), strict=True)
+            (writer(call, place), slice(*span)) for place, span in zip(parts.z, pairwise(ends), strict=True)
         ]
 
-    def __call__(self, x: Array, P: Array | float = 1.0, z: Array | None = None) -> tuple[Array, Array]:
+    def __call__(
+        self, x: Array, P: Array | float = 1.0, z: Array | None = None, others: Mapping[Place, Array] | None = None
+    ) -> tuple[Array, Array]:
         """The new x and P. A number for ``P`` is a factor on the real one, and ``z`` is the real one by default."""
-        parts, real, call = self.parts, self.real, self._scratch.item
-        self._scratch.reset()
+        parts, real, call = self.parts, self.real, self._frozen.fresh()
         self._write_x(x)
         self._write_P(P if isinstance(P, np.ndarray) else real.P if P == 1 else P * real.P)
         if self._points is not None and parts.points is not None and not isinstance(P, np.ndarray):
@@ -61,8 +61,14 @@ class Replay:
         if z is not None:
             for write_part, span in self._write_z:
                 write_part(z[span])
+        for place, values in others.items() if others else ():
+            write(call, place, values)
         done = call.args, call.kwargs, self._function(*call.args, **call.kwargs)
         return read(done, parts.new_x).ravel(), read(done, parts.new_P).reshape(real.new_P.shape)
+
+    def given(self) -> dict[Place, Array]:
+        """All the numbers that the call was given."""
+        return numbers_in(self._frozen.fresh())
 
     def gives_the_same(self, eps: float) -> bool:
         """As the real call, which has worked to this precision."""

@@ -140,33 +140,41 @@ class Copier:
         return twin
 
 
-class Reusable:
-    """A scratch copy that is put back as it was before each run, which is quicker than a new one."""
+class Scratch:
+    """A copy that is put back as it was before each run, which is quicker than a new one."""
 
     def __init__(self, item: Any, copier: Copier) -> None:
-        memo: dict[int, Any] = {}
-        self.item = copier(item, memo)
-        parts = [each for each in memo.values() if not isinstance(each, tuple | MethodType)]
-        self._arrays = [
-            (each, each.copy()) for each in parts if isinstance(each, np.ndarray) and not copier.shares(each)
-        ]
-        objects = [each for each in parts if is_copied(each)]
-        holders = [
-            *(each for each in parts if isinstance(each, dict | list | deque | set)),
-            *(vars(each) for each in objects if hasattr(each, "__dict__")),
-        ]
-        self._holders = [
-            (each, each.copy(), each.update if isinstance(each, dict | set) else each.extend) for each in holders
-        ]
-        self._slots = [
-            (each, slot, attributes_of(each)[name])
-            for each in objects
-            for name, slot in _slots(_class_of(each)).items()
-            if name in attributes_of(each)
-        ]
-        self._generators = [(each, state_of(each)) for each in parts if isinstance(each, GENERATOR_TYPES)]
+        self._copier, self._parts = copier, dict[int, Any]()
+        self._item = copier(item, self._parts)
+        self._arrays: list[tuple[Any, Any]] = []
+        self._holders: list[tuple[Any, Any, Any]] = []
+        self._slots: list[tuple[Any, Any, Any]] = []
+        self._generators: list[tuple[Any, Any]] = []
 
-    def reset(self) -> None:
+    def _note_contents(self) -> None:
+        for part in self._parts.values():
+            if isinstance(part, np.ndarray):
+                self._arrays += [] if self._copier.shares(part) else [(part, part.copy())]
+            elif isinstance(part, dict | list | deque | set):
+                self._note_holder(part)
+            elif isinstance(part, GENERATOR_TYPES):
+                self._generators.append((part, state_of(part)))
+            elif not isinstance(part, tuple | MethodType) and is_copied(part):
+                self._note_holder(getattr(part, "__dict__", {}))
+                own, slots = attributes_of(part), _slots(_class_of(part))
+                self._slots += [(part, slot, own[name]) for name, slot in slots.items() if name in own]
+        self._parts.clear()
+
+    def _note_holder(self, holder: Any) -> None:
+        self._holders.append(
+            (holder, holder.copy(), holder.update if isinstance(holder, dict | set) else holder.extend)
+        )
+
+    def fresh(self) -> Any:
+        """Always the same object, as it was at first."""
+        if self._parts:
+            self._note_contents()
+            return self._item
         for array, numbers_ in self._arrays:
             array[...] = numbers_
         for holder, content, fill in self._holders:
@@ -176,6 +184,7 @@ class Reusable:
             slot.__set__(owner, value)
         for generator, state in self._generators:
             set_state(generator, state)
+        return self._item
 
 
 def is_copied(item: Any) -> bool:

@@ -8,29 +8,31 @@ So H and R come from the gains alone, and the update's new P is still there to b
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from .._audit.slips import joseph_columns
 from .._math.arrays import Array, norm
-from .._math.lapack import cholesky, eigenvalues, identity
+from .._math.lapack import cholesky, identity
 from .._probing.errors import Uncheckable
 from .._probing.space import irregular, whole_turns
 from .._roads.step import Slip
+from .gain import FAR, MOST_STEPS, NEAR, Gain, gain_at, real_gain
 from .replay import SMALL, Scene, without_dust
 
-# z is moved by so many of its σ from the real reading, where a gate may be near, and from the expected one. Before its
-# σ is known, it is moved by this share of itself.
-_NEAR, _FAR, _FIRST = 0.125, 0.5, 1e-5
-# In σ: a move that is none, and a step of the search for h that leaves no more to find. It takes so many at most.
-_NONE, _SETTLED, _MOST_STEPS = 1e-7, 1e-3, 5
-# A gain shows a direction of z if it is this share of the largest. Two matrices are the same within this share.
-_SHOWN, _SAME = 1e-6, 1e-3
+# Before the σ of z is known, it is moved by this share of itself.
+_FIRST = 1e-5
+# In σ: a move that is none, and a step of the search for h that leaves only about its square to find.
+_NONE, _SETTLED = 1e-7, 5e-3
+# Two matrices are the same within this share.
+_SAME = 1e-3
 # The slope of h is looked at in the first steps, and then this often.
 _FIRST_STEPS, _LOOK_EVERY = 2, 64
+# A whole turn in an angle moves x by less than this share of what the reading does.
+_WRAPPED = 1e-5
 _SLIPS = {
     -1.0: Slip(
         "innovation",
@@ -53,21 +55,10 @@ class Memory:
     sigma_point: bool = False
     # H over the slope of h, if it is a multiple: infinite where the update does not evaluate h.
     ratio: float = 1.0
-    steps: int = 0
-
-
-class Gain(NamedTuple):
-    """At a ``factor`` on P: the gain on the ``shown`` components of z, the z that moves nothing, and the new P."""
-
-    factor: float
-    K: Array
-    shown: list[int]
-    z: Array
-    new_P: Array
-    # (shown, n): from a move of x back to the innovation.
-    back: Array
-    # The gain on all of z.
-    whole: Array
+    # The components of z that it wraps.
+    angles: tuple[int, ...] = ()
+    # The step at which those two are to be looked at again.
+    next_look: int = 0
 
 
 class Sensing(NamedTuple):
@@ -83,23 +74,28 @@ class Sensing(NamedTuple):
     claimed: bool = True
     # Whether its gain is Kalman's for this H and R.
     kalmans: bool = True
+    # Whether its new P is that of its own gains.
+    explained: bool = True
     slip: Slip | None = None
 
 
-def learn_sensing(scene: Scene, memory: Memory) -> Sensing:
+def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
+    """``steps`` counts those of this update, with this one."""
     z = scene.replay.real.z
     assert z is not None
-    if memory.sigma is None or memory.sigma.shape != z.shape:
+    if memory.sigma is None:
         memory.sigma = _FIRST * np.where(z == 0, np.abs(z).max() or 1.0, np.abs(z))
         _remember(memory, _from_gains(scene, memory))
     sensing = _from_gains(scene, memory)
     _remember(memory, sensing)
-    memory.steps += 1
-    explained = sensing.sigma_point or _explains_P(scene, sensing.gain, sensing.H, sensing.R)
-    if not explained:
-        sensing = _with_another_gain(scene, sensing)
-    elif memory.steps <= _FIRST_STEPS or memory.steps % _LOOK_EVERY == 0:
-        memory.ratio = _ratio(scene, sensing)
+    explained = sensing.sigma_point or explains_P(scene, sensing.gain, sensing.H, sensing.R)
+    if steps >= memory.next_look:
+        ratio, memory.angles = _ratio(scene, sensing), _angles(scene, sensing.gain)
+        # A gain that is not Kalman's gives an H that is no multiple of the filter's.
+        memory.ratio = ratio if explained or ratio == math.inf else 1.0
+        memory.next_look = steps + (1 if steps < _FIRST_STEPS else _LOOK_EVERY)
+    if not explained and memory.ratio != math.inf:
+        sensing = _with_another_gain(scene, sensing)._replace(explained=False)
     if cholesky(sensing.R) is None:
         raise Uncheckable("its gain is not one that any H and R would give. Pass hx= and R=")
     return sensing._replace(
@@ -110,9 +106,11 @@ def learn_sensing(scene: Scene, memory: Memory) -> Sensing:
 def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
     """``h(x)``, in the components that the gain shows."""
     gain, minus = sensing.linear, scene.minus
+    if x.tobytes() == scene.replay.real.x.tobytes() and gain.factor == 1:
+        return gain.z[gain.shown]
     z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
     z[shown] += sensing.H.dot(minus(x, scene.replay.real.x))
-    for tries in range(_MOST_STEPS):
+    for tries in range(MOST_STEPS):
         new_x, new_P = scene.replay(x, gain.factor, z)
         if gain.factor == 1 and new_P.tobytes() == scene.replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
@@ -123,79 +121,19 @@ def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
         if tries:
             # The gain here is not the one at the filter's x, as where h bends much.
             steps = np.zeros(len(z))
-            steps[shown] = _NEAR / np.sqrt(sensing.weights)
-            gain = _gain(scene, gain.factor, z, steps, (new_x, new_P), gain.shown, x) or gain
+            steps[shown] = NEAR / np.sqrt(sensing.weights)
+            gain = gain_at(scene, gain.factor, z, steps, (new_x, new_P), gain.shown, x) or gain
             step = gain.back.dot(minus(new_x, x))
         z[shown] -= step
     raise Uncheckable("the search for h does not settle")
 
 
-def real_gain(scene: Scene, sigma: Array) -> Gain:
-    """From the real reading, and again from the expected one if the move is not affine, as when it is clipped."""
-    x, _, z, new_x, new_P = scene.replay.real
-    assert z is not None
-    base = (new_x, new_P) if scene.exact else scene.replay(x)
-    for _ in range(_MOST_STEPS):
-        found = _gain(scene, 1.0, z, _NEAR * sigma, base)
-        if found is None:
-            raise Uncheckable("its x does not move with z here, as when the innovation is clipped")
-        gain = found
-        z, base = gain.z, scene.replay(x, 1.0, gain.z)
-        if norm(scene.root.whiten_vector(scene.minus(base[0], x))) < _SETTLED**2 + scene.rounding:
-            break
-    return gain._replace(new_P=base[1])
-
-
-def _gain(
-    scene: Scene,
-    factor: float,
-    z: Array,
-    steps: Array,
-    base: tuple[Array, Array] | None = None,
-    shown: list[int] | None = None,
-    at: Array | None = None,
-) -> Gain | None:
-    x, P = scene.replay.real.x if at is None else at, scene.replay.real.P
-    new_x, new_P = base or scene.replay(x, factor, z)
-    columns = []
-    for k in range(len(z)) if shown is None else shown:
-        for sign in (1.0, -1.0):
-            moved, spread = scene.replay(x, factor, z + sign * steps[k] * identity(len(z))[k])
-            column = sign * scene.minus(moved, new_x)
-            # A gate, or the wrap of an angle, may lie on one side.
-            if spread.tobytes() != (factor * P).tobytes() and norm(scene.root.whiten_vector(column)) < _FAR * 8:
-                break
-        columns.append(column)
-    moves = np.transpose(columns)
-    whole = moves / (steps if shown is None else steps[shown])
-    white = scene.root.whiten(moves)
-    if shown is None:
-        shown = _shown(white)
-        moves, white = moves[:, shown], white[:, shown]
-    if not shown:
-        return None
-    back = steps[shown, None] * scene.root.weights(np.linalg.solve(white.T.dot(white), white.T).T).T
-    expected = z.copy()
-    expected[shown] -= back.dot(scene.minus(new_x, x))
-    return Gain(factor, moves / steps[shown], shown, expected, new_P, back, whole)
-
-
-def _shown(white: Array) -> list[int]:
-    """As many components of z as the gain has directions."""
-    square = white.T.dot(white)
-    if square.diagonal().all() and eigenvalues(square)[0] > _SHOWN**2 * square.trace():
-        return list(range(white.shape[1]))
-    upper, order = qr(white, mode="r", pivoting=True)
-    pivots = np.abs(upper.diagonal())
-    return sorted(order[: len(pivots)][pivots > _SHOWN * pivots.max(initial=0.0)].tolist())
-
-
 def _from_gains(scene: Scene, memory: Memory) -> Sensing:
     assert memory.sigma is not None
-    gain, steps = real_gain(scene, memory.sigma), _FAR * memory.sigma
+    gain, steps = real_gain(scene, memory.sigma), FAR * memory.sigma
 
     def at(factor: float) -> Gain:
-        found = _gain(scene, factor, gain.z, steps, shown=gain.shown)
+        found = gain_at(scene, factor, gain.z, steps, shown=gain.shown)
         assert found is not None
         return found
 
@@ -206,6 +144,8 @@ def _from_gains(scene: Scene, memory: Memory) -> Sensing:
         memory.sigma_point = scene.replay.parts.points is not None or norm(shift) > 10 * _NONE + 16 * scene.rounding
     if memory.sigma_point or second is None:
         first, second = at(SMALL), at(16 * SMALL)
+        if np.allclose(first.K, second.K, _SAME**3, 0):
+            raise Uncheckable("its gain does not follow its P, as when it reuses sigma points. Pass hx= and R=")
     alpha, m = second.factor / first.factor, len(gain.shown)
     HK = (alpha * np.linalg.solve(first.back.dot(second.K), identity(m)) - identity(m)) / (alpha - 1)
     white = scene.root.whiten(first.K)
@@ -243,7 +183,7 @@ def _remember(memory: Memory, sensing: Sensing) -> None:
     memory.factor = 2.0 ** (even if abs(even) > 1 else 2.0)
 
 
-def _explains_P(scene: Scene, gain: Gain, H: Array, R: Array) -> bool:
+def explains_P(scene: Scene, gain: Gain, H: Array, R: Array) -> bool:
     if (N := cholesky(R)) is None:
         return False
     columns = np.concatenate(joseph_columns(scene.root.S, H.dot(scene.root.S), N, gain.K), axis=1)
@@ -280,6 +220,23 @@ def _ratio(scene: Scene, sensing: Sensing) -> float:
     return ratio if norm(claimed - ratio * slope) < 10 * _SAME * norm(claimed) else 1.0
 
 
+def _angles(scene: Scene, gain: Gain) -> tuple[int, ...]:
+    """A whole turn in such a component of z makes no difference to x."""
+    (x, _, z, *_), replay = scene.replay.real, scene.replay
+    assert z is not None
+    if len(gain.shown) < len(z):
+        return ()
+    base, found = replay(x)[0], []
+    for k in np.flatnonzero(np.abs(z) <= math.tau).tolist():
+        with suppress(Exception):
+            turned = replay(x, 1.0, z - math.copysign(math.tau, z[k]) * identity(len(z))[k])[0]
+            moved, by_the_reading = (norm(scene.root.whiten_vector(scene.minus(base, each))) for each in (turned, x))
+            # A gate or a clip would not tell that turn from any other large step.
+            far = replay(x, 1.0, z - math.copysign(math.pi, z[k]) * identity(len(z))[k])[0]
+            found += [k] * (moved < _WRAPPED * by_the_reading and not np.array_equal(far, base))
+    return tuple(found)
+
+
 def _with_another_gain(scene: Scene, sensing: Sensing) -> Sensing:
     """A gain may be underweighted, or leave some states out. Joseph's form then has the true H and R."""
     S, gain = scene.root.S, sensing.gain
@@ -287,6 +244,6 @@ def _with_another_gain(scene: Scene, sensing: Sensing) -> Sensing:
     H, A = scene.root.weights(J.T).T, S - gain.K.dot(J)
     R = gain.back.dot(gain.new_P - A.dot(A.T)).dot(gain.back.T)
     is_kalmans = norm(gain.K.dot(J - sensing.H.dot(S)) / scene.root.scale[:, None]) < _resolution(scene)
-    if is_kalmans or not _explains_P(scene, gain, H, R := (R + R.T) / 2):
+    if is_kalmans or not explains_P(scene, gain, H, R := (R + R.T) / 2):
         return sensing
     return sensing._replace(H=H, R=R, claimed=False, kalmans=False)

@@ -1,0 +1,95 @@
+"""Learn an update's gain. Its new x is affine in z."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._math.arrays import Array, norm
+from .._math.lapack import eigenvalues, identity
+from .._probing.errors import Uncheckable
+from .replay import Scene
+
+# z is moved by so many of its σ from the real reading, where a gate may be near, and from the expected one.
+NEAR, FAR = 0.125, 0.5
+# A search for the z that moves nothing takes so many steps at most, and ends at a move of so many σ.
+MOST_STEPS, _NO_MOVE = 5, 1e-6
+# A gain shows a direction of z if it is this share of the largest.
+_SHOWN = 1e-6
+
+
+class Gain(NamedTuple):
+    """At a ``factor`` on P: the gain on the ``shown`` components of z, the z that moves nothing, and the new P."""
+
+    factor: float
+    K: Array
+    shown: list[int]
+    z: Array
+    new_P: Array
+    # (shown, n): from a move of x back to the innovation.
+    back: Array
+    # The gain on all of z.
+    whole: Array
+
+
+def real_gain(scene: Scene, sigma: Array) -> Gain:
+    """From the real reading, and again from the expected one if the move is not affine, as when it is clipped."""
+    x, _, z, new_x, new_P = scene.replay.real
+    assert z is not None
+    base = (new_x, new_P) if scene.exact else scene.replay(x)
+    for _ in range(MOST_STEPS):
+        found = gain_at(scene, 1.0, z, NEAR * sigma, base)
+        if found is None:
+            raise Uncheckable("its x does not move with z here, as when the innovation is clipped")
+        gain = found
+        z, base = gain.z, scene.replay(x, 1.0, gain.z)
+        if norm(scene.root.whiten_vector(scene.minus(base[0], x))) < _NO_MOVE + scene.rounding:
+            break
+    return gain._replace(new_P=base[1])
+
+
+def gain_at(
+    scene: Scene,
+    factor: float,
+    z: Array,
+    steps: Array,
+    base: tuple[Array, Array] | None = None,
+    shown: list[int] | None = None,
+    at: Array | None = None,
+) -> Gain | None:
+    """From a step in each ``shown`` component of z, at the real x or else ``at`` another. ``base`` is without any."""
+    x, P = scene.replay.real.x if at is None else at, scene.replay.real.P
+    new_x, new_P = base or scene.replay(x, factor, z)
+    columns, unchanged = [], (factor * P).tobytes()
+    for k in range(len(z)) if shown is None else shown:
+        for sign in (1.0, -1.0):
+            moved, spread = scene.replay(x, factor, z + sign * steps[k] * identity(len(z))[k])
+            column = scene.minus(moved, new_x) if sign > 0 else scene.minus(new_x, moved)
+            # A gate, or the wrap of an angle, may lie on one side.
+            if spread.tobytes() != unchanged and norm(scene.root.whiten_vector(column)) < FAR * 8:
+                break
+        columns.append(column)
+    moves = np.array(columns).T
+    whole = moves / (steps if shown is None else steps[shown])
+    white = scene.root.whiten(moves)
+    if shown is None:
+        shown = _shown(white)
+        moves, white = moves[:, shown], white[:, shown]
+    if not shown:
+        return None
+    back = steps[shown, None] * scene.root.weights(np.linalg.solve(white.T.dot(white), white.T).T).T
+    expected = z.copy()
+    expected[shown] -= back.dot(scene.minus(new_x, x))
+    return Gain(factor, moves / steps[shown], shown, expected, new_P, back, whole)
+
+
+def _shown(white: Array) -> list[int]:
+    """As many components of z as the gain has directions."""
+    square = white.T.dot(white)
+    if square.diagonal().all() and eigenvalues(square)[0] > _SHOWN**2 * square.trace():
+        return list(range(white.shape[1]))
+    upper, order = qr(white, mode="r", pivoting=True)
+    pivots = np.abs(upper.diagonal())
+    return sorted(order[: len(pivots)][pivots > _SHOWN * pivots.max(initial=0.0)].tolist())
