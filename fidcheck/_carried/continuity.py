@@ -27,8 +27,8 @@ _MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
 _MOVED = 1e-3
 # A variance that is made this many times larger is given up, and not inflated.
 _GIVEN_UP = 100.0
-# A P whose correlations are this near those that we inferred is the same, and one this near is what the step left.
-_SAME, _LEFT = 1e-13, 1e-4
+# A P whose correlations are this near those that we inferred is what the step left.
+_LEFT = 1e-4
 
 
 class StepEnd(NamedTuple):
@@ -54,8 +54,7 @@ class StepEnd(NamedTuple):
         """To within what a sigma-point filter, or another order of sums, may differ by."""
         if self.P is not None and self.P.tobytes() == P.tobytes():
             return True
-        S, sigma = self.root.S, self.root.sigma
-        return len(P) == len(S) and bool((np.abs(S.dot(S.T) - P) <= _LEFT * sigma * sigma[:, None]).all())
+        return self.root.is_root_of(P, _LEFT)
 
 
 class Change(NamedTuple):
@@ -72,10 +71,8 @@ class Change(NamedTuple):
 def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
     if last is not None and last.P is not None and now.P.tobytes() == last.P.tobytes():
         return last.root
-    if last is not None and last.P is None and len(last.root.S) == len(now.P) and not last.root.singular:
-        S, sigma = last.root.S, last.root.sigma
-        if (np.abs(S.dot(S.T) - now.P) <= _SAME * sigma * sigma[:, None]).all():
-            return last.root
+    if last is not None and last.P is None and not last.root.singular and last.root.is_root_of(now.P):
+        return last.root
     rank = last.root.rank if last is not None and last.root.singular and len(last.root.S) == len(now.P) else None
     return factor(now.P, "P", now.eps, asymmetry=ASYMMETRY, rank=rank)
 

@@ -20,6 +20,8 @@ _MOST_OTHERS = 6
 _BOUND = 2.0
 # Free noise is not tried on a filter for which no term has earned even this share of its price.
 _NOTHING_THERE = 0.6
+# The noise of an input may give a scale this share of its gain.
+_BY_THE_INPUT = 0.1
 
 
 class Explanations(NamedTuple):
@@ -58,12 +60,13 @@ def explanations(evidence: Evidence, terms: Sequence[Term], found: Found) -> Exp
         (fitted,) = score(evidence, noise[-1:])
         # The best of the known causes does not fit. It may be the nearest to the truth all the same.
         return Explanations(fitted, [best] * bool(best.world.terms), False, noise, [])
-    # A mirror's Q comes free.
     close = [each for each in found.tried if each.merit + each.slack > best.merit - CLOSE]
+    # A mirror's Q comes free. Unless a third sensor rules it out, only the input does, and a noisy one is no evidence.
+    behind = CLOSE + _BY_THE_INPUT * (best.likelihood - found.plain.likelihood) * evidence.model.noisy_input
     close += [
         each
         for each in mirrored
-        if each.likelihood + each.slack > best.likelihood - CLOSE and is_supported(evidence, each)
+        if each.likelihood + each.slack > best.likelihood - behind and is_supported(evidence, each)
     ]
     distinct = _distinct(best, sorted(close, key=lambda each: -each.merit))
     mimics = [each for each in distinct if best is found.plain and not beats_plain_noise(each, found.plain)]

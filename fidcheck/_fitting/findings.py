@@ -46,9 +46,8 @@ class Findings:
             # More noise soaks up any misfit, so what is unexplained comes before it.
             noise = (k for k, each in enumerate(found) if each.kind in ("Q", "R", "colour", "wander"))
             found.insert(next(noise, len(found)), misfit)
-        # A gate is safe only if the other readings are sound. Otherwise it may turn away those that tell most.
-        sound = misfit is None and self._explained.named and all(harm < _LASTING_RISK for harm, _, _ in ranked)
-        return (*self._facts(sound), *found)
+        understood = misfit is None and self._explained.named
+        return (*self._facts(understood, all(harm < _LASTING_RISK for harm, _, _ in ranked)), *found)
 
     def of_time(self, fact: Finding) -> Finding:
         return self._tried(replace(fact, sure=True), "facts") if fact.form == "step" else replace(fact, sure=True)
@@ -150,12 +149,13 @@ class Findings:
         faded = harm.cycle[min(np.flatnonzero(alone >= _LASTING_RISK)[-1] + 1, len(alone) - 1)]
         return -1.0, replace(finding, until=self._model.step_of(faded))
 
-    def _facts(self, sound: bool) -> list[Finding]:
+    def _facts(self, understood: bool, sound: bool) -> list[Finding]:
+        """To drop readings is safe only if the others are ``understood``. A gate also needs them to be ``sound``."""
         found = []
         for sensor in self._model.sensors:
             reads = tuple(self._names[k] for k in sensor.reads)
             for fact in sensor.screened.facts:
-                doubt: Doubt | None = None if sound or fact.kind != "outliers" else "later"
+                doubt: Doubt | None = None if understood and (sound or fact.kind != "outliers") else "later"
                 found.append(self._tried(replace(fact, sure=doubt is None, doubt=doubt, reads=reads), "facts"))
         return found
 

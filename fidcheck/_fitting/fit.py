@@ -93,6 +93,8 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     since, until = findings.steps(trials.stretches[0].window or WHOLE)
     mimics = [(stand_in(each, explained.fitted.world), each.world) for each in explained.mimics]
     wider = any(each.kind in ("Q", "R") and each.sure for each in told)
+    # Each remedy has been tried without the readings that are held, so none is offered while they are in doubt.
+    tried_as_it_is = all(each.sure for each in told if each.kind == "repeat")
     fit = replace(
         plain,
         risk=risks[0],
@@ -100,7 +102,7 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         since=since,
         until=until,
         findings=told,
-        widening=findings.widening() if no_cause_is_sure(told) else (),
+        widening=findings.widening() if no_cause_is_sure(told) and tried_as_it_is else (),
         mimics=tuple(findings.of(term, world) for term, world in mimics if term is not None and term.moves and wider),
         fault=plain.fault or _harmful_edits(explained.fitted.world, names, trials),
         risk_after=trials.outcome(ALL).risk if told and wrong_time is None else None,

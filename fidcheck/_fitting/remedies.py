@@ -37,9 +37,11 @@ class Trials:
         self.truths = [each.world for each in (explained.fitted, *explained.others)]
         self.truths += [world for _, world in checks.slow_errors.values()]
         self.first_factor = checks.first_factors[0]
-        # A new state for a sensor's error shifts the trust to the others, so it takes a world that fits.
+        # A new state for a sensor's error shifts the trust to the others, so it takes a world that fits, and no rival
+        # in which something else is off.
+        disputed = misfit is not None or any(term.moves for each in explained.others for term in each.world.terms)
         candidates = (
-            _widening(world, misfit is not None or any(term.moves for term in world.terms))
+            _widening(world, disputed or any(term.moves for term in world.terms))
             for world in (self.mended, *explained.noise)
         )
         inflation = 1.0 if misfit is None else max(misfit.value, 1.0)

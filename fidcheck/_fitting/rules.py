@@ -13,7 +13,8 @@ from .noise_terms import Colour
 from .remedies import ALL, Trials
 from .terms import WHOLE, Term
 
-# More causes than this, with one of them in doubt, are a patchwork. A colour's time is known within this logarithm.
+# So many causes in doubt, or more than so many with a harmful one in doubt, are a patchwork.
+# A colour's time is known within this logarithm.
 _FEW, _KNOWN_TIME = 2, 0.7
 
 
@@ -33,12 +34,14 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
     for term in blurred:
         found.setdefault(term, "later")
     in_doubt = set(found.values()) - {"later"}
+    patchwork = bool(in_doubt) and len(found) >= _FEW
     for term in [term for term in told if term not in found] if found else ():
         # The remedies have been tried together. If some are held back, each of the others must be safe by itself.
         harms = any(trials.does_harm(("only", term), truth) for truth in (0, *trials.others))
         # A stretch of the run can be fitted to almost anything that the other terms leave over.
         passing = term.moves and term.window != WHOLE and in_doubt
-        if harms or passing or (unsettled and (not term.plain or term.window != WHOLE or len(told) > _FEW)):
+        only_noise = term.plain and term.window == WHOLE and len(told) <= _FEW
+        if harms or passing or (patchwork and not term.plain) or (unsettled and not only_noise):
             found[term] = "later"
     return found
 

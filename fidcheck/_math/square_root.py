@@ -24,6 +24,8 @@ _LARGE = 32
 _SAFE_TO_SQUARE = 1e-9
 # A whitened covariance this near the identity, for each state, is the identity but for rounding.
 _ROUNDING = 1e-8
+# Two orders of the same sums differ by this share at most.
+_LAST_DIGITS = 1e-13
 
 
 class CovarianceError(ValueError):
@@ -33,7 +35,7 @@ class CovarianceError(ValueError):
 class SquareRoot:
     """``S``, of shape (n, rank), with ``S Sᵀ = P``. The rows ``kept`` form a lower triangle."""
 
-    __slots__ = ("S", "_triangle", "kept", "rank", "scale", "sigma", "singular")
+    __slots__ = ("S", "_square", "_triangle", "kept", "rank", "scale", "sigma", "singular")
 
     def __init__(self, S: Array, kept: Array | None = None, sigma: Array | None = None) -> None:
         self.S = S
@@ -44,6 +46,7 @@ class SquareRoot:
         #: Divide by this for a size in σ: it is infinite for a state without variance.
         self.scale = self.sigma if kept is None else np.where(self.sigma > 0, self.sigma, np.inf)
         self._triangle = S if kept is None else S[kept]
+        self._square = b""
 
     def whiten(self, B: Array) -> Array:
         """``S⁻¹ B``, (rank, k), for ``B`` of shape (n, k). Any part in the null space of ``P`` is left out."""
@@ -51,6 +54,15 @@ class SquareRoot:
 
     def whiten_vector(self, b: Array) -> Array:
         return solve_lower(self._triangle, b if self.kept is None else b[self.kept])
+
+    def is_root_of(self, P: Array, share: float = _LAST_DIGITS) -> bool:
+        """To within this share of the product of the two σ, in each entry."""
+        if len(P) != len(self.S):
+            return False
+        # Several stages ask this of the P that a step starts from, which is nearly always the same to the last digits.
+        if P.tobytes() != self._square and agree(self.S.dot(self.S.T), P, _LAST_DIGITS, self.sigma):
+            self._square = P.tobytes()
+        return P.tobytes() == self._square or agree(self.S.dot(self.S.T), P, share, self.sigma)
 
     def in_sigmas(self, errors: Array) -> float:
         """The whitened size of independent ``errors``, (n,), one in each row."""
@@ -75,6 +87,12 @@ class SquareRoot:
         passed_on = np.abs(self.S @ self.whiten(np.diag(error))).sum(axis=1)
         size = np.abs(inside).max(initial=1.0)
         return bool((outside > 8 * (error + passed_on) + 1e-6 * size * self.sigma + _UNDERFLOW).any())
+
+
+def agree(a: Array, b: Array, share: float, sigma: Array | None = None) -> bool:
+    """Whether two covariances do, to within this share of ``σᵢ σⱼ``. By default ``sigma`` is that of ``b``."""
+    sigma = np.sqrt(np.abs(b.diagonal())) if sigma is None else sigma
+    return bool(np.count_nonzero(np.abs(a - b) <= (share * sigma) * sigma[:, None]) == b.size)
 
 
 def covariance_gap(*columns: Array) -> Array | None:

@@ -16,7 +16,8 @@ from .._probing.isolation import isolated, probing
 from .._probing.running import Running
 from .._records.entries import Remark
 from .._replay.describe import Remarks
-from .._replay.method import Begun, Filter, Method, Options
+from .._replay.given import Options
+from .._replay.method import Begun, Filter, Method
 from .._roads.locations import origin_of
 from .._roads.step import Step
 from .._roads.track import Track

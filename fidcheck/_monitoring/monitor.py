@@ -19,7 +19,7 @@ from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Record
 from .._records.tally import Verdict
-from .._replay.method import Options
+from .._replay.given import Options
 from .._roads.locations import origin_of
 from .._roads.options import ModelOptions, vectorized_models
 from .._roads.pipeline import Pipeline

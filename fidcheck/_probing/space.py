@@ -109,9 +109,9 @@ FLAT = Space()
 
 
 def _by_residual(residual: Residual, values: Array, centre: Array, shape: tuple[int, ...]) -> Array:
-    pairs = zip(values.copy().reshape(shape), centre[None].repeat(len(values), axis=0).reshape(shape), strict=True)
+    b = centre.reshape(shape[1:])
     try:
-        rows = np.array([np.array(residual(a, b), dtype=float).ravel() for a, b in pairs])
+        rows = np.array([np.array(residual(a, b.copy()), float).ravel() for a in values.copy().reshape(shape)])
     except Exception as error:
         raise OutputError(f"residual raised {describe(error)}") from error
     if not all_finite(rows):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._probing.errors import Uncheckable
 from .._roads.step import Slip, Step
 from .familiar import is_as_before, sensing_with, slope_with
 from .gain import real_gain
+from .given import Given
 from .linear import LinearModels, moves_linearly, senses_linearly
 from .predict import Motion, learn_motion
 from .replay import SMALL, Numbers, Scene, tidied
@@ -26,17 +27,6 @@ _RECHECK_EVERY = 32
 # An offset under this many σ is rounding, and so is a change of P with z under this share.
 _NO_OFFSET, _SAME_P = 1e-6, 1e-5
 _NEVER_CORRECTED = Slip("innovation", "the update makes P smaller, but x is never corrected: it does not depend on z")
-
-
-class Given(NamedTuple):
-    """What the user has said of a function's model, with the call's arguments bound."""
-
-    model: Callable[..., Any] | None = None
-    args: tuple[Any, ...] = ()
-    kwargs: dict[str, Any] = {}  # noqa: RUF012 (never written)
-    noise: Any = None
-    # The user's own function, which `model` calls.
-    source: Any = None
 
 
 class Remarks(NamedTuple):
@@ -195,7 +185,10 @@ class Describer:
 
 
 def _moved(scene: Scene, sigma_point: bool, x: Array) -> Array:
-    return scene.replay(x, SMALL if sigma_point else 1.0)[0]
+    real = scene.replay.real
+    if scene.exact and not sigma_point and x.tobytes() == real.x.tobytes():
+        return real.new_x
+    return scene.replay.moved(x, SMALL if sigma_point else 1.0)
 
 
 def _where_P_depends_on_z(step: Step, sensing: Sensing, real: Numbers) -> None:

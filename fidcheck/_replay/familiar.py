@@ -11,7 +11,7 @@ import numpy as np
 
 from .._math.arrays import EPS, Array
 from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, agree
 from .gain import NEAR, gain_at
 from .replay import Scene
 from .update import Sensing, explains_P
@@ -21,7 +21,7 @@ _SAME = 5e-7
 
 
 def is_as_before(noise: Array, before: Array | None) -> bool:
-    return before is not None and before.shape == noise.shape and _agree(noise, before, _SAME)
+    return before is not None and before.shape == noise.shape and agree(noise, before, _SAME)
 
 
 def slope_with(Q: Array, scene: Scene) -> Array | None:
@@ -32,9 +32,9 @@ def slope_with(Q: Array, scene: Scene) -> Array | None:
     # This weighs the rounding of x against the bend of a calm model.
     steps = math.sqrt(scene.rounding + 64 * EPS) * root.sigma
     starts = x + np.diag(steps)
-    moved = np.array([scene.replay(start)[0] for start in starts])
+    moved = np.array([scene.replay.moved(start) for start in starts])
     F: Array = scene.space.subtract(moved, new_x, x.shape).T / (starts.diagonal() - x)
-    return F if _agree(F.dot(P).dot(F.T) + Q, new_P, _SAME) else None
+    return F if agree(F.dot(P).dot(F.T) + Q, new_P, _SAME) else None
 
 
 def sensing_with(R: Array, scene: Scene) -> Sensing | None:
@@ -48,10 +48,5 @@ def sensing_with(R: Array, scene: Scene) -> Sensing | None:
     after = SquareRoot(lower)
     H = after.weights(after.whiten(gain.K.dot(R))).T
     S = gain.back.dot(P - new_P).dot(gain.back.T)
-    is_kalmans = _agree(H.dot(P).dot(H.T) + R, S, _SAME) and explains_P(scene, gain, H, R)
+    is_kalmans = agree(H.dot(P).dot(H.T) + R, S, _SAME) and explains_P(scene, gain, H, R)
     return Sensing(gain, gain, H, R, 1 / variance, False) if is_kalmans else None
-
-
-def _agree(a: Array, b: Array, share: float) -> bool:
-    sigma = np.sqrt(np.abs(b.diagonal()))
-    return not np.count_nonzero(~(np.abs(a - b) <= share * sigma * sigma[:, None]))

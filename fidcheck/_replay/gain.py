@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
-from .._math.arrays import Array, norm
-from .._math.lapack import eigenvalues, identity
+from .._math.arrays import Array, norm, trace
+from .._math.lapack import cholesky, eigenvalues, identity
+from .._math.square_root import SquareRoot
 from .._probing.errors import Uncheckable
 from .replay import Scene
 
@@ -73,22 +74,22 @@ def gain_at(
         columns.append(column)
     moves = np.array(columns).T
     whole = moves / (steps if shown is None else steps[shown])
-    white = scene.root.whiten(moves)
-    if shown is None:
-        shown = _shown(white)
-        moves, white = moves[:, shown], white[:, shown]
-    if not shown:
+    K, white = whole, scene.root.whiten(moves)
+    if shown is None and len(shown := _shown(white)) < len(z):
+        K, white = K[:, shown], white[:, shown]
+    if not shown or (lower := cholesky(white.T.dot(white))) is None:
         return None
-    back = steps[shown, None] * scene.root.weights(np.linalg.solve(white.T.dot(white), white.T).T).T
+    square, own = SquareRoot(lower), slice(None) if len(shown) == len(z) else shown
+    back = steps[own, None] * scene.root.weights(square.weights(square.whiten(white.T)).T).T
     expected = z.copy()
-    expected[shown] -= back.dot(scene.minus(new_x, x))
-    return Gain(factor, moves / steps[shown], shown, expected, new_P, back, whole)
+    expected[own] -= back.dot(scene.minus(new_x, x))
+    return Gain(factor, K, shown, expected, new_P, back, whole)
 
 
 def _shown(white: Array) -> list[int]:
     """As many components of z as the gain has directions."""
     square = white.T.dot(white)
-    if square.diagonal().all() and eigenvalues(square)[0] > _SHOWN**2 * square.trace():
+    if square.diagonal().all() and eigenvalues(square)[0] > _SHOWN**2 * trace(square):
         return list(range(white.shape[1]))
     upper, order = qr(white, mode="r", pivoting=True)
     pivots = np.abs(upper.diagonal())

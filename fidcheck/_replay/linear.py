@@ -9,7 +9,7 @@ import numpy as np
 from .._audit.outcome import kalman_gain
 from .._math.arrays import Array, norm
 from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, agree
 from .._probing.space import irregular
 from .replay import Numbers, Scene
 from .update import Sensing, expected_at
@@ -65,7 +65,7 @@ class LinearModels:
             K = kalman_gain(SquareRoot(lower), model.matrix, P.T)
             right = P - K.dot(moved)
         sigma = np.sqrt(np.abs(new_P.diagonal()))
-        if right.shape != new_P.shape or not (np.abs(right - new_P) <= _SAME * sigma * sigma[:, None]).all():
+        if right.shape != new_P.shape or not agree(right, new_P, _SAME, sigma):
             return False
         if len(model.gave) >= _MOST_COVARIANCES:
             model.gave.clear()

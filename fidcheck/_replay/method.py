@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import inspect
-import math
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
@@ -18,14 +16,14 @@ from .._math.arrays import EPS, Array, all_finite, precision
 from .._math.square_root import CovarianceError, factor
 from .._probing.errors import Uncheckable, describe
 from .._probing.space import Space
-from .._roads.arguments import forward, signature
 from .._roads.step import Step
 from .._roads.track import Track
 from .batches import split
-from .describe import Describer, Given, Remarks
+from .describe import Describer, Remarks
+from .given import Options, given_for, positional_names
 from .outside import Guard, Outside, Snapshot
 from .parts import Clues, Parts, Undecided, changed_covariances, find_parts, with_stored_points
-from .places import RESULT, Attribute, Call, Place, get, numbers_in, read, write
+from .places import RESULT, Attribute, Call, Place, get, numbers_in, write
 from .replay import Numbers, Replay, Scene, angles_of
 from .scratch import Copier, Scratch, is_copied
 
@@ -34,16 +32,6 @@ _TRIES = 4
 _BY_HAND = (
     "Put monitor.predict(fx, x, P, Q, F) before its predict, and monitor.update(hx, x, P, R, H, z=z) before its update"
 )
-
-
-class Options(NamedTuple):
-    """The user's keywords: the names of x, P and z, and any model or noise that is given."""
-
-    names: Mapping[str, str] = {}
-    fx: Callable[..., Any] | None = None
-    hx: Callable[..., Any] | None = None
-    Q: Any = None
-    R: Any = None
 
 
 @dataclass
@@ -78,6 +66,15 @@ class _Known(NamedTuple):
     parts: Parts
     # For each size of z, as one function may serve several sensors.
     sized: dict[int, tuple[Parts, Describer]]
+
+
+class _Numbered(NamedTuple):
+    """A call for one target, and the precision in which it has worked."""
+
+    real: Numbers
+    frozen: Callable[[], Scratch]
+    parts: Parts
+    eps: float
 
 
 class Method:
@@ -245,9 +242,8 @@ class Method:
         return numbers_in(call._replace(result=self._function(*call.args, **call.kwargs)))
 
     def _clues(self) -> Clues:
-        found, filter_ = signature(self._function), self._filter
-        names = [name for name, each in (found.parameters if found else {}).items() if each.kind < each.VAR_POSITIONAL]
-        return Clues(filter_.options.names, names, filter_.known, filter_.results)
+        filter_ = self._filter
+        return Clues(filter_.options.names, positional_names(self._function), filter_.known, filter_.results)
 
     def _keep(self, parts: Parts, call: Call, clues: Clues) -> None:
         filter_ = self._filter
@@ -285,7 +281,8 @@ class Method:
                 if (size := 0 if real.z is None else real.z.size) not in sized:
                     own = self._for_another_sensor(parts, frozen, call, guard) if sized and not batched else parts
                     sized[size] = own, Describer(self.name, parts.kind == "update", self._filter.remarks)
-                self._fill_in(step, real, its_call, *sized[size], max(map(precision, shown)), guard)
+                own, describer = sized[size]
+                self._fill_in(step, _Numbered(real, its_call, own, max(map(precision, shown))), describer, guard)
             self._filter.earlier.append(real.x.tobytes())
             yield step
 
@@ -294,39 +291,30 @@ class Method:
         rerun = functools.partial(self._rerun, frozen)
         return with_stored_points(parts, numbers_in(frozen.fresh()), numbers_in(call), rerun)
 
-    def _fill_in(
-        self,
-        step: Step,
-        real: Numbers,
-        frozen: Callable[[], Scratch],
-        parts: Parts,
-        describer: Describer,
-        eps: float,
-        guard: Guard,
-    ) -> None:
-        filter_ = self._filter
+    def _scene(self, call: _Numbered, describer: Describer, guard: Guard) -> Scene:
+        real, frozen, parts, eps = call
+        guard.arm()
+        root, filter_ = factor(real.P, "P", eps, asymmetry=ASYMMETRY), self._filter
+        replay = Replay(self._function, frozen(), parts, real)
+        if describer.needs_checking and not replay.gives_the_same(eps):
+            self._copier.whole = True
+            raise Uncheckable(f"{self.name} gave another result when it was run again")
+        if describer.is_new and filter_.space.flat:
+            filter_.angles |= angles_of(replay, root)
+        space = Space(tuple(filter_.angles)) if filter_.space.flat else filter_.space
+        rounding = 64 * root.in_sigmas(np.spacing(np.abs(real.x))) if real.x.shape == root.sigma.shape else 0.0
+        return Scene(replay, root, space, eps == EPS, rounding)
 
-        @functools.cache
-        def scene() -> Scene:
-            guard.arm()
-            root = factor(real.P, "P", eps, asymmetry=ASYMMETRY)
-            replay = Replay(self._function, frozen(), parts, real)
-            if describer.needs_checking and not replay.gives_the_same(eps):
-                self._copier.whole = True
-                raise Uncheckable(f"{self.name} gave another result when it was run again")
-            if describer.is_new and filter_.space.flat:
-                filter_.angles |= angles_of(replay, root)
-            space = Space(tuple(filter_.angles)) if filter_.space.flat else filter_.space
-            rounding = 64 * root.in_sigmas(np.spacing(np.abs(real.x))) if real.x.shape == root.sigma.shape else 0.0
-            return Scene(replay, root, space, eps == EPS, rounding)
-
+    def _fill_in(self, step: Step, call: _Numbered, describer: Describer, guard: Guard) -> None:
+        (real, frozen, parts, eps), filter_ = call, self._filter
+        scene = functools.partial(self._scene, call, describer, guard)
         if eps > EPS:
             step.P, step.P_after = real.P.astype(np.float32), real.new_P.astype(np.float32)
         try:
             if not all(all_finite(each) for each in real if each is not None):
                 raise Uncheckable("x, P or z is not finite")
             if not describer.reused(step, real, scene):
-                given = self._given(frozen, parts)
+                given = given_for(self._function, parts, filter_.options, lambda: self._copier(frozen().fresh()))
                 if parts.kind == "predict":
                     describer.predict(step, scene(), given)
                 else:
@@ -341,44 +329,12 @@ class Method:
             )
         setattr(step, "angles" if parts.kind == "predict" else "state_angles", tuple(sorted(filter_.angles)))
 
-    def _given(self, frozen: Callable[[], Scratch], parts: Parts) -> Given:
-        options = self._filter.options
-        model, noise = (options.fx, options.Q) if parts.kind == "predict" else (options.hx, options.R)
-        if noise is None and parts.kind == "predict" and parts.idle is not None:
-            # It has a Q that it never adds, which the audit then names.
-            noise = read(frozen().fresh(), parts.idle)
-        if model is None:
-            return Given(noise=noise)
-        # It gets the further arguments: those that are not the filter, its x, its P or its z.
-        call = self._copier(frozen().fresh())
-        taken = {place[:2] for place in (parts.x, parts.P, *parts.z)}
-        names = self._clues().parameters
-        taken |= {(0, 0)} if names[:1] == ["self"] else set()
-        args = tuple(value for k, value in enumerate(call.args) if (0, k) not in taken)
-        kwargs = {name: value for name, value in call.kwargs.items() if (1, name) not in taken}
-        whole = signature(self._function)
-        gone = {names[key] if root == 0 and key < len(names) else key for root, key in taken}
-        offered = whole and inspect.Signature([each for name, each in whole.parameters.items() if name not in gone])
-        args, forwarded = forward(signature(model, 1), offered, args, kwargs)
-        shape = np.shape(get(call, parts.x))
-        return Given(
-            functools.partial(_in_shape, model, shape if len(shape) < 3 else shape[1:]),
-            args,
-            dict(forwarded),
-            noise,
-            model,
-        )
-
     def _unchecked(self, why: str, call: Call) -> Step:
         parts = next((known.parts for known in self._known.values()), None)
         kind = parts.kind if parts is not None else "predict" if "predict" in self.name.lower() else "update"
         owner = _owner(call, parts) if parts else call.args[0] if call.args and is_copied(call.args[0]) else None
         track = self._filter.track_of(owner)
         return Step(kind="predict" if kind == "predict" else "update", unchecked=why, track=track)
-
-
-def _in_shape(model: Callable[..., Any], shape: tuple[int, ...], x: Array, *args: Any, **kwargs: Any) -> Any:
-    return model(x.reshape(shape) if x.size == math.prod(shape) else x, *args, **kwargs)
 
 
 def _shape_of(call: Call) -> Hashable:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,19 @@ def get(tree: Any, place: Place) -> Any:
     return tree
 
 
+@lru_cache(maxsize=256)
+def getter(place: Place) -> Callable[[Any], Any]:
+    """As `get`, for a place that is read again and again."""
+    steps = [attrgetter(key.name) if type(key) is Attribute else itemgetter(key) for key in place]
+
+    def get_it(tree: Any) -> Any:
+        for step in steps:
+            tree = step(tree)
+        return tree
+
+    return get_it
+
+
 def read(tree: Any, place: Place) -> Array:
     """A copy in float64, in the user's shape."""
     return np.array(get(tree, place), float)
@@ -54,7 +68,8 @@ def writer(tree: Any, place: Place) -> Callable[[Array], None]:
     if isinstance(holder, tuple) or type(old) is not np.ndarray:
         return partial(write, tree, place)
     put = partial(object.__setattr__, holder, key.name) if type(key) is Attribute else partial(holder.__setitem__, key)
-    return lambda values: put(values.reshape(old.shape).copy())
+    shape = old.shape
+    return lambda values: put(values.copy() if values.shape == shape else values.reshape(shape).copy())
 
 
 def replace(tree: Any, place: Place, new_for: Callable[[Any], Any]) -> Any:

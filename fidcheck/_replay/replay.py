@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._math.arrays import Array
 from .._math.lapack import cholesky, eigenvalues, positive_root
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, agree
 from .._probing.space import Space
 from .parts import Parts, moved_points
-from .places import Place, get, numbers_in, read, write, writer
+from .places import Call, Place, get, getter, numbers_in, read, write, writer
 from .scratch import Scratch
 
 # At this share of its P, a sigma-point filter is an EKF. A power of two scales without rounding.
@@ -44,27 +43,41 @@ class Replay:
         self._function, self._frozen, call = function, frozen, frozen.fresh()
         self._points = None if parts.points is None else read(call, parts.points)
         self._write_x, self._write_P = writer(call, parts.x), writer(call, parts.P)
-        ends = list(accumulate((np.size(get(call, place)) for place in parts.z), initial=0))
-        self._write_z = [
-            (writer(call, place), slice(*span)) for place, span in zip(parts.z, pairwise(ends), strict=True)
-        ]
+        self._new_x, self._new_P = getter(parts.new_x), getter(parts.new_P)
+        # Replays work in float64, so any other P has to be written even where it is the real one.
+        self._holds_P = getattr(get(call, parts.P), "dtype", None) == np.float64
+        self._write_z, end = [], 0
+        for place in parts.z:
+            start, end = end, end + np.size(get(call, place))
+            self._write_z.append((writer(call, place), slice(start, end)))
 
     def __call__(
         self, x: Array, P: Array | float = 1.0, z: Array | None = None, others: Mapping[Place, Array] | None = None
     ) -> tuple[Array, Array]:
         """The new x and P. A number for ``P`` is a factor on the real one, and ``z`` is the real one by default."""
-        parts, real, call = self.parts, self.real, self._frozen.fresh()
+        done = self._run(x, P, z, others)
+        new_P = np.array(self._new_P(done), float).reshape(self.real.new_P.shape)
+        return np.array(self._new_x(done), float).ravel(), new_P
+
+    def moved(self, x: Array, factor: float = 1.0, z: Array | None = None) -> Array:
+        """The new x alone."""
+        return np.array(self._new_x(self._run(x, factor, z, None)), float).ravel()
+
+    def _run(self, x: Array, P: Array | float, z: Array | None, others: Mapping[Place, Array] | None) -> Call:
+        call = self._frozen.fresh()
         self._write_x(x)
-        self._write_P(P if isinstance(P, np.ndarray) else real.P if P == 1 else P * real.P)
-        if self._points is not None and parts.points is not None and not isinstance(P, np.ndarray):
-            write(call, parts.points, moved_points(self._points, real.x, x, P))
+        if isinstance(P, np.ndarray):
+            self._write_P(P)
+        elif P != 1 or not self._holds_P:
+            self._write_P(P * self.real.P)
+        if self._points is not None and self.parts.points is not None and not isinstance(P, np.ndarray):
+            write(call, self.parts.points, moved_points(self._points, self.real.x, x, P))
         if z is not None:
             for write_part, span in self._write_z:
                 write_part(z[span])
         for place, values in others.items() if others else ():
             write(call, place, values)
-        done = call.args, call.kwargs, self._function(*call.args, **call.kwargs)
-        return read(done, parts.new_x).ravel(), read(done, parts.new_P).reshape(real.new_P.shape)
+        return Call(call.args, call.kwargs, self._function(*call.args, **call.kwargs))
 
     def given(self) -> dict[Place, Array]:
         """All the numbers that the call was given."""
@@ -74,7 +87,7 @@ class Replay:
         """As the real call, which has worked to this precision."""
         (new_x, new_P), real = self(self.real.x), self.real
         sigma = np.sqrt(np.abs(real.new_P.diagonal()))
-        same_P = (np.abs(new_P - real.new_P) <= eps**0.5 * np.outer(sigma, sigma) * 10).all()
+        same_P = agree(new_P, real.new_P, 10 * eps**0.5, sigma)
         return bool(same_P and np.allclose(new_x, real.new_x, 64 * eps, eps**0.5 * sigma.max()))
 
 
@@ -84,7 +97,7 @@ def angles_of(replay: Replay, root: SquareRoot) -> set[int]:
     for k in np.flatnonzero(np.abs(x) <= math.tau).tolist() if x.shape == new_x.shape == root.sigma.shape else ():
         turn = math.copysign(math.tau, -x[k]) * np.eye(len(x))[k]
         with suppress(Exception):
-            whole, half = (abs(replay(x + each)[0][k] - new_x[k]) for each in (turn, turn / 2))
+            whole, half = (abs(replay.moved(x + each)[k] - new_x[k]) for each in (turn, turn / 2))
             found |= {k} if whole < _WRAPPED < half else set()
     return found
 

@@ -29,6 +29,7 @@ _UNCHANGING = (
     numbers.Number, str, bytes, range, slice, frozenset, type, enum.Enum, pathlib.PurePath, np.generic, np.dtype,
     datetime.date, datetime.time, datetime.timedelta,
 )  # fmt: skip
+_CONTAINERS, _HOLDERS = (list, deque, dict), (list, deque, dict, set)
 # Their objects only compute, and are shared. Those of the others lead out of the program, and get a stand-in.
 _NUMERICAL = {"numpy", "scipy", "jax", "jaxlib", "sympy", "numba", "casadi", "autograd", "re", "operator"}
 _OUTWARD = (sys.stdlib_module_names | {"matplotlib", "tqdm", "serial", "rospy", "rclpy", "fidcheck"}) - {"argparse"}
@@ -83,7 +84,7 @@ class Copier:
         if isinstance(item, tuple):
             parts = [self._copy(each, memo) for each in item]
             return item._make(parts) if hasattr(item, "_make") else tuple(parts)
-        if isinstance(item, list | deque | dict):
+        if isinstance(item, _CONTAINERS):
             return self._container(item, memo)
         if isinstance(item, np.ndarray):
             return self._array(item)
@@ -155,7 +156,7 @@ class Scratch:
         for part in self._parts.values():
             if isinstance(part, np.ndarray):
                 self._arrays += [] if self._copier.shares(part) else [(part, part.copy())]
-            elif isinstance(part, dict | list | deque | set):
+            elif isinstance(part, _HOLDERS):
                 self._note_holder(part)
             elif isinstance(part, GENERATOR_TYPES):
                 self._generators.append((part, state_of(part)))

@@ -17,14 +17,15 @@ import numpy as np
 from .._audit.slips import joseph_columns
 from .._math.arrays import Array, norm
 from .._math.lapack import cholesky, identity
+from .._math.square_root import agree
 from .._probing.errors import Uncheckable
 from .._probing.space import irregular, whole_turns
 from .._roads.step import Slip
 from .gain import FAR, MOST_STEPS, NEAR, Gain, gain_at, real_gain
 from .replay import SMALL, Scene, without_dust
 
-# Before the σ of z is known, it is moved by this share of itself.
-_FIRST = 1e-5
+# Before the σ of z is known, it is moved by this share of itself. Steps suit a σ to within the second factor.
+_FIRST, _SUITED = 1e-5, 10.0
 # In σ: a move that is none, and a step of the search for h that leaves only about its square to find.
 _NONE, _SETTLED = 1e-7, 5e-3
 # Two matrices are the same within this share.
@@ -85,9 +86,10 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
     assert z is not None
     if memory.sigma is None:
         memory.sigma = _FIRST * np.where(z == 0, np.abs(z).max() or 1.0, np.abs(z))
-        _remember(memory, _from_gains(scene, memory))
-    sensing = _from_gains(scene, memory)
-    _remember(memory, sensing)
+    steps_in_z = memory.sigma.copy()
+    _remember(memory, sensing := _from_gains(scene, memory))
+    if steps == 1 or np.abs(np.log(memory.sigma / steps_in_z)).max() > math.log(_SUITED):
+        _remember(memory, sensing := _from_gains(scene, memory))
     explained = sensing.sigma_point or explains_P(scene, sensing.gain, sensing.H, sensing.R)
     if steps >= memory.next_look:
         ratio, memory.angles = _ratio(scene, sensing), _angles(scene, sensing.gain)
@@ -105,26 +107,27 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
 
 def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
     """``h(x)``, in the components that the gain shows."""
-    gain, minus = sensing.linear, scene.minus
-    if x.tobytes() == scene.replay.real.x.tobytes() and gain.factor == 1:
+    gain, replay, minus = sensing.linear, scene.replay, scene.space.minus
+    if gain.factor == 1 and x.tobytes() == replay.real.x.tobytes():
         return gain.z[gain.shown]
     z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
-    z[shown] += sensing.H.dot(minus(x, scene.replay.real.x))
+    guess = z[shown] + sensing.H.dot(minus(x, replay.real.x, x.shape))
     for tries in range(MOST_STEPS):
-        new_x, new_P = scene.replay(x, gain.factor, z)
-        if gain.factor == 1 and new_P.tobytes() == scene.replay.real.P.tobytes():
+        z[shown] = guess
+        step = gain.back.dot(minus(replay.moved(x, gain.factor, z), x, x.shape))
+        size = (step * step).dot(sensing.weights)
+        if size == 0 and gain.factor == 1 and replay(x, 1.0, z)[1].tobytes() == replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
-        step = gain.back.dot(minus(new_x, x))
-        if (step * step).dot(sensing.weights) < _SETTLED**2:
-            expected: Array = z[shown] - step
+        if size < _SETTLED**2:
+            expected: Array = guess - step
             return expected
         if tries:
             # The gain here is not the one at the filter's x, as where h bends much.
-            steps = np.zeros(len(z))
+            steps, base = np.zeros(len(z)), replay(x, gain.factor, z)
             steps[shown] = NEAR / np.sqrt(sensing.weights)
-            gain = gain_at(scene, gain.factor, z, steps, (new_x, new_P), gain.shown, x) or gain
-            step = gain.back.dot(minus(new_x, x))
-        z[shown] -= step
+            gain = gain_at(scene, gain.factor, z, steps, base, gain.shown, x) or gain
+            step = gain.back.dot(minus(base[0], x, x.shape))
+        guess = guess - step
     raise Uncheckable("the search for h does not settle")
 
 
@@ -134,7 +137,8 @@ def _from_gains(scene: Scene, memory: Memory) -> Sensing:
 
     def at(factor: float) -> Gain:
         found = gain_at(scene, factor, gain.z, steps, shown=gain.shown)
-        assert found is not None
+        if found is None:
+            raise Uncheckable("its gain vanishes at another P. Pass hx= and R=")
         return found
 
     first, second = gain, None
@@ -187,9 +191,7 @@ def explains_P(scene: Scene, gain: Gain, H: Array, R: Array) -> bool:
     if (N := cholesky(R)) is None:
         return False
     columns = np.concatenate(joseph_columns(scene.root.S, H.dot(scene.root.S), N, gain.K), axis=1)
-    right = columns.dot(columns.T)
-    sigma = np.sqrt(right.diagonal())
-    return bool((np.abs(gain.new_P - right) <= _resolution(scene) * np.outer(sigma, sigma)).all())
+    return agree(gain.new_P, columns.dot(columns.T), _resolution(scene))
 
 
 def _resolution(scene: Scene) -> float:

@@ -17,7 +17,7 @@ from .._carried.error import CarriedError
 from .._carried.forecast import forecast, unbounded
 from .._carried.probes import Probes, probe
 from .._carried.transition import widening
-from .._math.arrays import Array, norm
+from .._math.arrays import Array, as_square, norm, side_of
 from .._measures.diagnosis import diagnose
 from .._measures.ensemble import Ensemble
 from .._measures.measure import measure
@@ -33,7 +33,7 @@ from .context import Context
 from .models import Models, model_key
 from .options import ModelOptions
 from .pace import Pace
-from .quick_road import may_be_quick, read_quick, record_quick
+from .quick_road import take_quick_road
 from .reading import read_estimate, read_step
 from .records import Checked, checked_record, failed_record, judge_sensor, refuse_failed_step
 from .step import Step
@@ -71,10 +71,13 @@ class FullRoad:
         self._models = Models()
 
     def record(self, step: Step, context: Context) -> Record:
-        """Read, probe, measure, audit, carry, judge, record and tape."""
+        """Read, probe, measure, audit, carry, judge, record and tape. ``every`` may cut that short."""
         refuse_failed_step(step)
         key = model_key(step, context.track.label)
-        start, read, plan = self._read(step, key, context)
+        start, read = self._read(step, key, context)
+        if (quick := take_quick_road(step, read, start, context.track.paces.get(key), context)) is not None:
+            return quick
+        start, plan = self._ready_to_measure(step, start, context.track)
         checked = self._check(step, key, read, plan, start.error, context.track)
         carried = self._forecast(checked, start, context)
         diagnosis = diagnose(
@@ -86,22 +89,6 @@ class FullRoad:
         if self._every > 1:
             self._set_the_pace(context.track, key, start, checked, record)
         return record
-
-    def quickly(self, step: Step, context: Context) -> Record | None:
-        """The record of a step that need not be measured, if this is one."""
-        key = model_key(step, context.track.label)
-        if (pace := context.track.paces.get(key)) is None or not pace.left or not may_be_quick(step):
-            return None
-        try:
-            start, read = self._read_start(step, key, context)
-            quick = read_quick(read, start, pace)
-        except Exception:
-            # The full road finds it again, and says what is wrong.
-            return None
-        if quick is None:
-            return None
-        pace.left, pace.skipped, pace.matrix = pace.left - 1, pace.skipped + 1, quick.matrix
-        return record_quick(step, read, start, quick, context)
 
     def failed(self, step: Step, context: Context, error: Exception) -> Record:
         key, space = model_key(step, context.track.label), self._options["predict"].space
@@ -119,7 +106,8 @@ class FullRoad:
     def probe_early(self, step: Step, context: Context) -> Early | Exception:
         try:
             key = model_key(step, context.track.label)
-            start, read, plan = self._read(step, key, context)
+            start, read = self._read(step, key, context)
+            start, plan = self._ready_to_measure(step, start, context.track)
             probes = self._probe(step, key, read, plan, start.error, context.track)
             if isinstance(plan.method, MonteCarlo):
                 chunks = sample(plan.method, sampler_of(probes.expansion), start.root.rank)
@@ -132,6 +120,9 @@ class FullRoad:
         """Of a step that does not show its result. A P that the last step has left is never late."""
         options, told, end = self._options[step.kind], track.told, track.end
         try:
+            if end is not None and end.has_left(P := as_square(step.P, side_of(step.P), "P")):
+                track.told = P, False
+                return False
             now = read_estimate(step, self._options["predict"].space)
             late = told is not None and (told[1] if end is None else not end.has_left(now.P))
             if late and step.model is not None:
@@ -149,13 +140,12 @@ class FullRoad:
             self._plans[key] = self._settings.plan(*key)
         return self._plans[key]
 
-    def _read(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep, Plan]:
-        start, read = self._read_start(step, key, context)
+    def _ready_to_measure(self, step: Step, start: StepStart, track: Track) -> tuple[StepStart, Plan]:
         if start.error.waiting is not None:
-            start = start._replace(error=start.error.caught_up(context.track.generator(self._seed)))
-        return start, read, self.plan(len(start.estimate.P), step.hessian is not None)
+            start = start._replace(error=start.error.caught_up(track.generator(self._seed)))
+        return start, self.plan(len(start.estimate.P), step.hessian is not None)
 
-    def _read_start(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep]:
+    def _read(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep]:
         options, users = self._options[step.kind], self._options["predict"].space
         track, index, labels = context.track, context.index, context.labels
         if isinstance(step.early, Exception):

@@ -60,8 +60,7 @@ def _callers() -> Iterator[FrameType]:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    package = str(frame.f_globals.get("__name__", "")).partition(".")[0]
-    return package in INTERNAL or frame.f_code.co_filename == DIVERTED
+    return str(frame.f_globals.get("__name__")).partition(".")[0] in INTERNAL or frame.f_code.co_filename == DIVERTED
 
 
 def _user_frames() -> Iterator[FrameType]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._math.arrays import Array
 
 # A model's first steps are all measured, and as many after any trouble.
@@ -46,7 +44,8 @@ class Pace:
     def sigma_has_changed(self, sigma: Array) -> bool:
         if self._sigma is None or self._sigma.shape != sigma.shape:
             return True
-        return bool(np.count_nonzero((sigma > _SHARP_SIGMA * self._sigma) | (self._sigma > _SHARP_SIGMA * sigma)))
+        ratios = (sigma / self._sigma).tolist()
+        return not 1 / _SHARP_SIGMA <= min(ratios) <= max(ratios) <= _SHARP_SIGMA
 
     def is_sharp(self, change: float) -> bool:
         """Of the Jacobian's change since the last step, in σ."""

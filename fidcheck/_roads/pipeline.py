@@ -42,11 +42,7 @@ class Pipeline:
         context = self._context(step, track, index, time)
         try:
             linear = read_linear(step, track, self._linear_audit) if self._has_short_road else None
-            if linear is not None:
-                record = record_linear(step, linear, context)
-            else:
-                quick = self.full_road.quickly(step, context) if track.paces else None
-                record = quick or self.full_road.record(step, context)
+            record = self.full_road.record(step, context) if linear is None else record_linear(step, linear, context)
         except Exception as error:
             record = self.full_road.failed(step, context, error)
         track.latest = time, record.carried

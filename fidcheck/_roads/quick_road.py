@@ -16,9 +16,9 @@ from .._audit.outcome import kalman_gain
 from .._audit.slips import Arithmetic
 from .._carried.continuity import StepEnd
 from .._fitting import tape
-from .._math.arrays import Array, norm
+from .._math.arrays import Array, all_finite, norm
 from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot, covariance_gap, factor
+from .._math.square_root import SquareRoot, covariance_gap, factor, from_columns
 from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_offsets, sigma_parts
 from .._records.report import Record
@@ -43,12 +43,24 @@ class QuickStep(NamedTuple):
     innovation: Innovation | None
 
 
-def may_be_quick(step: Step) -> bool:
-    troubled = step.failure or step.unchecked or step.slip
-    return not (troubled or step.tentative or step.augmented) and step.at is step.early is None
+def take_quick_road(
+    step: Step, read: FilterStep, start: StepStart, pace: Pace | None, context: Context
+) -> Record | None:
+    """The record of a step that need not be measured, if this is one."""
+    if pace is None or not pace.left or step.tentative or step.augmented or not (step.at is step.early is None):
+        return None
+    try:
+        quick = _read_quick(read, start, pace)
+    except Exception:
+        # The full road finds it again, and says what is wrong.
+        return None
+    if quick is None:
+        return None
+    pace.left, pace.skipped, pace.matrix = pace.left - 1, pace.skipped + 1, quick.matrix
+    return _record_quick(step, read, start, quick, context)
 
 
-def read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | None:
+def _read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | None:
     """``None`` if the step has to be measured."""
     prior, propagation, after = step.prior, step.propagation, step.after
     usual = start.last is not None and not (start.faults or start.undone or start.merged or start.remaps)
@@ -58,20 +70,23 @@ def read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | No
     noise, K, innovation = propagation.noise.root(len(J)), None, None
     if isinstance(step, Update):
         lower = None if noise.singular or step.rejected else cholesky(J.dot(J.T) + noise.S.dot(noise.S.T))
-        if lower is None or (innovation := _innovation(step, SquareRoot(lower))) is None:
+        if lower is None or (innovation := _innovation(step, expected := SquareRoot(lower))) is None:
             return None
-        K = kalman_gain(SquareRoot(lower), J, prior.S) if step.K is None else np.reshape(step.K, J.T.shape)
+        K = kalman_gain(expected, J, prior.S) if step.K is None else np.reshape(step.K, J.T.shape)
     elif step.noise != "declared" or len(J) != prior.rank:
         return None
 
     arithmetic = Arithmetic(prior, J, noise.S, K, propagation.claim)
-    root = (
-        arithmetic.root(exact=False)
-        if after.P is None
-        else factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY)
-    )
-    white = root.whiten(np.concatenate(arithmetic.columns(), axis=1))
-    if root.singular or ((gap := covariance_gap(white)) is not None and not norm(gap) <= 2 * pace.gap + _USUAL_GAP):
+    columns = arithmetic.columns()
+    if after.P is None:
+        root = from_columns(np.concatenate(columns, axis=1))
+        white = root.whiten(columns[0])
+    else:
+        root = factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY)
+        white = root.whiten(np.concatenate(columns, axis=1))
+        if (gap := covariance_gap(white)) is not None and not norm(gap) <= 2 * pace.gap + _USUAL_GAP:
+            return None
+    if root.singular:
         return None
     if pace.matrix is not None and pace.is_sharp(
         norm((root if K is None else noise).whiten(J - pace.matrix.dot(prior.S)))
@@ -81,7 +96,7 @@ def read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | No
     return None if moved is None else QuickStep(matrix, arithmetic, root, white[:, : prior.rank], *moved, innovation)
 
 
-def record_quick(step: Step, read: FilterStep, start: StepStart, quick: QuickStep, context: Context) -> Record:
+def _record_quick(step: Step, read: FilterStep, start: StepStart, quick: QuickStep, context: Context) -> Record:
     """Judge the innovation, tape the step, leave the track ready for the next, and record."""
     track, index, time, innovation = context.track, context.index, context.time, quick.innovation
     matrix, N, root, sensor, fault = quick.matrix, quick.arithmetic.N, quick.root, None, None
@@ -151,5 +166,5 @@ def _moved(step: FilterStep, move: Array | None, root: SquareRoot) -> tuple[Arra
         return None
     x = model.value(step.propagation.mean) if x is None and model is not None else np.array(x)
     change = before.minus(x, step.propagation.mean)
-    missed = norm(root.whiten_vector(change - (change if move is None else move)))
-    return (x, change) if missed < _SAME_X else None
+    sound = all_finite(change) if move is None else norm(root.whiten_vector(change - move)) < _SAME_X
+    return (x, change) if sound else None

@@ -9,7 +9,7 @@ from typing import Any
 
 from .._monitoring.handwritten import Handwritten
 from .._probing.reach import is_from_a_library
-from .._replay.method import Options
+from .._replay.given import Options
 from .diversion import plain_function
 from .intercept import Listener
 from .link import Link

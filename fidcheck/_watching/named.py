@@ -16,7 +16,8 @@ from .._monitoring.handwritten import Handwritten
 from .._monitoring.monitor import Monitor
 from .._probing.threads import is_installed
 from .._records.entries import Remark
-from .._replay.method import Options, is_named_like_a_step
+from .._replay.given import Options
+from .._replay.method import is_named_like_a_step
 from . import handwritten
 from .diversion import plain_function
 from .imports import ImportHook

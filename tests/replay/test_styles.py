@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import mutations
 import numpy as np
 import pytest
+import speed
 from handwritten import Columns, F, H, Plain, Q, R, Robot, SigmaRobot, predict, readings, tour, update
 from hypothesis import given
 from models import covariance, generators, quiet, sizes
@@ -199,6 +200,10 @@ def test_Q_H_and_R_are_recovered(rng, n):
         "x = F @ x",
         "Q is left out",
         "ν has the wrong sign",
+        "ν is from before the predict",
+        "the second update reuses the points",
+        "a plain mean of bearings",
+        "P − K S Kᵀ is taken twice",
     ],
 )
 def test_replay_finds_what_explicit_calls_find(name):
@@ -206,6 +211,29 @@ def test_replay_finds_what_explicit_calls_find(name):
         told, replayed, gap, first = mutations.by_replay(index)
         assert replayed == told, first
         assert mutations.MUTATIONS[index].cause or gap < 1e-3
+
+
+@pytest.mark.parametrize("name", ["Q", "R"])
+@pytest.mark.parametrize("factor", [0.5, 1.01, 1e4])
+def test_a_noise_that_changes_after_a_steady_spell_is_learnt_anew(name, factor):
+    kf, told = speed.RobotClass(), quiet()
+    monitor = watch(kf, on_alert=None)
+    for k in range(20):
+        setattr(kf, name, getattr(kf, name) * (factor if k == 10 else 1))
+        told.predict(speed.drive, kf.x, kf.P, kf.Q), kf.predict()
+        told.update(speed.sight, kf.x, kf.P, kf.R, z=(z := speed.sight(kf.x) + 0.01)), kf.update(z)
+    assert set(monitor.history["status"]) == {"ok"}
+    np.testing.assert_allclose(monitor.history["nis"], told.history["nis"], 1e-5)
+
+
+@pytest.mark.parametrize(("name", "wrong"), [("of_F", np.eye(3)), ("of_H", np.array([[1, -1, 1], [1, 1, 1]]))])
+def test_a_jacobian_that_goes_wrong_after_a_steady_spell_is_named(name, wrong):
+    monitor = watch(kf := speed.RobotClass(), on_alert=None)
+    kf.P[2, 2] = kf.Q[2, 2] = 1e-2
+    for k in range(30):
+        setattr(kf, name, wrong if k >= 10 else 1.0), speed.robot_cycle(kf)
+    first = next(record for record in monitor.history if record.reason)
+    assert ("the Jacobian does not match" in first.reason, first.index in (20, 21)) == (True, True)
 
 
 def test_float32_is_no_fault():
