@@ -41,7 +41,9 @@ class Findings:
         ranked = [(self._trials.own_harm(term)[0], self._with_remedy(term), doubts.get(term)) for term in terms]
         found = [replace(finding, sure=doubt is None, doubt=doubt) for _, finding, doubt in ranked]
         if (start := self._poor_start()) is not None:
-            found.insert(sum(harm > start[0] for harm, _, _ in ranked), start[1])
+            # A wider start trusts the first readings more, so they have to be understood.
+            told = start[1] if misfit is None else replace(start[1], sure=False, doubt="later")
+            found.insert(sum(harm > start[0] for harm, _, _ in ranked), told)
         if misfit is not None:
             # More noise soaks up any misfit, so what is unexplained comes before it.
             noise = (k for k, each in enumerate(found) if each.kind in ("Q", "R", "colour", "wander"))

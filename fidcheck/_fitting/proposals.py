@@ -62,7 +62,8 @@ def propose(
     for base, whole, gradient, information in zip(bases, wholes, gradients, informations, strict=True):
         own = slice(len(base.values))
         at = whole._replace(world=base, gradient=whole.gradient[own], information=whole.information[own, own])
-        scores.append(at)
+        # The slack is that of the candidates.
+        scores.append(at := at._replace(slack=0.0))
         proposals += [Proposal(at, t, base.plus(t), next(exact) - at.likelihood) for t in fixed if base.admits(t)]
         proposals += _from_scores(evidence, at, whole, edges)
         for term, slope, curvature in zip(linear, gradient, information, strict=True):

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from .evidence import Evidence
 from .maximum import maximise
-from .mean_terms import Edited
+from .mean_terms import Edited, InputGain, Scale
 from .proposals import Proposal, edges_near, propose
 from .scoring import Score, step_from
 from .terms import WHOLE, Term, Window, World
@@ -134,16 +134,17 @@ def is_supported(evidence: Evidence, at: Score) -> bool:
 
 
 def mirrors(best: World, terms: Sequence[Term]) -> list[World]:
-    """The best world with a fault in one sensor put on each other sensor, the other way round.
+    """The best world with a scale of one sensor, or a gain of the motion, put on each other sensor instead.
 
     To take the other sensor's units for the true ones rescales the states, and Q with them. So Q is left free.
     """
     whole_Q = [term for term in terms[:1] if term.kind == "Q" and term.form is None]
     found = []
-    for term in (each for each in best.terms if each.kind == "scale"):
+    for term in (each for each in best.terms if isinstance(each, Scale | InputGain)):
         rest, factor = best.without(term), 1 + float(best.of(term)[0])
+        factor = 1 / factor if isinstance(term, InputGain) else factor
         for other in terms:
-            if type(other) is type(term) and rest.admits(other) and not other.is_like(term):
+            if isinstance(other, Scale) and rest.admits(other) and not other.is_like(term):
                 world = rest.plus(replace(other, window=term.window), [1 / factor - 1])
                 found += [world.plus(Q, [factor**2]) if world.admits(Q) else world for Q in whole_Q]
     return found[:_MOST_TRIALS]
