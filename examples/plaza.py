@@ -47,7 +47,7 @@ class Mower(ExtendedKalmanFilter):
         self.F, self.x = np.array([[1, 0, -north], [0, 1, east], [0, 0, 1]]), drive(self.x, u)
 
 
-def run(scale=1.0, delay=0.0):
+def run(scale=1.0):
     """The monitor, and at each odometry step the time, the position's true error, its NEES and its 99% radius."""
     ekf, ranges, rows = Mower(), sorted(DATA["TD"].tolist(), reverse=True), []
     start, now = DATA["GT"][0, 0], 0.0
@@ -55,7 +55,7 @@ def run(scale=1.0, delay=0.0):
     for (time, *u), truth in zip(DATA["DR"], DATA["GT"][1:, 1:3], strict=True):
         now = time - start
         ekf.predict(u)
-        while ranges and ranges[-1][0] - delay <= time:
+        while ranges and ranges[-1][0] <= time:
             _, _, beacon, measured = ranges.pop()
             ekf.update(measured / scale, range_jacobian, radio_range, args=BEACONS[beacon], hx_args=BEACONS[beacon])
         error, P = truth - ekf.x[:2], ekf.P[:2, :2]
@@ -82,17 +82,12 @@ def main():
     draw(*grid[:, 0], "as recorded", *raw)
 
     # A large fault blurs the others, so the first finding is followed, and then the filter is run again.
-    scale, delay, mended = 1.0, 0.0, raw
-    while mended[0].verdict == "flagged" and (first := mended[0].fit().findings[0]).sure:
+    scale, mended = 1.0, raw
+    while mended[0].verdict == "flagged" and (first := mended[0].fit().findings[0]).sure and first.kind == "scale":
         print(first.explain(), end="\n\n")
-        if first.kind == "scale":
-            scale *= 1 + first.value
-        elif first.kind == "delay":
-            delay += first.value
-        else:
-            break
-        mended = run(scale, delay)
-    draw(*grid[:, 1], f"/ {scale:.3f}, {delay:.2f} s earlier", *mended)
+        scale *= 1 + first.value
+        mended = run(scale)
+    draw(*grid[:, 1], f"divided by {scale:.3f}", *mended)
 
     path = sys.argv[1] if len(sys.argv) > 1 else "plaza.png"
     figure.savefig(path, dpi=100)

@@ -93,18 +93,21 @@ class Findings:
         terms.sort(key=trials.own_harm, reverse=True)
         # A large fault leaves second-order traces, which pass for faults. So of the harmful, the clearest leads.
         moving = [k for k, term in enumerate(terms) if term.moves]
-        ranked = sorted(
-            (terms[k] for k in moving),
-            key=lambda term: (min(trials.own_harm(term)[0], trials.limit), clearness(self._fitted, term)),
-        )
+        ranked = sorted((terms[k] for k in moving), key=lambda term: (self._harm(term), clearness(self._fitted, term)))
         terms = [ranked.pop() if k in moving else term for k, term in enumerate(terms)]
 
         def is_notable(term: Term) -> bool:
             factor = term.plain and term.form is None and abs(math.log(world.of(term)[0])) > math.log(_NOTABLE_FACTOR)
             in_sight = isinstance(term, Edited) or term in trials.slow
-            return factor or in_sight or max(trials.own_harm(term)[0], *self._rival_risks(term)) >= _NOTABLE_RISK
+            return factor or in_sight or max(self._harm(term), *self._rival_risks(term)) >= _NOTABLE_RISK
 
         return list(filter(is_notable, terms)) or terms[: trials.outcome().risk > trials.limit]
+
+    def _harm(self, term: Term) -> float:
+        """Up to the limit. Two faults may pass that only together, and then each is as bad as one that does alone."""
+        trials = self._trials
+        decides = trials.outcome(("only", term)).risk <= trials.limit < trials.outcome().risk
+        return trials.limit if decides else min(trials.own_harm(term)[0], trials.limit)
 
     def _rival_risks(self, term: Term) -> list[float]:
         trials = self._trials

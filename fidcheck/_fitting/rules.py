@@ -41,7 +41,9 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
         # A stretch of the run can be fitted to almost anything that the other terms leave over.
         passing = term.moves and term.window != WHOLE and in_doubt
         only_noise = term.plain and term.window == WHOLE and len(told) <= _FEW
-        if harms or passing or (patchwork and not term.plain) or (unsettled and not only_noise):
+        # Among lesser doubts, the most harmful fault still stands.
+        stands = term.plain or (term.moves and term is told[0])
+        if harms or passing or (patchwork and not stands) or (unsettled and not only_noise):
             found[term] = "later"
     return found
 
