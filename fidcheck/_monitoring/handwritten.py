@@ -51,6 +51,13 @@ class Handwritten:
         """What to say of a function that has been called, and does both."""
         return next((each.both_steps for each in self._methods.values() if each.does_both), None)
 
+    @property
+    def update_without_P(self) -> str | None:
+        """What to say if the only function that is named like an update moves x alone."""
+        moving = (each.name for each in self._methods.values() if each.moves_x_alone and "update" not in self.kinds)
+        name = next((name for name in moving if name.lower().strip("_") in ("update", "correct")), None)
+        return name and f"{name} moves x and leaves P as it is, so it was not checked. Is the line for P missing?"
+
     def with_options(self, options: Options) -> Handwritten:
         """The same filter, for functions of which the user has said more."""
         twin = copy.copy(self)

@@ -19,7 +19,7 @@ from .linear import LinearModels, moves_linearly, senses_linearly
 from .predict import Motion, learn_motion
 from .replay import SMALL, Numbers, Scene, tidied
 from .stale import stale_estimate
-from .update import Memory, Sensing, expected_at, learn_sensing
+from .update import Memory, Sensing, expected_at, learn_sensing, reweighted_gain
 
 # A linear model is replayed again after so many steps, as a limit on the state need not show until it is near. One
 # that is not linear is tried for that again after as many.
@@ -113,10 +113,11 @@ class Describer:
             if sensing.claimed and step.slip is None:
                 self._keep(sensing.H, step.noise, offset)
         else:
-            step.model, step.angles = functools.partial(expected_at, scene, sensing), self._memory.angles
+            step.model = functools.partial(expected_at, scene, sensing)
+            step.angles = tuple(k for k, part in enumerate(gain.shown) if part in self._memory.angles)
         if len(gain.shown) < len(real.z):
             self._in_part(step, real, len(gain.shown))
-        _where_P_depends_on_z(step, sensing, real)
+        _where_P_depends_on_z(step, sensing, scene)
 
     def _motion(self, scene: Scene) -> Motion:
         if (Q := self._familiar_noise()) is not None and (F := slope_with(Q, scene)) is not None:
@@ -191,8 +192,9 @@ def _moved(scene: Scene, sigma_point: bool, x: Array) -> Array:
     return scene.replay.moved(x, SMALL if sigma_point else 1.0)
 
 
-def _where_P_depends_on_z(step: Step, sensing: Sensing, real: Numbers) -> None:
+def _where_P_depends_on_z(step: Step, sensing: Sensing, scene: Scene) -> None:
     """It reweights a reading that is far off, which only leaves P larger, or else it iterates."""
+    real = scene.replay.real
     if sensing.gain.new_P.tobytes() == real.new_P.tobytes():
         return
     sigma = np.sqrt(np.abs(real.new_P.diagonal()))
@@ -200,6 +202,8 @@ def _where_P_depends_on_z(step: Step, sensing: Sensing, real: Numbers) -> None:
     if np.abs(excess).max() <= _SAME_P:
         return
     if step.model is None or np.linalg.eigvalsh(excess + excess.T)[0] > -_SAME_P:
-        step.x_after = step.P_after = step.gain = None
+        step.gain = reweighted_gain(sensing, scene)
+        if step.gain is None:
+            step.x_after = step.P_after = None
     else:
         step.at, step.jacobian, step.gain, step.expected = real.new_x, None, None, None

@@ -17,6 +17,8 @@ from .replay import Scene
 NEAR, FAR = 0.125, 0.5
 # A search for the z that moves nothing takes so many steps at most, and ends at a move of so many σ.
 MOST_STEPS, _NO_MOVE = 5, 1e-6
+# A step of it that leaves over this share of the move is tried again, cut to each of these σ.
+_PROGRESS, _REACHES = 0.5, 2.0 ** np.arange(8)
 # A gain shows a direction of z if it is this share of the largest.
 _SHOWN = 1e-6
 
@@ -40,15 +42,23 @@ def real_gain(scene: Scene, sigma: Array) -> Gain:
     x, _, z, new_x, new_P = scene.replay.real
     assert z is not None
     base = (new_x, new_P) if scene.exact else scene.replay(x)
-    for _ in range(MOST_STEPS):
-        found = gain_at(scene, 1.0, z, NEAR * sigma, base)
-        if found is None:
+
+    def move_of(result: tuple[Array, Array]) -> float:
+        return norm(scene.root.whiten_vector(scene.minus(result[0], x)))
+
+    for _ in range(2 * MOST_STEPS):
+        if (gain := gain_at(scene, 1.0, z, NEAR * sigma, base)) is None:
             raise Uncheckable("its x does not move with z here, as when the innovation is clipped")
-        gain = found
-        z, base = gain.z, scene.replay(x, 1.0, gain.z)
-        if norm(scene.root.whiten_vector(scene.minus(base[0], x))) < _NO_MOVE + scene.rounding:
-            break
-    return gain._replace(new_P=base[1])
+        step, before, base = gain.z - z, move_of(base), scene.replay(x, 1.0, gain.z)
+        if move_of(base) < _NO_MOVE + scene.rounding:
+            return gain._replace(new_P=base[1])
+        # Where a far reading has less weight, the whole step overshoots.
+        tried = [(gain.z, base)]
+        for reach in _REACHES if move_of(base) > _PROGRESS * before else ():
+            shorter = z + np.clip(step, -reach * sigma, reach * sigma)
+            tried.append((shorter, scene.replay(x, 1.0, shorter)))
+        z, base = min(tried, key=lambda each: move_of(each[1]))
+    raise Uncheckable("no reading was found that would leave its x as it is. Pass hx= and R=")
 
 
 def gain_at(

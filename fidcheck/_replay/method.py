@@ -83,6 +83,8 @@ class Method:
         self.name = getattr(function, "__name__", type(function).__name__)
         #: Whether it does both steps, so that those that it calls count.
         self.does_both = not must_be_a_step and _calls_both_steps(function)
+        #: Whether a call has changed the filter's x, and no P.
+        self.moves_x_alone = False
         self._function, self._filter, self._must = function, filter_, must_be_a_step
         self._copier = Copier()
         self._outside: Outside | None = None
@@ -182,6 +184,9 @@ class Method:
         self._tries += 1
         filter_, after, changed = self._filter, numbers_in(call), begun.outside.changed()
         if not (outputs := changed_covariances(begun.numbers, after, filter_.known["P"])) and not self._must:
+            self.moves_x_alone |= any(
+                not np.array_equal(begun.numbers.get(x, 0), after.get(x, 0)) for x in filter_.known["x"]
+            )
             return None
         if changed is not None or self._outside.writer is not None:
             if (

@@ -13,7 +13,7 @@ from .replay import Scene
 from .update import Sensing
 
 # It is a slip if it shifts the innovation by this many σ. The replay has to show that shift to within this share.
-_LEAST_SHIFT, _SAME = 0.1, 0.2
+_LEAST_SHIFT, _SAME = 0.5, 0.2
 
 
 def stale_estimate(scene: Scene, sensing: Sensing, earlier: Collection[bytes]) -> Slip | None:

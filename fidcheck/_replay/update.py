@@ -108,8 +108,6 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
 def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
     """``h(x)``, in the components that the gain shows."""
     gain, replay, minus = sensing.linear, scene.replay, scene.space.minus
-    if gain.factor == 1 and x.tobytes() == replay.real.x.tobytes():
-        return gain.z[gain.shown]
     z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
     guess = z[shown] + sensing.H.dot(minus(x, replay.real.x, x.shape))
     for tries in range(MOST_STEPS):
@@ -129,6 +127,15 @@ def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
             step = gain.back.dot(minus(base[0], x, x.shape))
         guess = guess - step
     raise Uncheckable("the search for h does not settle")
+
+
+def reweighted_gain(sensing: Sensing, scene: Scene) -> Array | None:
+    """Kalman's for the larger R that the real new P implies, ``(P − P⁺) K⁺ᵀ S⁻¹``, if that gives the real new x."""
+    (x, P, z, new_x, new_P), gain, H = scene.replay.real, sensing.gain, sensing.H
+    assert z is not None
+    K: Array = np.linalg.solve(H.dot(P).dot(H.T) + sensing.R, gain.back.dot(P - new_P)).T
+    missed = scene.minus(new_x, x) - K.dot((z - gain.z)[gain.shown])
+    return K if norm(scene.root.whiten_vector(missed)) < _SAME else None
 
 
 def _from_gains(scene: Scene, memory: Memory) -> Sensing:

@@ -58,6 +58,8 @@ def watcher(link: Link, noun: str, options: Options) -> Handwritten:
     filter_ = Handwritten(link.recorder, options, lambda owner: link.track(noun, made=owner))
 
     def look() -> None:
+        if (text := filter_.update_without_P) is not None:
+            filter_.gap(text)
         if not filter_.kinds and filter_.calls:
             filter_.gap(
                 filter_.both_steps

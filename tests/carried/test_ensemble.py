@@ -11,6 +11,7 @@ from pytest import approx
 from scipy.stats import chi2, norm
 
 from fidcheck import Ensemble, MonteCarlo, SecondOrder, Unscented, check, watch
+from fidcheck._carried.members import Members
 
 FIVE = (*MOMENTS, "wussadl")
 methods = pytest.mark.parametrize("method", [SecondOrder(), Ensemble(), Unscented(), MonteCarlo(200)], ids=str)
@@ -170,3 +171,11 @@ def test_a_bend_too_slight_for_any_one_step_adds_up():
     for _ in range(600):
         errors = np.minimum(errors + 1e-3 * errors**2, 100)
     assert record.carried.risk == approx(np.mean(errors**2 > 6.635), abs=0.05)
+
+
+def test_a_few_lost_members_count_in_the_risk_and_do_not_swamp_the_forecast():
+    L, D = np.random.default_rng(0).standard_normal((3, 200)), np.zeros((3, 200))
+    D[0, :4] = 3000.0
+    members = Members(L, D)
+    assert members.risk(0.01)[0] == approx(0.03, abs=0.006)
+    assert 3 < members.moments(np.eye(3)).C.trace() < 3 + 0.02 * 25 * chi2.ppf(0.99, 3) + 1

@@ -353,12 +353,27 @@ def test_time_that_runs_backwards():
 
 @pytest.mark.parametrize(
     "job",
-    [(unforeseen.Quantisation, 189), (unforeseen.Lag, 600), (unforeseen.WrongH, 68), ("Q", 2), ("bias", 2)],
+    [
+        (unforeseen.Quantisation, 189),
+        (unforeseen.Lag, 600),
+        (unforeseen.Lag, 645),
+        (unforeseen.WrongF, 42),
+        (unforeseen.WrongH, 68),
+        (unforeseen.WrongH, 102),
+        ("Q", 2),
+        ("bias", 2),
+    ],
     ids=str,
 )
 def test_following_the_advice_does_no_harm_where_no_term_fits(job):
     row = unforeseen.trial(job)
     assert (row.harmed, row.ok) == (False, False), row.text
+
+
+def test_a_world_that_fits_far_worse_is_no_rival():
+    robot = next(system for system in zoo.SYSTEMS if system.name == "robot")
+    fit = zoo.fly(robot, zoo.World(delay=3), 42).monitor.fit()
+    assert [(each.kind, each.sure) for each in fit.findings] == [("delay", True)]
 
 
 def test_where_no_cause_is_sure_the_widening_helps():

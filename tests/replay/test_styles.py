@@ -383,3 +383,36 @@ def test_a_gain_that_changes_much_across_the_covariance():
         approx(told.esmd, rel=1e-3),
         approx(told.carried.risk, abs=0.1),
     )
+
+
+class Huber(speed.RobotClass):
+    def update(self, z):
+        H, y = speed.sight_jacobian(self.x), z - speed.sight(self.x)
+        R = self.R * np.maximum(1, np.abs(y) / np.sqrt(self.R.diagonal()) / 1.5)
+        K = self.P @ H.T @ np.linalg.inv(H @ self.P @ H.T + R)
+        self.x, self.P = self.x + K @ y, (np.eye(3) - K @ H) @ self.P
+
+
+class OneAtATime(speed.RobotClass):
+    def update(self, z):
+        for k in range(2):
+            H = speed.sight_jacobian(self.x)[k]
+            K = self.P @ H / (H @ self.P @ H + self.R[k, k])
+            self.x, self.P = self.x + K * (z - speed.sight(self.x))[k], self.P - np.outer(K, H @ self.P)
+
+
+class NeverShrinks(speed.RobotClass):
+    def update(self, z):
+        H = speed.sight_jacobian(self.x)
+        self.x = self.x + self.P @ H.T @ np.linalg.solve(H @ self.P @ H.T + self.R, z - speed.sight(self.x))
+
+
+@pytest.mark.parametrize(("make", "verdict"), [(Huber, "ok"), (OneAtATime, "ok"), (NeverShrinks, "incomplete")])
+def test_updates_that_are_not_the_textbooks(make, verdict):
+    monitor, rng = watch(kf := make(), on_alert=None), np.random.default_rng(0)
+    truth = rng.multivariate_normal(kf.x, kf.P)
+    for _ in range(100):
+        truth = rng.multivariate_normal(speed.drive(truth), kf.Q)
+        kf.predict(), kf.update(rng.multivariate_normal(speed.sight(truth), kf.R))
+    assert monitor.verdict == verdict, monitor.summary()
+    assert ("Is the line for P missing?" in monitor.summary()) == (make is NeverShrinks)
