@@ -78,6 +78,11 @@ class _Mixing(_OfSensor):
 class Scale(_Mixing):
     kind, approximation = "scale", 0.01
 
+    @property
+    def price(self) -> float:
+        """Where the readings hardly vary it ties with a bias, which claims less about the other readings."""
+        return super().price + 1.0
+
     def act(self, assumed: Assumptions, column: int, *values: float) -> None:
         self.mix(assumed, column, values[0])
 
