@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from .._math.arrays import Array
 from .._math.chi_square import critical_value
@@ -131,6 +130,8 @@ def _about_slots(updates: list[Update], stale: Array, form: str | None) -> list[
 
 def _spikes(updates: list[Update], sigma: Array) -> Array:
     """An outlier is gone at the next reading. A jump of the truth is not, and a gate would lock the filter out."""
+    from scipy.ndimage import median_filter
+
     taken = np.array([each.H.dot(each.move) for each in updates])
     uncorrected = np.array([each.innovation for each in updates]) + taken.cumsum(axis=0) - taken
     usual = np.where(sigma > 0, sigma, np.median(np.abs(uncorrected), axis=0))

@@ -244,8 +244,10 @@ class Recorder:
         return track
 
     def _named(self, step: Step) -> Step:
-        name = (_sensor_names.get() or {}).get(self)
-        return step if name is None or step.kind == "predict" or step.sensor is not None else replace(step, sensor=name)
+        names = _sensor_names.get()
+        if not names or self not in names or step.kind == "predict" or step.sensor is not None:
+            return step
+        return replace(step, sensor=names[self])
 
     def _track_of(self, step: Step) -> Track:
         track = step.track

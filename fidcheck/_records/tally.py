@@ -143,11 +143,15 @@ class Tally:
         """True if the report is the first to be unchecked for its reason."""
         rank = severity(report) if report.status == "flagged" else (0.0, 0.0)
         self.total.add(report, index, rank)
-        self.last = report
+        before, self.last = self.last, report
         if self.total.statuses["ok"] == self.total.steps:
             self.trusted = report
-        self._note_peaks(report, index, _OWN_PEAKS)
+        if report.dimension is not None or report.exceeded:
+            self._note_peaks(report, index, _OWN_PEAKS)
         if isinstance(report, Record):
+            # Steps that are linear, or are not measured, share one forecast.
+            if (carried := report.carried) and (carried.exceeded or carried is not getattr(before, "carried", None)):
+                self._note_peaks(carried, report.index, _CARRIED_PEAKS)
             self._add_record(report, rank)
         return report.status == "unchecked" and self.unchecked.add(report.reason or "")
 
@@ -191,8 +195,6 @@ class Tally:
         return "incomplete" if verdict == "ok" and (self.unwatched.total or self.gaps.total) else verdict
 
     def _add_record(self, record: Record, rank: tuple[float, float]) -> None:
-        if record.carried is not None:
-            self._note_peaks(record.carried, record.index, _CARRIED_PEAKS)
         if record.restart:
             self.restarts.add(record.restart)
         if record.track is not None:

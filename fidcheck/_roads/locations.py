@@ -15,6 +15,8 @@ from .._probing.threads import is_installed
 INTERNAL = {"fidcheck", "fidcheck_adapters", "contextlib", "copy"}
 # The file name of the code that a watched method is given.
 DIVERTED = "<fidcheck>"
+# Those of their modules that have been met. Every update walks through a dozen frames of them.
+_internal_modules: set[str] = set()
 
 
 def depth_of_user() -> int:
@@ -30,7 +32,7 @@ def calling_line() -> str | None:
 def calling_place() -> tuple[str, int] | None:
     """The same as a key, which is quicker to make."""
     frame = inspect.currentframe()
-    while frame is not None and _is_internal(frame):
+    while frame is not None and (frame.f_globals.get("__name__") in _internal_modules or _is_internal(frame)):
         frame = frame.f_back
     return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
 
@@ -60,7 +62,10 @@ def _callers() -> Iterator[FrameType]:
 
 
 def _is_internal(frame: FrameType) -> bool:
-    return str(frame.f_globals.get("__name__")).partition(".")[0] in INTERNAL or frame.f_code.co_filename == DIVERTED
+    module = str(frame.f_globals.get("__name__"))
+    if module.partition(".")[0] in INTERNAL:
+        _internal_modules.add(module)
+    return module in _internal_modules or frame.f_code.co_filename == DIVERTED
 
 
 def _user_frames() -> Iterator[FrameType]:

@@ -65,8 +65,9 @@ class _Sensor:
 
     def note(self, mark: _Mark, H: Array | None, step: int) -> None:
         run = self.runs.pop(mark, [])
-        self.runs[mark] = run if mark == self.latest else []
-        self.runs[mark] += [step] * (len(self.runs[mark]) < _LONGEST_RUN)
+        run = self.runs[mark] = run if mark == self.latest else []
+        if len(run) < _LONGEST_RUN:
+            run.append(step)
         if len(self.runs) > _MOST_MARKS:
             del self.runs[next(iter(self.runs))]
         if H is not None and mark.geometry != self.latest.geometry:
@@ -86,7 +87,8 @@ class _Family:
 
     def name_of(self, line: Hashable, mark: _Mark, H: Array | None, step: int) -> str:
         own = [each for each in self.sensors if each.line == line]
-        sensor = next((each for each in own if mark in each.runs or mark in each.fixed), None) or self.find(own, H)
+        known = [each for each in own if mark in each.runs or mark in each.fixed]
+        sensor = known[0] if known else self.find(own, H)
         if sensor is None:
             sensor = _Sensor(self._new_name(), line, None if H is None else H != 0, mark, mark)
             self.sensors.append(sensor)
@@ -125,14 +127,14 @@ class Sensors:
         if step.sensor is not None:
             return str(step.sensor)
         model = _model_of(step)
-        if (origin, model, size) not in self._families:
+        if (family := self._families.get((origin, model, size))) is None:
             if len(self._families) >= _MOST_MODELS:
                 self._families.clear()
                 self._names.clear()
-            self._families[origin, model, size] = _Family(self._model_name(step, model, size), self._renamed)
+            family = self._families[origin, model, size] = _Family(self._model_name(step, model, size), self._renamed)
         geometry = step.sensor_mark if step.sensor_mark is not None or H is None else H.tobytes()
         mark = _Mark(geometry, np.asarray(step.noise).tobytes() if step.noise_declared else None)
-        return self._families[origin, model, size].name_of(calling_place(), mark, H, index)
+        return family.name_of(calling_place(), mark, H, index)
 
     def name_of_skipped(self, step: Step, origin: str | None) -> str:
         """An update without a measurement need not show which sensor it stands for, so it is a known one if it can."""
