@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._measures.states import listed
 from .._records.fit import Finding, Fit, Seen, no_cause_is_sure
 from .._records.text import counted, sentence, wrapped
@@ -44,7 +46,9 @@ def fit_sentences(fit: Fit) -> list[str]:
         own = f"The filter's own model will do for its {counted(fit.updates, 'update')}."
         return [own, unseen_sentence(fit), *fit.notes]
     lines = ["" if fit.fault is None else sentence(_capital(fit.fault)), _risk(fit)]
-    for finding in fit.findings:
+    # Beside what is unexplained, nothing is known well enough to weigh it against a rival.
+    misfit = any(each.kind == "unexplained" and each.form != "start" for each in fit.findings)
+    for finding in (replace(each, rival=None, rivals=()) if misfit else each for each in fit.findings):
         lines += [_seen(finding)] * (_seen(finding) not in lines) + _inferred(finding, fit.risk)
     if sum(finding.sure for finding in fit.findings) == len(fit.findings) > 1 and fit.risk_after is not None:
         lines.append(f"With all of these changes, the risk is {percent(fit.risk_after)}.")
