@@ -45,7 +45,7 @@ def precision(value: object) -> float:
 
 def all_finite(array: Array) -> bool:
     # One dot product is the quickest test; it only overflows for entries beyond 1e154.
-    return math.isfinite(square_norm(array)) or bool(np.isfinite(array).all())
+    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
 
 
 def require_finite(array: Array, name: str) -> Array:
@@ -82,13 +82,11 @@ def as_square(value: Any, size: int, name: str) -> Array:
 
 
 def square_norm(array: Array) -> float:
-    flat = array.ravel("K")
-    return float(flat.dot(flat))
+    return float(np.vdot(array, array))
 
 
 def norm(array: Array) -> float:
-    flat = array.ravel("K")
-    return math.sqrt(flat.dot(flat))
+    return math.sqrt(np.vdot(array, array))
 
 
 def row_norms(matrix: Array) -> Array:

@@ -1,0 +1,12 @@
+import warnings
+
+import numpy as np
+
+from fidcheck._math.arrays import all_finite, norm, square_norm
+
+
+def test_a_square_that_overflows_warns_nobody():
+    huge = np.array([1e200, 1.0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert (all_finite(huge), square_norm(huge), norm(huge)) == (True, np.inf, np.inf)
