@@ -61,9 +61,9 @@ def propose(
     scores, proposals = [], []
     for base, whole, gradient, information in zip(bases, wholes, gradients, informations, strict=True):
         own = slice(len(base.values))
-        at = whole._replace(world=base, gradient=whole.gradient[own], information=whole.information[own, own])
-        # The slack is that of the candidates.
-        scores.append(at := at._replace(slack=0.0))
+        # The whole's slack is that of the candidates.
+        at = whole._replace(world=base, gradient=whole.gradient[own], information=whole.information[own, own], slack=0)
+        scores.append(at)
         proposals += [Proposal(at, t, base.plus(t), next(exact) - at.likelihood) for t in fixed if base.admits(t)]
         proposals += _from_scores(evidence, at, whole, edges)
         for term, slope, curvature in zip(linear, gradient, information, strict=True):

@@ -21,7 +21,7 @@ class Running(threading.local):
         return frame is not None
 
     def call(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if self._frame is not None and self:
+        if self:
             return function(*args, **kwargs)
         try:
             self._frame = sys._getframe()  # noqa: SLF001 (documented)

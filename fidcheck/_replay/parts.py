@@ -113,7 +113,7 @@ def changed_covariances(before: dict[Place, Array], after: dict[Place, Array], k
         place
         for place, values in after.items()
         if not _same(before.get(place), values)
-        and (_is_covariance(values) or (values.size > 1 and _is_symmetric(values)) or place in known)
+        and (place in known or (_is_symmetric(values) if values.size > 1 else _is_covariance(values)))
     ]
 
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numbers
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
-from operator import attrgetter, itemgetter
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,19 +36,6 @@ def get(tree: Any, place: Place) -> Any:
     for key in place:
         tree = getattr(tree, key.name) if type(key) is Attribute else tree[key]
     return tree
-
-
-@lru_cache(maxsize=256)
-def getter(place: Place) -> Callable[[Any], Any]:
-    """As `get`, for a place that is read again and again."""
-    steps = [attrgetter(key.name) if type(key) is Attribute else itemgetter(key) for key in place]
-
-    def get_it(tree: Any) -> Any:
-        for step in steps:
-            tree = step(tree)
-        return tree
-
-    return get_it
 
 
 def read(tree: Any, place: Place) -> Array:

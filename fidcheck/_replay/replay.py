@@ -14,7 +14,7 @@ from .._math.lapack import cholesky, eigenvalues, positive_root
 from .._math.square_root import SquareRoot, agree
 from .._probing.space import Space
 from .parts import Parts, moved_points
-from .places import Call, Place, get, getter, numbers_in, read, write, writer
+from .places import Call, Place, get, numbers_in, read, write, writer
 from .scratch import Scratch
 
 # At this share of its P, a sigma-point filter is an EKF. A power of two scales without rounding.
@@ -43,7 +43,6 @@ class Replay:
         self._function, self._frozen, call = function, frozen, frozen.fresh()
         self._points = None if parts.points is None else read(call, parts.points)
         self._write_x, self._write_P = writer(call, parts.x), writer(call, parts.P)
-        self._new_x, self._new_P = getter(parts.new_x), getter(parts.new_P)
         # Replays work in float64, so any other P has to be written even where it is the real one.
         self._holds_P = getattr(get(call, parts.P), "dtype", None) == np.float64
         self._write_z, end = [], 0
@@ -56,12 +55,11 @@ class Replay:
     ) -> tuple[Array, Array]:
         """The new x and P. A number for ``P`` is a factor on the real one, and ``z`` is the real one by default."""
         done = self._run(x, P, z, others)
-        new_P = np.array(self._new_P(done), float).reshape(self.real.new_P.shape)
-        return np.array(self._new_x(done), float).ravel(), new_P
+        return read(done, self.parts.new_x).ravel(), read(done, self.parts.new_P).reshape(self.real.new_P.shape)
 
     def moved(self, x: Array, factor: float = 1.0, z: Array | None = None) -> Array:
         """The new x alone."""
-        return np.array(self._new_x(self._run(x, factor, z, None)), float).ravel()
+        return read(self._run(x, factor, z, None), self.parts.new_x).ravel()
 
     def _run(self, x: Array, P: Array | float, z: Array | None, others: Mapping[Place, Array] | None) -> Call:
         call = self._frozen.fresh()

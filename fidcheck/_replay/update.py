@@ -107,12 +107,12 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
 
 def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
     """``h(x)``, in the components that the gain shows."""
-    gain, replay, minus = sensing.linear, scene.replay, scene.space.minus
+    gain, replay, minus = sensing.linear, scene.replay, scene.minus
     z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
-    guess = z[shown] + sensing.H.dot(minus(x, replay.real.x, x.shape))
+    guess = z[shown] + sensing.H.dot(minus(x, replay.real.x))
     for tries in range(MOST_STEPS):
         z[shown] = guess
-        step = gain.back.dot(minus(replay.moved(x, gain.factor, z), x, x.shape))
+        step = gain.back.dot(minus(replay.moved(x, gain.factor, z), x))
         size = (step * step).dot(sensing.weights)
         if size == 0 and gain.factor == 1 and replay(x, 1.0, z)[1].tobytes() == replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
@@ -124,7 +124,7 @@ def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
             steps, base = np.zeros(len(z)), replay(x, gain.factor, z)
             steps[shown] = NEAR / np.sqrt(sensing.weights)
             gain = gain_at(scene, gain.factor, z, steps, base, gain.shown, x) or gain
-            step = gain.back.dot(minus(base[0], x, x.shape))
+            step = gain.back.dot(minus(base[0], x))
         guess = guess - step
     raise Uncheckable("the search for h does not settle")
 
@@ -235,13 +235,13 @@ def _angles(scene: Scene, gain: Gain) -> tuple[int, ...]:
     assert z is not None
     if len(gain.shown) < len(z):
         return ()
-    base, found = replay(x)[0], []
+    base, found = replay.moved(x), []
     for k in np.flatnonzero(np.abs(z) <= math.tau).tolist():
         with suppress(Exception):
-            turned = replay(x, 1.0, z - math.copysign(math.tau, z[k]) * identity(len(z))[k])[0]
+            turned = replay.moved(x, 1.0, z - math.copysign(math.tau, z[k]) * identity(len(z))[k])
             moved, by_the_reading = (norm(scene.root.whiten_vector(scene.minus(base, each))) for each in (turned, x))
             # A gate or a clip would not tell that turn from any other large step.
-            far = replay(x, 1.0, z - math.copysign(math.pi, z[k]) * identity(len(z))[k])[0]
+            far = replay.moved(x, 1.0, z - math.copysign(math.pi, z[k]) * identity(len(z))[k])
             found += [k] * (moved < _WRAPPED * by_the_reading and not np.array_equal(far, base))
     return tuple(found)
 

@@ -10,7 +10,7 @@ from .._audit.filter_step import ASYMMETRY, Estimate, FilterStep, Predict, Shown
 from .._audit.rounding import coarse_type
 from .._math.arrays import Array, all_finite, as_floats, as_square, as_vector, precision, side_of
 from .._math.noise import Noise
-from .._math.square_root import factor
+from .._math.square_root import agree, factor
 from .._measures.states import Labels
 from .._probing.errors import Uncheckable
 from .._probing.propagation import Propagation
@@ -128,7 +128,7 @@ def _has_used_its_Q(step: Step, propagation: Propagation, P: Array, eps: float) 
     J = propagation.claimed_J if propagation.model is not None else propagation.J
     if J is None or len(J) != len(P):
         return False
-    N, variance = propagation.noise.root(len(J)).S, np.abs(P.diagonal())
+    N = propagation.noise.root(len(J)).S
     # The terms of F P Fᵀ may be far larger than their sum.
     slack = max(1e-6, 1e3 * eps)
-    return bool(((J.dot(J.T) + N.dot(N.T) - P) ** 2 <= slack**2 * variance * variance[:, None]).all())
+    return agree(J.dot(J.T) + N.dot(N.T), P, slack)
