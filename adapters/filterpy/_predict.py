@@ -51,7 +51,7 @@ class Linearised(Filter):
 
     def dynamics(self, step: Step, call: Call, moves_itself: bool, replay: Replay | None) -> None:
         kf = self.kf
-        still = moves_itself and np.array_equal(step.x, kf.x)
+        still = moves_itself and np.asarray(step.x).tolist() == np.asarray(kf.x).tolist()
         if step.model is not None:
             if still:
                 # The user moves x by hand, before or after this call.

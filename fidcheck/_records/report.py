@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import InitVar, dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
+from dataclasses import InitVar, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, cast
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
@@ -221,6 +221,20 @@ class Record(Report):
     def __repr__(self) -> str:
         carried = [f"carried.esmd={number(self.carried.esmd)}"] if self.carried else []
         return f"<Record {self.index} {self.kind} {' '.join(self._parts() + carried)}>"
+
+
+_DEFAULTS = {each.name: each.default for each in fields(Record)}
+
+
+def _new_record(plot_data: PlotData | None = None, **given: Any) -> Record:
+    record = object.__new__(Record)
+    vars(record).update(_DEFAULTS | given)
+    record.__post_init__(plot_data, None)
+    return record
+
+
+#: As `Record`, whose own ``__init__`` takes one call for each of its frozen fields: a tenth of a linear step.
+new_record = cast(type[Record], _new_record)
 
 
 def plot_data_of(report: Report) -> PlotData | None:

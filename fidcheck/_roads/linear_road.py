@@ -23,7 +23,7 @@ from .._measures.measure import Directions
 from .._probing.space import FLAT
 from .._records.fields import directions_of
 from .._records.plot_data import PlotData, Subject
-from .._records.report import Record
+from .._records.report import Record, new_record
 from .context import Context
 from .locations import calling_line
 from .step import Step
@@ -120,7 +120,7 @@ def _record(step: Step, linear: LinearStep, context: Context, sensor: str | None
     matrix, N, _, _, root, output = linear.covariances
     values = _linear_measures(context.measures, output.rank)
     directions = Directions(prior, output, identity(output.rank) if "mcr" in values else None, {}, {})
-    return Record(
+    return new_record(
         **values,
         **context.heading(step.kind),
         status="ok" if fault is None else "flagged",

@@ -21,7 +21,7 @@ from .._math.lapack import cholesky
 from .._math.square_root import SquareRoot, covariance_gap, factor, from_columns
 from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_offsets, sigma_parts
-from .._records.report import Record
+from .._records.report import Record, new_record
 from .context import Context
 from .locations import calling_line
 from .pace import Pace
@@ -113,7 +113,7 @@ def _record_quick(step: Step, read: FilterStep, start: StepStart, quick: QuickSt
     unseen = quick.arithmetic if read.after.P is None else None
     end = StepEnd(index, step.kind, root, quick.x, read.after.P, unseen, x_before=start.estimate.x)
     track.leave(start, end, start.error.put_off(quick.G))
-    return Record(
+    return new_record(
         **context.heading(step.kind),
         sigma_point=step.sigma_point,
         status="ok" if fault is None else "flagged",

@@ -24,7 +24,7 @@ from .._probing.expansion import Expansion
 from .._probing.space import Space
 from .._records.fields import FailureFields, joined, measure_fields, unchecked
 from .._records.plot_data import plot_data_for
-from .._records.report import Carried, NoiseSource, Record
+from .._records.report import Carried, NoiseSource, Record, new_record
 from .context import Context
 from .locations import calling_line
 from .reading import read_estimate
@@ -101,7 +101,7 @@ def checked_record(
     noise = _noise_source(step, checked.step, expansion)
     usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else None
     usual = usual or checked.remark or step.note
-    return Record(
+    return new_record(
         **measure_fields(checked.measured),
         **context.heading(step.kind),
         sigma_point=bool(step.sigma_point),
