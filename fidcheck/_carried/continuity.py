@@ -50,11 +50,13 @@ class StepEnd(NamedTuple):
     # The x that the step started from.
     x_before: Array | None = None
 
+    def has_shown(self, P: Array) -> bool:
+        """To the bit."""
+        return self.P is not None and self.P.tobytes() == P.tobytes()
+
     def has_left(self, P: Array) -> bool:
         """To within what a sigma-point filter, or another order of sums, may differ by."""
-        if self.P is not None and self.P.tobytes() == P.tobytes():
-            return True
-        return self.root.is_root_of(P, _LEFT)
+        return self.has_shown(P) or self.root.is_root_of(P, _LEFT)
 
 
 class Change(NamedTuple):
@@ -69,7 +71,7 @@ class Change(NamedTuple):
 
 
 def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
-    if last is not None and last.P is not None and now.P.tobytes() == last.P.tobytes():
+    if last is not None and last.has_shown(now.P):
         return last.root
     if last is not None and last.P is None and not last.root.singular and last.root.is_root_of(now.P):
         return last.root

@@ -15,7 +15,7 @@ from .._audit.filter_step import FilterStep, Update
 from .._math.arrays import Array, square_norm
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan
-from .._probing.derivatives import differentiate
+from .._probing.derivatives import Derivatives, differentiate
 from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
 from .._probing.propagation import Propagation
@@ -25,6 +25,7 @@ from .far_points import NOISE_MARGIN, FarRemainder, beyond, far_points, far_rema
 from .given_jacobian import given_derivatives, has_wrong_slope, is_wrong
 from .members import Members, ProbedMembers
 from .rotation import Rotation
+from .wide_stencil import is_quadratic, suits_a_wide_stencil, wide_derivatives
 
 
 @dataclass(slots=True)
@@ -35,6 +36,8 @@ class ModelMemory:
     rotation: Rotation = field(default_factory=Rotation)
     # The filter's Jacobian has been found wrong, so it is not relied on until it is found right.
     jacobian_was_wrong: bool = False
+    # A wide stencil would have done.
+    was_quadratic: bool = False
 
 
 class Remainders(NamedTuple):
@@ -65,9 +68,9 @@ def find_remainders(
         Y = np.concatenate([Y, members.L[:, indices] + members.D[:, indices]], axis=1)
     # These go first, so that the mean is still the model's last call.
     defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
-    expansion, deviations = _expand(step.propagation, plan, memory, Y, defined, outputs)
+    expansion, misses = _expand(step.propagation, plan, memory, Y, defined, outputs)
 
-    left, wraps = _remainder(step, expansion, Y, deviations, defined.size < Y.shape[1])
+    left, wraps = _remainder(step, expansion, misses, defined.size < Y.shape[1])
     far = far_remainder(expansion, Y[:, 0], left[:, :2], undefined=defined.size < 2 or defined[1] != 1)
     far_size = math.sqrt(2) * size_in_new_sigmas(step, expansion, far.parts) + _size_at_sigma_points(step, expansion)
     remainders = Remainders(expansion, far, far_size, wraps)
@@ -81,7 +84,8 @@ def at_all_members(step: FilterStep, remainders: Remainders, members: Members) -
     defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
     # A model that caches its input is left at the mean.
     model.value(x)
-    left, wraps = _remainder(step, expansion, Y, _deviations(model, expansion, Y, defined, outputs), True)
+    misses = expansion.misses(Y, _deviations(model, expansion, Y, defined, outputs))
+    left, wraps = _remainder(step, expansion, misses, True)
     return _with_members(step, remainders._replace(wraps=wraps), np.arange(Y.shape[1]), Y, left)
 
 
@@ -97,23 +101,34 @@ def size_in_new_sigmas(step: FilterStep, expansion: Expansion, B: Array) -> floa
 def _expand(
     propagation: Propagation, plan: Plan, memory: ModelMemory, Y: Array, defined: Array, outputs: Array
 ) -> tuple[Expansion, Array]:
-    """Also gives ``g(x + S y) − g(x)``, (m, N), for each column of ``Y``, from the model's ``outputs`` there."""
-    assert propagation.model is not None
-    estimating = estimates(plan, propagation)
+    """Also gives what it misses, (m, N), at each column of ``Y``, from the model's ``outputs`` there."""
+    model, estimating = propagation.model, estimates(plan, propagation)
+    assert model is not None
     given = given_derivatives(propagation, outputs) if estimating and not memory.jacobian_was_wrong else None
     if given is not None:
         expansion = expand(propagation, given)
-        deviations = _deviations(propagation.model, expansion, Y, defined, outputs)
+        deviations = _deviations(model, expansion, Y, defined, outputs)
         if not has_wrong_slope(expansion, Y, deviations):
-            return expansion, deviations
+            return expansion, expansion.misses(Y, deviations)
+
+    def with_misses(derivatives: Derivatives) -> tuple[Expansion, Array]:
+        expansion = expand(propagation, derivatives)
+        return expansion, expansion.misses(Y, _deviations(model, expansion, Y, defined, outputs))
+
+    may_be_wide = not estimating and suits_a_wide_stencil(propagation, plan)
+    if may_be_wide and memory.was_quadratic:
+        expansion, misses = with_misses(wide_derivatives(propagation))
+        if is_quadratic(expansion, Y, misses):
+            return expansion, misses
     order = 1 if estimating else plan.order
-    expansion = expand(propagation, differentiate(propagation, order, plan.spread, memory.step_size))
+    expansion, misses = with_misses(differentiate(propagation, order, plan.spread, memory.step_size))
     memory.jacobian_was_wrong = estimating and is_wrong(expansion)
-    return expansion, _deviations(propagation.model, expansion, Y, defined, outputs)
+    memory.was_quadratic = may_be_wide and is_quadratic(expansion, Y, misses)
+    return expansion, misses
 
 
 def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, outputs: Array) -> Array:
-    """NaN where the model is not defined."""
+    """``g(x + S y) − g(x)``, (m, N), with NaN where the model is not defined."""
     value = expansion.derivatives.value
     assert value is not None
     if defined.size == Y.shape[1]:
@@ -124,11 +139,9 @@ def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, ou
     return deviations
 
 
-def _remainder(
-    step: FilterStep, expansion: Expansion, Y: Array, deviations: Array, has_gaps: bool
-) -> tuple[Array, tuple[int, ...]]:
-    """At each column of ``Y``, and the outputs that wrap there."""
-    left, value = expansion.misses(Y, deviations), expansion.derivatives.value
+def _remainder(step: FilterStep, expansion: Expansion, left: Array, has_gaps: bool) -> tuple[Array, tuple[int, ...]]:
+    """From what the expansion has ``left``, and the outputs that wrap there."""
+    value = expansion.derivatives.value
     if has_gaps:
         # Where the model is not defined, the expansion is all that there is to go by.
         left[np.isnan(left)] = 0.0

@@ -49,15 +49,16 @@ class Stencil:
     The points between axes lie at the same distance as the others. They therefore share no
     coordinate with them, and their slopes, which the axes predict, expose the model's noise.
     A ``reduced`` stencil leaves out most of these checks: it takes one side only of all but two
-    directions between axes, and for first order it has the axes alone.
+    directions between axes, and for first order it has the axes alone. A ``wide`` one has no checks
+    at all. It is for a step of √3, at which its points on the axes are the sigma points.
     """
 
-    def __init__(self, rank: int, order: int, reduced: bool) -> None:
-        self.rank, self.order, self.reduced = rank, order, reduced
+    def __init__(self, rank: int, order: int, reduced: bool, wide: bool) -> None:
+        self.rank, self.order, self.reduced, self._wide = rank, order, reduced, wide
         self._rows, self._columns = np.triu_indices(rank if order == 2 else 0, 1)
         axes = np.eye(rank)
         between = (axes[self._rows] + axes[self._columns]) / math.sqrt(2)
-        fewest = 0 if reduced and order == 1 else 2
+        fewest = 0 if wide or (reduced and order == 1) else 2
         spare = max(0, fewest - len(between))
         generic = np.cos(np.outer(np.arange(1, spare + 1), np.arange(rank) + 0.9) + 0.1) / math.sqrt(rank)
         self.directions = np.concatenate([axes, between, generic])
@@ -114,11 +115,12 @@ class Stencil:
         return norms
 
     def _offsets(self, step: float) -> Array:
-        return np.concatenate([self.near(step), sigma_offsets(self.rank, SPREAD)])
+        outer = sigma_offsets(self.rank, SPREAD)
+        return np.concatenate([self.near(step), outer[-1:] if self._wide else outer])
 
     def _differences(self, deviations: Array, step: float) -> Array:
         J, H, diagonal, misfit = self.derivatives(deviations[:, : self.near_count], step)
-        slope, bend = sigma_parts(deviations[:, self.near_count :], SPREAD)
+        slope, bend = (J, diagonal) if self._wide else sigma_parts(deviations[:, self.near_count :], SPREAD)
         if self.reduced and self.order == 1:
             # The step is a filter's own and need not be small, so Richardson's rule takes out its h² term.
             J = J - (slope - J) * step**2 / (SPREAD**2 - step**2)
@@ -135,5 +137,5 @@ class Stencil:
 
 
 @lru_cache(maxsize=16)
-def stencil(rank: int, order: int, reduced: bool = False) -> Stencil:
-    return Stencil(rank, order, reduced)
+def stencil(rank: int, order: int, reduced: bool = False, wide: bool = False) -> Stencil:
+    return Stencil(rank, order, reduced, wide)

@@ -84,7 +84,7 @@ class Describer:
             step.jacobian, step.noise = tidied(motion.F), tidied(motion.Q) if given.noise is None else given.noise
             self._keep(step.jacobian, step.noise, real.new_x - step.jacobian.dot(real.x))
         else:
-            step.model = functools.partial(_moved, scene, motion.sigma_point)
+            step.model, step.vectorized = functools.partial(_moved, scene, motion.sigma_point), True
 
     def update(self, step: Step, scene: Scene, given: Given, earlier: Collection[bytes]) -> None:
         """``earlier`` are the bytes of the filter's latest x's."""
@@ -113,7 +113,7 @@ class Describer:
             if sensing.claimed and step.slip is None:
                 self._keep(sensing.H, step.noise, offset)
         else:
-            step.model = functools.partial(expected_at, scene, sensing)
+            step.model, step.vectorized = functools.partial(expected_at, scene, sensing), True
             step.angles = tuple(k for k, part in enumerate(gain.shown) if part in self._memory.angles)
         if len(gain.shown) < len(real.z):
             self._in_part(step, real, len(gain.shown))
@@ -185,11 +185,11 @@ class Describer:
         self._unseen = matrix
 
 
-def _moved(scene: Scene, sigma_point: bool, x: Array) -> Array:
-    real = scene.replay.real
-    if scene.exact and not sigma_point and x.tobytes() == real.x.tobytes():
-        return real.new_x
-    return scene.replay.moved(x, SMALL if sigma_point else 1.0)
+def _moved(scene: Scene, sigma_point: bool, points: Array) -> Array:
+    """``f`` at each row."""
+    replay, factor = scene.replay, SMALL if sigma_point else 1.0
+    known = replay.real.x.tobytes() if scene.exact and not sigma_point else None
+    return np.array([replay.real.new_x if x.tobytes() == known else replay.moved(x, factor) for x in points])
 
 
 def _where_P_depends_on_z(step: Step, sensing: Sensing, scene: Scene) -> None:

@@ -42,8 +42,8 @@ def sensing_with(R: Array, scene: Scene) -> Sensing | None:
     _, P, z, new_x, new_P = scene.replay.real
     assert z is not None
     variance, lower = R.diagonal(), cholesky(new_P)
-    gain = gain_at(scene, 1.0, z, NEAR * np.sqrt(variance), (new_x, new_P))
-    if gain is None or lower is None or len(gain.shown) < len(z):
+    gain = gain_at(scene, 1.0, z, NEAR * np.sqrt(variance), (new_x, new_P), list(range(len(z))))
+    if gain is None or lower is None:
         return None
     after = SquareRoot(lower)
     H = after.weights(after.whiten(gain.K.dot(R))).T

@@ -91,5 +91,6 @@ def moves_linearly(scene: Scene, F: Array) -> bool:
 def senses_linearly(scene: Scene, sensing: Sensing) -> bool:
     x, expected, sigma = scene.replay.real.x, sensing.gain.z[sensing.gain.shown], np.sqrt(sensing.R.diagonal())
     rounding = 256 * norm(np.spacing(np.abs(expected)) / sigma)
-    misses = (expected_at(scene, sensing, x + step) - expected - sensing.H.dot(step) for step in _far_points(scene))
+    steps = np.array(_far_points(scene))
+    misses = expected_at(scene, sensing, x + steps) - expected - steps.dot(sensing.H.T)
     return all(norm(missed / sigma) <= _STRAIGHT + rounding for missed in misses)

@@ -296,10 +296,10 @@ class Method:
         rerun = functools.partial(self._rerun, frozen)
         return with_stored_points(parts, numbers_in(frozen.fresh()), numbers_in(call), rerun)
 
-    def _scene(self, call: _Numbered, describer: Describer, guard: Guard) -> Scene:
-        real, frozen, parts, eps = call
+    def _scene(self, call: _Numbered, describer: Describer, guard: Guard, track: Track | None) -> Scene:
+        (real, frozen, parts, eps), filter_, last = call, self._filter, track and track.end
         guard.arm()
-        root, filter_ = factor(real.P, "P", eps, asymmetry=ASYMMETRY), self._filter
+        root = last.root if last and last.has_shown(real.P) else factor(real.P, "P", eps, asymmetry=ASYMMETRY)
         replay = Replay(self._function, frozen(), parts, real)
         if describer.needs_checking and not replay.gives_the_same(eps):
             self._copier.whole = True
@@ -312,7 +312,7 @@ class Method:
 
     def _fill_in(self, step: Step, call: _Numbered, describer: Describer, guard: Guard) -> None:
         (real, frozen, parts, eps), filter_ = call, self._filter
-        scene = functools.partial(self._scene, call, describer, guard)
+        scene = functools.partial(self._scene, call, describer, guard, step.track)
         if eps > EPS:
             step.P, step.P_after = real.P.astype(np.float32), real.new_P.astype(np.float32)
         try:

@@ -118,6 +118,12 @@ class Scene(NamedTuple):
     def minus(self, a: Array, b: Array) -> Array:
         return self.space.minus(a, b, a.shape)
 
+    def rows_minus(self, a: Array, b: Array) -> Array:
+        """Each row of ``a`` less ``b``, or less its own row of ``b``."""
+        if b.ndim == 1 or self.space.residual is None:
+            return self.space.subtract(a, b, a.shape[1:])
+        return np.array([self.minus(*pair) for pair in zip(a, b, strict=True)])
+
 
 def without_dust(matrix: Array, scale: Array) -> Array:
     """With zero for each entry that is only the rounding of its recovery. ``scale`` is what matters in each."""

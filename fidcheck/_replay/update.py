@@ -105,27 +105,39 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
     )
 
 
-def expected_at(scene: Scene, sensing: Sensing, x: Array) -> Array:
-    """``h(x)``, in the components that the gain shows."""
-    gain, replay, minus = sensing.linear, scene.replay, scene.minus
-    z, shown = gain.z.copy(), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
-    guess = z[shown] + sensing.H.dot(minus(x, replay.real.x))
-    for tries in range(MOST_STEPS):
-        z[shown] = guess
-        step = gain.back.dot(minus(replay.moved(x, gain.factor, z), x))
+def expected_at(scene: Scene, sensing: Sensing, points: Array) -> Array:
+    """``h`` at each row of ``points``, in the components that the gain shows."""
+    gain, replay = sensing.linear, scene.replay
+    z, shown = gain.z[None].repeat(len(points), 0), slice(None) if len(gain.shown) == len(gain.z) else gain.shown
+    z[:, shown] += scene.rows_minus(points, replay.real.x).dot(sensing.H.T)
+    moved = np.array([replay.moved(x, gain.factor, reading) for x, reading in zip(points, z, strict=True)])
+    steps = scene.rows_minus(moved, points).dot(gain.back.T)
+    z[:, shown] -= steps
+    # One step nearly always settles it. No step at all may be a gate's doing.
+    for k, size in enumerate((steps * steps).dot(sensing.weights).tolist()):
+        if not 0 < size < _SETTLED**2:
+            z[k] = _settled(scene, sensing, points[k], z[k])
+    return z[:, shown]
+
+
+def _settled(scene: Scene, sensing: Sensing, x: Array, z: Array) -> Array:
+    """Go on with the search for the z that leaves this x as it is."""
+    gain, replay, steps = sensing.linear, scene.replay, np.zeros(len(z))
+    steps[gain.shown] = NEAR / np.sqrt(sensing.weights)
+    for _ in range(MOST_STEPS - 1):
+        base = replay(x, gain.factor, z)
+        move = scene.minus(base[0], x)
+        step = gain.back.dot(move)
         size = (step * step).dot(sensing.weights)
-        if size == 0 and gain.factor == 1 and replay(x, 1.0, z)[1].tobytes() == replay.real.P.tobytes():
+        if size == 0 and gain.factor == 1 and base[1].tobytes() == replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
-        if size < _SETTLED**2:
-            expected: Array = guess - step
-            return expected
-        if tries:
+        if not size < _SETTLED**2:
             # The gain here is not the one at the filter's x, as where h bends much.
-            steps, base = np.zeros(len(z)), replay(x, gain.factor, z)
-            steps[shown] = NEAR / np.sqrt(sensing.weights)
             gain = gain_at(scene, gain.factor, z, steps, base, gain.shown, x) or gain
-            step = gain.back.dot(minus(base[0], x))
-        guess = guess - step
+            step = gain.back.dot(move)
+        z[gain.shown] -= step
+        if size < _SETTLED**2:
+            return z
     raise Uncheckable("the search for h does not settle")
 
 
@@ -208,8 +220,8 @@ def _resolution(scene: Scene) -> float:
 def _slope(scene: Scene, sensing: Sensing, steps: Array) -> Array:
     """Of h, along each column."""
     x = scene.replay.real.x
-    ends = [[expected_at(scene, sensing, scene.plus(x, sign * 0.01 * step)) for sign in (1, -1)] for step in steps.T]
-    differences = np.transpose([a - b for a, b in ends])
+    ends = (expected_at(scene, sensing, scene.space.add(x, sign * 0.01 * steps.T, x.shape)) for sign in (1, -1))
+    differences = np.subtract(*ends).T
     slope: Array = (
         differences - whole_turns(differences) * (np.abs(differences - whole_turns(differences)) < 0.1)
     ) / 0.02

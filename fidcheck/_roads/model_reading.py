@@ -60,7 +60,8 @@ def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) 
     if not callable(step.model):
         raise ValueError(f"{options.name} must be a function of x, not {step.model!r}")
     vectorized = options.vectorized or step.vectorized
-    return Model(step.model, options.name, before.shape, vectorized, before.space, outputs, step.args, step.kwargs)
+    inputs, dear = before.space, step.recovered
+    return Model(step.model, options.name, before.shape, vectorized, inputs, outputs, step.args, step.kwargs, dear=dear)
 
 
 def _at(derivative: Derivative, point: Array, step: Step) -> object:
