@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.lapack import identity, positive_root
+from .._math.lapack import cholesky, identity, positive_root
 from .attribution import Attribution
 from .members import Members, ProbedMembers, draw
 from .quadratic import QuadraticError
@@ -37,12 +37,13 @@ class CarriedError(NamedTuple):
 
     def put_off(self, G: Array) -> CarriedError:
         """After a sound linear step, at the cost of one product."""
-        return self if self.is_ideal else self._replace(waiting=G if self.waiting is None else G.dot(self.waiting))
+        return self if self.is_ideal else CarriedError(*self[:-1], G if self.waiting is None else G.dot(self.waiting))
 
     def caught_up(self, generator: np.random.Generator) -> CarriedError:
         if (G := self.waiting) is None:
             return self
-        N = positive_root(identity(len(G)) - G.dot(G.T))
+        noise = identity(len(G)) - G.dot(G.T)
+        N = positive_root(noise) if (lower := cholesky(noise)) is None else lower
         return self._replace(waiting=None).advanced(Transition(G, N, True), generator)
 
     def having_missed(self, size: float) -> CarriedError:

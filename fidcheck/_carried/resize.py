@@ -19,14 +19,15 @@ def match_states(old: Array, new: Array, tolerance: float) -> tuple[Array, Array
         return np.arange(size), np.arange(size)
     before: list[int] = []
     after: list[int] = []
+    # Whether each new state could be each old one, given those that have been matched.
+    alike = np.abs(old.diagonal() - new.diagonal()[:, None]) <= close.diagonal()[:, None]
     for i in range(len(new)):
-        same = np.abs(old.diagonal() - new[i, i]) <= close[i, i]
-        same &= (np.abs(old[:, before] - new[i, after]) <= close[i, after]).all(axis=1)
-        same[before] = False
-        if len(candidates := np.flatnonzero(same)):
+        if candidates := alike[i].nonzero()[0].tolist():
             # Of states that look alike, the next in order is the likeliest.
-            later = candidates[candidates > (before[-1] if before else -1)]
-            before.append(int((later if len(later) else candidates)[0]))
+            j = next((j for j in candidates if not before or j > before[-1]), candidates[0])
+            alike[i:] &= np.abs(old[:, j] - new[i:, i, None]) <= close[i:, i, None]
+            alike[:, j] = False
+            before.append(j)
             after.append(i)
     return np.array(before, int), np.array(after, int)
 

@@ -42,7 +42,7 @@ def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
 
 
 def triangularise(columns: Array) -> Array:
-    """Lower triangular ``L``, (m, min(m, k)), with ``L Lᵀ = B Bᵀ`` for ``B`` of shape (m, k)."""
+    """Lower triangular ``L``, (m, min(m, k)), with no negative pivot and ``L Lᵀ = B Bᵀ``, for ``B`` of (m, k)."""
     return _packed_lq(columns)[0]
 
 
@@ -57,7 +57,7 @@ def lq(columns: Array) -> tuple[Array, Array]:
 def _packed_lq(columns: Array) -> tuple[Array, Array, Array]:
     if columns.size == 0:
         return np.zeros((len(columns), 0)), columns, columns
-    packed, tau, _, _ = lapack.dgeqrf(columns.T)
+    packed, tau, _ = lapack.dgeqrfp(columns.T)
     return packed[: len(tau)].T * _lower_mask(len(columns), len(tau)), packed, tau
 
 

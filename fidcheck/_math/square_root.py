@@ -198,9 +198,7 @@ def _lower_factor(columns: Array, sigma: Array) -> Array:
         lower = cholesky(columns.dot(columns.T))
         if lower is not None and least_eigenvalue(lower, sigma**-2.0) > _SAFE_TO_SQUARE:
             return lower
-    lower = triangularise(columns)
-    signed: Array = lower * np.copysign(1.0, lower.diagonal())
-    return signed
+    return triangularise(columns)
 
 
 @lru_cache(maxsize=8)

@@ -30,14 +30,22 @@ def report(recorder: Recorder, step: Step, after: Any, track: Any = None) -> Rec
             step = replace(step, x_after=x, P_after=P)
         except (TypeError, ValueError):
             step = replace(step, unchecked="what the filter produced is not a pair (x, P)")
-    steps = _targets(recorder, step, track)
-    records = isolated(recorder.generators, lambda: [recorder.observe(each) for each in steps])
+    count = len(step.P) if getattr(step.P, "ndim", 0) == 3 else 0
+    if count or track is not None:
+        record = isolated(recorder.generators, _worst_of, recorder, _targets(recorder, step, track, count))
+    else:
+        record = isolated(recorder.generators, recorder.observe, step)
     recorder.journal.deliver()
+    return record
+
+
+def _worst_of(recorder: Recorder, steps: list[Step]) -> Record:
+    records = [recorder.observe(each) for each in steps]
     return min(records[-1:] + records, key=lambda record: ("flagged", "unchecked", "ok").index(record.status))
 
 
-def _targets(recorder: Recorder, step: Step, track: Any) -> list[Step]:
-    count = len(step.P) if getattr(step.P, "ndim", 0) == 3 else 0
+def _targets(recorder: Recorder, step: Step, track: Any, count: int) -> list[Step]:
+    """``count`` is the size of a batch, or 0."""
     names = list(track) if count and isinstance(track, list | tuple | np.ndarray) else [track] * max(count, 1)
     if not all(isinstance(name, Hashable) for name in names) or (
         count > 1 and len(set(names) - {None}) not in (0, count)

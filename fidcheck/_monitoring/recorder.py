@@ -267,11 +267,12 @@ class Recorder:
     def _time(self, step: Step) -> float | None:
         clock = self.journal.hooks.clock
         # A clock that fails is no reason to lose the step.
-        with suppress(Exception):
+        try:
             time = clock() if step.time is None and clock is not None else step.time
-            if time is not None and math.isfinite(seconds := self._as_number(time)):
-                return seconds
-        return None
+            seconds = time if type(time) is float else self._as_number(time)
+        except Exception:
+            return None
+        return seconds if math.isfinite(seconds) else None
 
     def _as_number(self, time: Any) -> float:
         """A date counts in seconds from the first one."""

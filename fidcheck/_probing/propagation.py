@@ -12,6 +12,9 @@ from .._math.square_root import SquareRoot, from_columns
 from .filter_points import FilterPoints
 from .model import Model
 
+# A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
+EXACT_JACOBIAN = 1e-7
+
 
 class Claim(NamedTuple):
     """The Jacobian that LinCov was given, and what the user calls it."""
@@ -33,8 +36,7 @@ class Propagation(NamedTuple):
     claimed_J: Array | None = None  # what LinCov uses, which may be wrong
     # Where the noise is not declared: the root of the filter's new P. What that holds beyond J Jᵀ is the noise.
     reported_root: SquareRoot | None = None
-    # A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
-    jacobian_tolerance: float = 1e-7
+    jacobian_tolerance: float = EXACT_JACOBIAN
     filter_points: FilterPoints | None = None
 
     def lincov_root(self, J: Array, error: Array | float = 0.0) -> SquareRoot:

@@ -43,6 +43,7 @@ class Accuracy(NamedTuple):
     quiet: bool  # the noise is far less than it was taken to be
     noise: float
     curvature: float
+    bend: float  # the curvature along the axes, through the sigma points
     truncation: float  # in the Jacobian
     higher_orders: float
     roughness: float
@@ -74,6 +75,7 @@ class StepSize:
     # How many smooth steps are still wanted before a reduced stencil, and the most curvature that one may find.
     _wait: int = 1
     _most_curvature: float = 0.0
+    _curvature_noise: float = 0.0
     _last: Accuracy | None = None
 
     @property
@@ -90,12 +92,16 @@ class StepSize:
     def accepts_reduced(self, accuracy: Accuracy) -> bool:
         if not accuracy.smooth:
             self._wait = _BACK_OFF
-        return accuracy.smooth and accuracy.curvature <= self._most_curvature
+        if not (accuracy.smooth and accuracy.curvature <= self._most_curvature) or self._last is None:
+            return False
+        # Only the one-sided differences are in doubt. They may grow as the others do, which they will with P.
+        self._most_curvature *= (accuracy.bend + self._curvature_noise) / (self._last.bend + self._curvature_noise or 1)
+        return True
 
     def note_full_stencil(self, found: Differences, accuracy: Accuracy) -> None:
         self._wait = max(self._wait - 1, 0) if accuracy.smooth else max(self._wait, 1)
-        noise = found.stencil.rank * accuracy.noise * amplification(2, found.step)
-        self._most_curvature = 2 * accuracy.curvature + 4 * noise
+        self._curvature_noise = found.stencil.rank * accuracy.noise * amplification(2, found.step)
+        self._most_curvature = 2 * accuracy.curvature + 4 * self._curvature_noise
 
     def note(self, accuracy: Accuracy) -> None:
         self.step, self._last = accuracy.best_step, accuracy
@@ -112,7 +118,7 @@ class StepSize:
     def judge(self, found: Differences) -> Accuracy:
         stencil, step, _, blocks, noise, root = found
         order, floor = stencil.order, root.in_sigmas(noise)
-        _, curvature, misfit, _, _, cubic, quartic = stencil.norms(root.whiten(blocks))
+        _, curvature, misfit, _, bend, cubic, quartic = stencil.norms(root.whiten(blocks))
         axes = math.sqrt(stencil.rank)
         gains = amplification(1, step), amplification(2, step)
         gain = gains[order - 1]
@@ -142,10 +148,9 @@ class StepSize:
             # A filter's own step may be too fine, or so wide that Richardson's rule leaves an error.
             smooth = max(roughness + floor * gain, (cubic * max(step, 1.0)) ** 2) < _REDUCED_ERROR and not suspect
             retry = retry and not stencil.reduced
-        in_jacobian = axes * cubic * (step / SPREAD) ** 2
-        quiet = misfit < floor / 10
+        in_J, higher, quiet = axes * cubic * (step / SPREAD) ** 2, cubic + quartic, misfit < floor / 10
         return Accuracy(
-            best, retry, suspect, smooth, quiet, floor, curvature, in_jacobian, cubic + quartic, roughness, disagreement
+            best, retry, suspect, smooth, quiet, floor, curvature, bend, in_J, higher, roughness, disagreement
         )
 
 

@@ -38,6 +38,9 @@ class Frozen(Mapping[str, V]):
     def __getitem__(self, key: str) -> V:
         return self._items()[key]
 
+    def __contains__(self, key: object) -> bool:
+        return key in self._items()
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._items())
 

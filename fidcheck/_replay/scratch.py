@@ -155,21 +155,21 @@ class Scratch:
     def _note_contents(self) -> None:
         for part in self._parts.values():
             if isinstance(part, np.ndarray):
-                self._arrays += [] if self._copier.shares(part) else [(part, part.copy())]
+                if not self._copier.shares(part):
+                    self._arrays.append((part, part.copy()))
             elif isinstance(part, _HOLDERS):
                 self._note_holder(part)
             elif isinstance(part, GENERATOR_TYPES):
                 self._generators.append((part, state_of(part)))
-            elif not isinstance(part, tuple | MethodType) and is_copied(part):
+            elif not isinstance(part, (tuple, MethodType)) and is_copied(part):
                 self._note_holder(getattr(part, "__dict__", {}))
                 own, slots = attributes_of(part), _slots(_class_of(part))
                 self._slots += [(part, slot, own[name]) for name, slot in slots.items() if name in own]
         self._parts.clear()
 
     def _note_holder(self, holder: Any) -> None:
-        self._holders.append(
-            (holder, holder.copy(), holder.update if isinstance(holder, dict | set) else holder.extend)
-        )
+        fill = holder.update if isinstance(holder, (dict, set)) else holder.extend
+        self._holders.append((holder, holder.copy(), fill))
 
     def fresh(self) -> Any:
         """Always the same object, as it was at first."""

@@ -17,7 +17,7 @@ from .._carried.error import CarriedError
 from .._carried.forecast import forecast, unbounded
 from .._carried.probes import Probes, probe
 from .._carried.transition import widening
-from .._math.arrays import Array, as_square, norm, side_of
+from .._math.arrays import Array, norm
 from .._measures.diagnosis import diagnose
 from .._measures.ensemble import Ensemble
 from .._measures.measure import measure
@@ -34,7 +34,7 @@ from .models import Models, model_key
 from .options import ModelOptions
 from .pace import Pace
 from .quick_road import take_quick_road
-from .reading import read_estimate, read_step
+from .reading import read_estimate, read_P, read_step
 from .records import Checked, checked_record, failed_record, judge_sensor, refuse_failed_step
 from .step import Step
 from .tape_entries import tape_step
@@ -120,17 +120,14 @@ class FullRoad:
         """Of a step that does not show its result. A P that the last step has left is never late."""
         options, told, end = self._options[step.kind], track.told, track.end
         try:
-            if end is not None and end.has_left(P := as_square(step.P, side_of(step.P), "P")):
-                track.told = P, False
-                return False
-            now = read_estimate(step, self._options["predict"].space)
-            late = told is not None and (told[1] if end is None else not end.has_left(now.P))
-            if late and step.model is not None:
+            P, late = read_P(step), False
+            if told is not None and (told[1] if end is None else not end.has_left(P)):
+                now = read_estimate(step, self._options["predict"].space)
                 self._models.make_safe(model_key(step, track.label), step, now, options)
+                late = is_its_own_result(step, now, told[0], options, options.space)
         except Exception:
             return False
-        late = late and told is not None and is_its_own_result(step, now, told[0], options, options.space)
-        track.told = now.P, late
+        track.told = P, late
         return late
 
     def plan(self, n: int, hessian: bool = False) -> Plan:

@@ -11,7 +11,7 @@ from .._math.square_root import SquareRoot, joint
 from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
 from .._probing.filter_points import filter_points
 from .._probing.model import Model
-from .._probing.propagation import Claim, Propagation
+from .._probing.propagation import EXACT_JACOBIAN, Claim, Propagation
 from .._probing.space import FLAT, Space
 from .._probing.stencil import sigma_offsets, sigma_parts
 from .options import ModelOptions
@@ -52,8 +52,8 @@ def read_propagation(
     J = _exact_J(options.jacobian, point, step, prior)
     H = _exact_H(options.hessian if step.hessian is None else step.hessian, point, step, prior)
     own = None if step.evaluated is None else filter_points(prior, *step.evaluated)
-    propagation = Propagation(model, mean, prior, noise, J, H, claim, claimed, filter_points=own)
-    return propagation._replace(jacobian_tolerance=_RECOVERED) if step.recovered else propagation
+    tolerance = _RECOVERED if step.recovered else EXACT_JACOBIAN
+    return Propagation(model, mean, prior, noise, J, H, claim, claimed, jacobian_tolerance=tolerance, filter_points=own)
 
 
 def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) -> Model:

@@ -36,6 +36,12 @@ def read_estimate(step: Step, users: Space) -> Estimate:
     return Estimate(x.ravel(), P, precision(step.P), x.shape or (1,), _space(users, *own), coarse_type(step.x))
 
 
+def read_P(step: Step) -> Array:
+    """By itself, and so at any size. A scalar has that of x."""
+    shape = step.P.shape if type(step.P) is np.ndarray else np.shape(step.P)
+    return as_square(step.P, max(shape) if shape else np.size(step.x), "P")
+
+
 def read_step(
     step: Step, start: StepStart, options: ModelOptions, labels: Labels, early: Propagation | None
 ) -> FilterStep:

@@ -27,7 +27,7 @@ from .._records.plot_data import plot_data_for
 from .._records.report import Carried, NoiseSource, Record, new_record
 from .context import Context
 from .locations import calling_line
-from .reading import read_estimate
+from .reading import read_estimate, read_P
 from .step import Step
 from .track import StepStart
 
@@ -159,7 +159,7 @@ def refuse_failed_step(step: Step) -> None:
     """Raise if the filter did, or if its adapter could not read the step."""
     if step.failure is not None:
         if step.P is not None and step.x is not None:
-            P = as_square(step.P, max(np.shape(step.P), default=np.size(step.x)), "P")
+            P = read_P(step)
             singular = factor(P, "P", precision(step.P), asymmetry=ASYMMETRY).singular
             if isinstance(step.failure, np.linalg.LinAlgError):
                 culprit = "P is singular" if singular else "a covariance of this step is singular or indefinite"

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._carried.continuity import StepEnd
-from .._math.arrays import Array, as_square
+from .._math.arrays import Array
+from .reading import read_P
 from .step import Step
 from .track import Track
 
@@ -57,16 +58,15 @@ class Targets:
 
     def choose(self, step: Step) -> Track:
         try:
-            x = np.array(step.x, float).ravel()
-            P = as_square(step.P, len(step.P) if np.ndim(step.P) == 2 else x.size, "P")
+            x, P = np.asarray(step.x, float).ravel(), read_P(step)
         except (TypeError, ValueError):
             return self._tracks[self._at]
         if step.batched and not self.several:
             self._split()
         # Targets mostly take turns, so the search goes on from the last one.
-        order = [*range(self._at, len(self._tracks)), *range(self._at)]
-        distances = {}
-        for k in order[1:] + order[:1] if step.batched else order:
+        count, distances = len(self._tracks), {}
+        for turn in range(count):
+            k = (self._at + step.batched + turn) % count
             distances[k] = _distance(self._tracks[k].end, x, P)
             if distances[k].is_none:
                 return self._resumed(k)
