@@ -18,6 +18,9 @@ from .._probing.expansion import Expansion
 from .filter_step import ASYMMETRY, FilterStep, Predict, Shown, Update
 from .slips import Arithmetic, name_slip
 
+# A Jacobian that replays have recovered has fewer digits than P. They leave a gap of this share of its tolerance.
+_LAST_DIGITS = 0.01
+
 
 class Outcome(NamedTuple):
     """The new error is ``G y + ½ H[y, y] + N w − shift``, for ``y`` along the old root. All is whitened by ``root``."""
@@ -172,6 +175,8 @@ def _whitened(
     N, shift = root.whiten(terms.N), None if terms.shift is None else root.whiten_vector(terms.shift)
     claimed = G if terms.claimed_G is terms.G else root.whiten(terms.claimed_G)
     gap = None if step.after.P is None else covariance_gap(claimed, N)
+    if gap is not None and norm(gap) < _LAST_DIGITS * step.propagation.jacobian_tolerance:
+        gap = None
     return Outcome(root, G, H, N, shift, None if claimed is G else G - claimed, gap, offset, in_null_space, arithmetic)
 
 

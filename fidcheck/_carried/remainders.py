@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._audit.filter_step import FilterStep, Update
-from .._math.arrays import Array, square_norm
+from .._math.arrays import Array, all_finite, square_norm
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan
-from .._probing.derivatives import Derivatives, differentiate
+from .._probing.derivatives import differentiate
 from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
 from .._probing.propagation import Propagation
@@ -25,7 +25,7 @@ from .far_points import NOISE_MARGIN, FarRemainder, beyond, far_points, far_rema
 from .given_jacobian import given_derivatives, has_wrong_slope, is_wrong
 from .members import Members, ProbedMembers
 from .rotation import Rotation
-from .wide_stencil import is_quadratic, suits_a_wide_stencil, wide_derivatives
+from .wide_stencil import WideStencil
 
 
 @dataclass(slots=True)
@@ -34,10 +34,9 @@ class ModelMemory:
 
     step_size: StepSize = field(default_factory=StepSize)
     rotation: Rotation = field(default_factory=Rotation)
+    wide: WideStencil = field(default_factory=WideStencil)
     # The filter's Jacobian has been found wrong, so it is not relied on until it is found right.
     jacobian_was_wrong: bool = False
-    # A wide stencil would have done.
-    was_quadratic: bool = False
 
 
 class Remainders(NamedTuple):
@@ -60,18 +59,17 @@ def estimates(plan: Plan, propagation: Propagation) -> bool:
 def find_remainders(
     step: FilterStep, plan: Plan, members: Members | None, memory: ModelMemory, generator: np.random.Generator
 ) -> Remainders:
-    model, x, prior = step.propagation[:3]
-    assert model is not None
-    Y = far_points(prior, generator)
+    Y = far_points(step.propagation.prior, generator)
     if members is not None:
         indices = memory.rotation.next_members(members.L.shape[1])
         Y = np.concatenate([Y, members.L[:, indices] + members.D[:, indices]], axis=1)
-    # These go first, so that the mean is still the model's last call.
-    defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
-    expansion, misses = _expand(step.propagation, plan, memory, Y, defined, outputs)
+    wide = None if estimates(plan, step.propagation) else memory.wide.expansion(step, plan, Y)
+    expansion, misses = wide or _expand(step.propagation, plan, memory, Y)
 
-    left, wraps = _remainder(step, expansion, misses, defined.size < Y.shape[1])
-    far = far_remainder(expansion, Y[:, 0], left[:, :2], undefined=defined.size < 2 or defined[1] != 1)
+    has_gaps = not all_finite(misses)
+    undefined = has_gaps and not all_finite(misses[:, :2])
+    left, wraps = _remainder(step, expansion, misses, has_gaps)
+    far = far_remainder(expansion, Y[:, 0], left[:, :2], undefined)
     far_size = math.sqrt(2) * size_in_new_sigmas(step, expansion, far.parts) + _size_at_sigma_points(step, expansion)
     remainders = Remainders(expansion, far, far_size, wraps)
     return remainders if members is None else _with_members(step, remainders, indices, Y[:, 2:], left[:, 2:])
@@ -98,33 +96,22 @@ def size_in_new_sigmas(step: FilterStep, expansion: Expansion, B: Array) -> floa
     return math.sqrt(square / B.shape[1]) if square < math.inf else 1e150
 
 
-def _expand(
-    propagation: Propagation, plan: Plan, memory: ModelMemory, Y: Array, defined: Array, outputs: Array
-) -> tuple[Expansion, Array]:
-    """Also gives what it misses, (m, N), at each column of ``Y``, from the model's ``outputs`` there."""
-    model, estimating = propagation.model, estimates(plan, propagation)
+def _expand(propagation: Propagation, plan: Plan, memory: ModelMemory, Y: Array) -> tuple[Expansion, Array]:
+    """Also gives what it misses, (m, N), at each column of ``Y``."""
+    (model, x, prior), estimating = propagation[:3], estimates(plan, propagation)
     assert model is not None
+    # These go first, so that the mean is still the model's last call.
+    defined, outputs = model.where_defined(x, prior.S.dot(Y).T)
     given = given_derivatives(propagation, outputs) if estimating and not memory.jacobian_was_wrong else None
     if given is not None:
         expansion = expand(propagation, given)
         deviations = _deviations(model, expansion, Y, defined, outputs)
         if not has_wrong_slope(expansion, Y, deviations):
             return expansion, expansion.misses(Y, deviations)
-
-    def with_misses(derivatives: Derivatives) -> tuple[Expansion, Array]:
-        expansion = expand(propagation, derivatives)
-        return expansion, expansion.misses(Y, _deviations(model, expansion, Y, defined, outputs))
-
-    may_be_wide = not estimating and suits_a_wide_stencil(propagation, plan)
-    if may_be_wide and memory.was_quadratic:
-        expansion, misses = with_misses(wide_derivatives(propagation))
-        if is_quadratic(expansion, Y, misses):
-            return expansion, misses
     order = 1 if estimating else plan.order
-    expansion, misses = with_misses(differentiate(propagation, order, plan.spread, memory.step_size))
+    expansion = expand(propagation, differentiate(propagation, order, plan.spread, memory.step_size))
     memory.jacobian_was_wrong = estimating and is_wrong(expansion)
-    memory.was_quadratic = may_be_wide and is_quadratic(expansion, Y, misses)
-    return expansion, misses
+    return expansion, expansion.misses(Y, _deviations(model, expansion, Y, defined, outputs))
 
 
 def _deviations(model: Model, expansion: Expansion, Y: Array, defined: Array, outputs: Array) -> Array:

@@ -38,7 +38,7 @@ def differences(propagation: Propagation, model: Model, order: int, sizer: StepS
     sizer.note(accuracy)
     if accuracy.suspect:
         model.require_repeatable(x)
-        found, truncation = climb(propagation, model.name, full, partial(evaluate, propagation, model, full))
+        found, truncation = climb(propagation, model.name, full, partial(_evaluate, propagation, model, full))
         accuracy = StepSize().judge(found)._replace(truncation=truncation)
         sizer.note_ladder(found, accuracy)
     return found, accuracy
@@ -49,7 +49,7 @@ def _by_reduced_stencil(
 ) -> tuple[Differences, Accuracy] | None:
     """A scalar model's cost is its number of calls. While it is smooth, about half of them can be spared."""
     rank, own = propagation.prior.rank, propagation.filter_points
-    if not sizer.allows_reduced or (model.vectorized and not model.dear):
+    if not sizer.allows_reduced or (model.vectorized and not model.replayed):
         return None
     if own is not None and not (
         own.fit_a_stencil and (own.outer or order == 1 or sizer.suits_second_differences(own.spread))
@@ -70,7 +70,7 @@ def _attempt(
     step: float,
     own: FilterPoints | None = None,
 ) -> tuple[Differences, Accuracy]:
-    value, blocks, noise = evaluate(propagation, model, points, step, own)
+    value, blocks, noise = _evaluate(propagation, model, points, step, own)
     if sizer.noise is not None and len(sizer.noise) == len(noise):
         noise = np.maximum(noise, sizer.noise)
     root = propagation.lincov_root(blocks[:, points.J], noise * amplification(1, step))
@@ -78,7 +78,7 @@ def _attempt(
     return found, sizer.judge(found)
 
 
-def evaluate(
+def _evaluate(
     propagation: Propagation, model: Model, points: Stencil, step: float, own: FilterPoints | None = None
 ) -> tuple[Array, Array, Array]:
     """The value, the blocks, and the rounding that the outputs' size implies."""

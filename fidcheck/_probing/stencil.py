@@ -99,7 +99,7 @@ class Stencil:
         return H.reshape(len(H), -1)
 
     def offsets(self, step: float) -> Array:
-        """The `near` points, then the sigma points at √3, then the centre."""
+        """The `near` points, then the sigma points at √3 unless those are among them, then the centre."""
         return self._fuse(step)[0] if self.rank <= _FUSED else self._offsets(step)
 
     def differences(self, deviations: Array, step: float) -> Array:

@@ -14,7 +14,7 @@ from .._math.lapack import cholesky, eigenvalues, positive_root
 from .._math.square_root import SquareRoot, agree
 from .._probing.space import Space
 from .parts import Parts, moved_points
-from .places import Call, Place, get, numbers_in, read, write, writer
+from .places import Place, get, numbers_in, read, write, writer
 from .scratch import Scratch
 
 # At this share of its P, a sigma-point filter is an EKF. A power of two scales without rounding.
@@ -61,7 +61,10 @@ class Replay:
         """The new x alone."""
         return read(self._run(x, factor, z, None), self.parts.new_x).ravel()
 
-    def _run(self, x: Array, P: Array | float, z: Array | None, others: Mapping[Place, Array] | None) -> Call:
+    def _run(
+        self, x: Array, P: Array | float, z: Array | None, others: Mapping[Place, Array] | None
+    ) -> tuple[Any, ...]:
+        """The fields of the `Call`, once it has run."""
         call = self._frozen.fresh()
         self._write_x(x)
         if isinstance(P, np.ndarray):
@@ -75,7 +78,7 @@ class Replay:
                 write_part(z[span])
         for place, values in others.items() if others else ():
             write(call, place, values)
-        return Call(call.args, call.kwargs, self._function(*call.args, **call.kwargs))
+        return call.args, call.kwargs, self._function(*call.args, **call.kwargs)
 
     def given(self) -> dict[Place, Array]:
         """All the numbers that the call was given."""

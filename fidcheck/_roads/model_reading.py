@@ -60,8 +60,10 @@ def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) 
     if not callable(step.model):
         raise ValueError(f"{options.name} must be a function of x, not {step.model!r}")
     vectorized = options.vectorized or step.vectorized
-    inputs, dear = before.space, step.recovered
-    return Model(step.model, options.name, before.shape, vectorized, inputs, outputs, step.args, step.kwargs, dear=dear)
+    model = Model(step.model, options.name, before.shape, vectorized, before.space, outputs, step.args, step.kwargs)
+    # The user's own fx or hx is only vectorized by the monitor's keyword.
+    model.replayed = step.recovered and step.vectorized
+    return model
 
 
 def _at(derivative: Derivative, point: Array, step: Step) -> object:

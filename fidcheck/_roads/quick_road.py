@@ -152,7 +152,7 @@ def _innovation(step: Update, root: SquareRoot) -> Innovation | None:
         if expected is None:
             expected = model.value(x) if model is not None else claim and claim.matrix.dot(x)
         used = step.outputs.minus(step.z, np.asarray(expected), step.z.shape)
-    found = innovation_of(used.copy(), root)
+    found = innovation_of(used, root)
     # A large innovation may be an angle that is not wrapped.
     return found if found.nis < SUSPECT_TURN else None
 

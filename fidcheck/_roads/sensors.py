@@ -49,10 +49,9 @@ class _Sensor:
     # The fixed sensors that have been told from it.
     fixed: dict[_Mark, str] = field(default_factory=dict)
 
-    def could_be(self, H: Array | None) -> bool:
-        if H is None or self.pattern is None or H.shape != self.pattern.shape:
+    def could_be(self, reads: Array | None) -> bool:
+        if reads is None or self.pattern is None or reads.shape != self.pattern.shape:
             return True
-        reads = H != 0
         if reads.tobytes() == self.pattern.tobytes():
             return True
         return bool(((self.pattern & reads).any(axis=1) | ~reads.any(axis=1) | ~self.pattern.any(axis=1)).all())
@@ -63,16 +62,16 @@ class _Sensor:
             return False
         return mark.geometry != self.first.geometry or 1 in map(len, (self.runs[mark], self.runs[self.latest]))
 
-    def note(self, mark: _Mark, H: Array | None, step: int) -> None:
+    def note(self, mark: _Mark, reads: Array | None, step: int) -> None:
         run = self.runs.pop(mark, [])
         run = self.runs[mark] = run if mark == self.latest else []
         if len(run) < _LONGEST_RUN:
             run.append(step)
         if len(self.runs) > _MOST_MARKS:
             del self.runs[next(iter(self.runs))]
-        if H is not None and mark.geometry != self.latest.geometry:
-            same = self.pattern is not None and self.pattern.shape == H.shape
-            self.pattern = (H != 0) | self.pattern if same and self.pattern is not None else H != 0
+        if reads is not None and mark.geometry != self.latest.geometry:
+            known = self.pattern
+            self.pattern = reads | known if known is not None and known.shape == reads.shape else reads
         self.latest = mark
 
 
@@ -88,26 +87,29 @@ class _Family:
     def name_of(self, line: Hashable, mark: _Mark, H: Array | None, step: int) -> str:
         own = [each for each in self.sensors if each.line == line]
         known = [each for each in own if mark in each.runs or mark in each.fixed]
-        sensor = known[0] if known else self.find(own, H)
+        reads = None if known else _reads(H)
+        sensor = known[0] if known else self.find(own, reads)
         if sensor is None:
-            sensor = _Sensor(self._new_name(), line, None if H is None else H != 0, mark, mark)
+            sensor = _Sensor(self._new_name(), line, reads, mark, mark)
             self.sensors.append(sensor)
         elif mark not in sensor.fixed and sensor.has_returned(mark) and self.count < _MOST_SENSORS:
             sensor.fixed[mark] = self._new_name()
             self.renamed.update(dict.fromkeys(sensor.runs[mark], sensor.fixed[mark]))
-        sensor.note(mark, H, step)
+        sensor.note(mark, reads, step)
         return sensor.fixed.get(mark, sensor.name)
 
-    def find(self, among: list[_Sensor], H: Array | None) -> _Sensor | None:
-        found = next((sensor for sensor in among if sensor.could_be(H)), None)
-        return self.sensors[-1] if found is None and self.count >= _MOST_SENSORS else found
+    def find(self, among: list[_Sensor], reads: Array | None) -> _Sensor | None:
+        for sensor in among:
+            if sensor.could_be(reads):
+                return sensor
+        return self.sensors[-1] if self.count >= _MOST_SENSORS else None
 
     def name_by_geometry(self, H: Array) -> str | None:
         """Of the sensor that has had this ``H``, at any line and with any R."""
         for sensor in self.sensors:
             for mark in (each for each in (sensor.first, *sensor.fixed) if each.geometry == H.tobytes()):
                 return sensor.fixed.get(mark, sensor.name)
-        found = self.find(self.sensors, H)
+        found = self.find(self.sensors, _reads(H))
         return None if found is None else found.name
 
     def _new_name(self) -> str:
@@ -145,7 +147,7 @@ class Sensors:
         for (its_origin, its_model, size), family in reversed(list(self._families.items())):
             if its_origin != origin or not (its_model == model or (model is None and H is None)):
                 continue
-            here = family.find([each for each in family.sensors if each.line == line and not each.fixed], H)
+            here = family.find([each for each in family.sensors if each.line == line and not each.fixed], _reads(H))
             if H is None or (size == len(H) and here is not None):
                 return (here or family.sensors[0]).name
             if size == len(H) and (name := family.name_by_geometry(H)) is not None:
@@ -161,6 +163,11 @@ class Sensors:
             names = [name, f"{name} (size {size})", f"{name} ({len(taken) + 1})"]
             self._names[model, size] = next(each for each in names if each not in taken or each is names[-1])
         return self._names[model, size]
+
+
+def _reads(H: Array | None) -> Array | None:
+    """Which states each component of the measurement does."""
+    return None if H is None else H.astype(bool)
 
 
 def _model_of(step: Step) -> Hashable:
