@@ -113,7 +113,7 @@ def by_targeting(dv: Model, x: Array, expanded: Response, estimates: Array, scal
         return found
 
     tried = changes(_TRIED)
-    if (np.abs(tried - expanded.at_estimate[:_TRIED]) <= _SAME * np.abs(tried).max()).all():
+    if (np.abs(tried - expanded.at_estimate[:_TRIED]) <= _SAME * np.abs(tried).max(axis=0)).all():
         return None
     return expanded._replace(at_estimate=changes(len(estimates)))
 

@@ -285,6 +285,18 @@ def test_a_dead_band_or_a_limit_on_thrust_is_judged_as_a_monte_carlo_judges_it(t
     assert "dispersed.risk" in result.summary()
 
 
+def test_a_limit_on_thrust_is_found_whatever_the_units_of_the_states():
+    def risk(unit):
+        """The first state is in this unit, and the burn halves it."""
+        scale = np.array([1 / unit, 1])
+        trim = Targeting(1, lambda x: np.array([-x[0] / 2, np.clip(-x[1], -0.3, 0.3)]))
+        events = [Tracking([0.5], lambda t, x: x / scale, [1e-4, 1e-4]), trim]
+        P0, dispersion = 1e-4 * scale**2, [1, 0.09] * scale**2
+        return worst_dispersed(study(lambda t, x: 0 * x, [0, 0], P0, [0, 2], None, events, dispersion=dispersion))
+
+    assert risk(1e-9) == approx(risk(1), abs=0.02) and risk(1) > 0.25
+
+
 @pytest.mark.parametrize(
     ("force", "variance", "verdict"),
     [
