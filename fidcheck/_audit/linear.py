@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.lapack import cholesky
 from .._math.noise import noise_root
-from .._math.square_root import CovarianceError, SquareRoot, covariance_gap, factor
+from .._math.square_root import CovarianceError, SquareRoot, cholesky_root, covariance_gap, factor
 from .filter_step import ASYMMETRY
 from .outcome import kalman_gain
 from .slips import joseph_columns
@@ -60,9 +59,9 @@ def _audited(S: Array, matrix: Array, noise: Array, P: Array, updates: bool, K: 
     J = matrix.dot(S)
     columns, output = (J, N), root
     if updates:
-        if N.shape != noise.shape or (lower := cholesky(J.dot(J.T) + noise)) is None:
+        if N.shape != noise.shape or (expected := cholesky_root(J.dot(J.T) + noise)) is None:
             return None
-        output = SquareRoot(lower)
+        output = expected
         K = kalman_gain(output, J, S) if K is None else K.copy()
         columns = joseph_columns(S, J, N, K)
     if root.singular or covariance_gap(root.whiten(np.concatenate(columns, axis=1))) is not None:

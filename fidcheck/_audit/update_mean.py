@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._math.arrays import EPS, Array, as_square, norm
-from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, cholesky_root
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
 from .allowance import CURVATURE_MARGIN, Allowance, magnification
@@ -81,6 +80,5 @@ def _hides_its_gain_or_mean(step: Update) -> bool:
 
 def _sigma_point_root(step: Update, root: SquareRoot, moments: Moments) -> SquareRoot:
     """Of ``S``, to which sigma points add the model's curvature: the filter's own, if that is a covariance."""
-    lower = None if step.S is None else cholesky(as_square(step.S, len(root.S), "S"))
-    lower = cholesky(root.S.dot(moments.C).dot(root.S.T)) if lower is None else lower
-    return root if lower is None else SquareRoot(lower)
+    own = None if step.S is None else cholesky_root(as_square(step.S, len(root.S), "S"))
+    return own or cholesky_root(root.S.dot(moments.C).dot(root.S.T)) or root

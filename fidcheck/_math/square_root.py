@@ -60,9 +60,9 @@ class SquareRoot:
         if len(P) != len(self.S):
             return False
         # Several stages ask this of the P that a step starts from, which is nearly always the same to the last digits.
-        if P.tobytes() != self._square and agree(self.S.dot(self.S.T), P, _LAST_DIGITS, self.sigma):
-            self._square = P.tobytes()
-        return P.tobytes() == self._square or agree(self.S.dot(self.S.T), P, share, self.sigma)
+        if (data := P.tobytes()) != self._square and agree(self.S.dot(self.S.T), P, _LAST_DIGITS, self.sigma):
+            self._square = data
+        return data == self._square or agree(self.S.dot(self.S.T), P, share, self.sigma)
 
     def in_sigmas(self, errors: Array) -> float:
         """The whitened size of independent ``errors``, (n,), one in each row."""
@@ -92,7 +92,7 @@ class SquareRoot:
 def agree(a: Array, b: Array, share: float, sigma: Array | None = None) -> bool:
     """Whether two covariances do, to within this share of ``σᵢ σⱼ``. By default ``sigma`` is that of ``b``."""
     sigma = np.sqrt(np.abs(b.diagonal())) if sigma is None else sigma
-    return bool(np.count_nonzero(np.abs(a - b) <= (share * sigma) * sigma[:, None]) == b.size)
+    return bool(np.count_nonzero(np.abs(a - b) <= sigma[:, None].dot(share * sigma[None])) == b.size)
 
 
 def covariance_gap(*columns: Array) -> Array | None:
@@ -109,6 +109,12 @@ def joint(first: SquareRoot, second: SquareRoot) -> SquareRoot:
         return SquareRoot(S)
     rows = [np.arange(root.rank) if root.kept is None else root.kept for root in (first, second)]
     return SquareRoot(S, np.concatenate([rows[0], rows[1] + len(first.S)]))
+
+
+def cholesky_root(P: Array) -> SquareRoot | None:
+    """From the lower triangle of ``P``, without any of the checks of `factor`. ``None`` if there is none."""
+    lower = cholesky(P)
+    return None if lower is None else SquareRoot(lower, None, np.sqrt(P.diagonal()))
 
 
 def factor(

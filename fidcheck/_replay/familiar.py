@@ -10,8 +10,7 @@ import math
 import numpy as np
 
 from .._math.arrays import EPS, Array
-from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot, agree
+from .._math.square_root import agree, cholesky_root
 from .gain import NEAR, gain_at
 from .replay import Scene
 from .update import Sensing, explains_P
@@ -41,11 +40,10 @@ def sensing_with(R: Array, scene: Scene) -> Sensing | None:
     """Of an update that is Kalman's for this ``R``. Then ``H = R Kᵀ (P⁺)⁻¹``, and ``P − P⁺ = K (H P Hᵀ + R) Kᵀ``."""
     _, P, z, new_x, new_P = scene.replay.real
     assert z is not None
-    variance, lower = R.diagonal(), cholesky(new_P)
+    variance, after = R.diagonal(), cholesky_root(new_P)
     gain = gain_at(scene, 1.0, z, NEAR * np.sqrt(variance), (new_x, new_P), list(range(len(z))))
-    if gain is None or lower is None:
+    if gain is None or after is None:
         return None
-    after = SquareRoot(lower)
     H = after.weights(after.whiten(gain.K.dot(R))).T
     S = gain.back.dot(P - new_P).dot(gain.back.T)
     is_kalmans = agree(H.dot(P).dot(H.T) + R, S, _SAME) and explains_P(scene, gain, H, R)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._math.arrays import Array, norm, trace
-from .._math.lapack import cholesky, eigenvalues, identity
-from .._math.square_root import SquareRoot
+from .._math.lapack import eigenvalues, identity
+from .._math.square_root import cholesky_root
 from .._probing.errors import Uncheckable
 from .replay import Scene
 
@@ -87,9 +87,9 @@ def gain_at(
     K, white = whole, scene.root.whiten(moves)
     if shown is None and len(shown := _shown(white)) < len(z):
         K, white = K[:, shown], white[:, shown]
-    if not shown or (lower := cholesky(white.T.dot(white))) is None:
+    if not shown or (square := cholesky_root(white.T.dot(white))) is None:
         return None
-    square, own = SquareRoot(lower), slice(None) if len(shown) == len(z) else shown
+    own = slice(None) if len(shown) == len(z) else shown
     back = steps[own, None] * scene.root.weights(square.weights(square.whiten(white.T)).T).T
     expected = z.copy()
     expected[own] -= back.dot(scene.minus(new_x, x))

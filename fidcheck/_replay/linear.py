@@ -8,8 +8,7 @@ import numpy as np
 
 from .._audit.outcome import kalman_gain
 from .._math.arrays import Array, norm
-from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot, agree
+from .._math.square_root import agree, cholesky_root
 from .._probing.space import irregular
 from .replay import Numbers, Scene
 from .update import Sensing, expected_at
@@ -60,9 +59,9 @@ class LinearModels:
         moved, K = model.matrix.dot(P), None
         right = moved.dot(model.matrix.T) + model.noise
         if self._updates:
-            if (lower := cholesky(right)) is None:
+            if (root := cholesky_root(right)) is None:
                 return False
-            K = kalman_gain(SquareRoot(lower), model.matrix, P.T)
+            K = kalman_gain(root, model.matrix, P.T)
             right = P - K.dot(moved)
         sigma = np.sqrt(np.abs(new_P.diagonal()))
         if right.shape != new_P.shape or not agree(right, new_P, _SAME, sigma):

@@ -173,7 +173,8 @@ class FullRoad:
         if not sound or near or gap > _CALM_GAP or start.last is None or len(track.paces) > _MOST_PACES:
             track.paces.clear()
         else:
-            track.paces.setdefault(key, Pace()).measured(self._every, checked.probes.bend, gap, start.root.sigma)
+            pace, claim = track.paces.setdefault(key, Pace()), checked.step.propagation.claim
+            pace.measured(self._every, checked.probes.bend, gap, start.root.sigma, claim.matrix if claim else None)
 
     def _check(
         self, step: Step, key: Hashable, read: FilterStep, plan: Plan, error: CarriedError, track: Track

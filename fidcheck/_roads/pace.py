@@ -31,11 +31,11 @@ class Pace:
     _change: float = 0.0
     _usual: float = 0.0
 
-    def measured(self, every: int, bend: float, gap: float, sigma: Array) -> None:
+    def measured(self, every: int, bend: float, gap: float, sigma: Array, matrix: Array | None) -> None:
         """A full step has been calm. ``bend`` is what linearisation left out of it, and ``sigma`` its prior's."""
         self._calm, self._bend, self._sigma, self._usual = self._calm + 1, bend, sigma, self._change
         most = every if bend * every <= _MOST_BEND else int(_MOST_BEND / bend)
-        self.left, self.skipped, self.gap, self.matrix = max(most - 1, 0) * (self._calm >= _FIRST), 0, gap, None
+        self.left, self.skipped, self.gap, self.matrix = max(most - 1, 0) * (self._calm >= _FIRST), 0, gap, matrix
 
     def stands_for(self, bend: float) -> float:
         """How many times a full step's remainder counts. The steps before it had no more than the last full one."""

@@ -10,15 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import ASYMMETRY, FilterStep, Update
+from .._audit.filter_step import ASYMMETRY, FilterStep, Shown, Update
 from .._audit.innovations import SUSPECT_TURN, Innovation, innovation_of
 from .._audit.outcome import kalman_gain
 from .._audit.slips import Arithmetic
 from .._carried.continuity import StepEnd
 from .._fitting import tape
 from .._math.arrays import Array, all_finite, norm
-from .._math.lapack import cholesky
-from .._math.square_root import SquareRoot, covariance_gap, factor, from_columns
+from .._math.square_root import SquareRoot, cholesky_root, covariance_gap, factor, from_columns
 from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_offsets, sigma_parts
 from .._records.report import Record, new_record
@@ -62,38 +61,43 @@ def take_quick_road(
 
 def _read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | None:
     """``None`` if the step has to be measured."""
-    prior, propagation, after = step.prior, step.propagation, step.after
+    prior, propagation = step.prior, step.propagation
     usual = start.last is not None and not (start.faults or start.undone or start.merged or start.remaps)
     if not usual or prior.singular or pace.sigma_has_changed(prior.sigma):
         return None
     matrix, J = _jacobian(propagation)
     noise, K, innovation = propagation.noise.root(len(J)), None, None
     if isinstance(step, Update):
-        lower = None if noise.singular or step.rejected else cholesky(J.dot(J.T) + noise.S.dot(noise.S.T))
-        if lower is None or (innovation := _innovation(step, expected := SquareRoot(lower))) is None:
+        expected = None if noise.singular or step.rejected else cholesky_root(J.dot(J.T) + noise.S.dot(noise.S.T))
+        if expected is None or (innovation := _innovation(step, expected)) is None:
             return None
-        K = kalman_gain(expected, J, prior.S) if step.K is None else np.reshape(step.K, J.T.shape)
+        K = kalman_gain(expected, J, prior.S) if step.K is None else np.asarray(step.K).reshape(J.T.shape)
     elif step.noise != "declared" or len(J) != prior.rank:
         return None
 
     arithmetic = Arithmetic(prior, J, noise.S, K, propagation.claim)
-    columns = arithmetic.columns()
-    if after.P is None:
-        root = from_columns(np.concatenate(columns, axis=1))
-        white = root.whiten(columns[0])
-    else:
-        root = factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY)
-        white = root.whiten(np.concatenate(columns, axis=1))
-        if (gap := covariance_gap(white)) is not None and not norm(gap) <= 2 * pace.gap + _USUAL_GAP:
-            return None
-    if root.singular:
+    if (new := _new_root(arithmetic, step.after, pace)) is None:
         return None
+    root, G = new
     if pace.matrix is not None and pace.is_sharp(
         norm((root if K is None else noise).whiten(J - pace.matrix.dot(prior.S)))
     ):
         return None
     moved = _moved(step, None if K is None or innovation is None else K.dot(innovation.used), root)
-    return None if moved is None else QuickStep(matrix, arithmetic, root, white[:, : prior.rank], *moved, innovation)
+    return None if moved is None else QuickStep(matrix, arithmetic, root, G, *moved, innovation)
+
+
+def _new_root(arithmetic: Arithmetic, after: Shown, pace: Pace) -> tuple[SquareRoot, Array] | None:
+    """With the old error's part in the new one, whitened. ``None`` if the new ``P`` is singular or wrong."""
+    moved, noise = arithmetic.columns()
+    columns = np.concatenate([moved, noise], axis=1)
+    if after.P is None:
+        root = from_columns(columns)
+        return None if root.singular else (root, root.whiten(moved))
+    root = factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY)
+    gap = covariance_gap(white := root.whiten(columns))
+    is_right = not root.singular and (gap is None or norm(gap) <= 2 * pace.gap + _USUAL_GAP)
+    return (root, white[:, : moved.shape[1]]) if is_right else None
 
 
 def _record_quick(step: Step, read: FilterStep, start: StepStart, quick: QuickStep, context: Context) -> Record:
@@ -162,9 +166,10 @@ def _moved(step: FilterStep, move: Array | None, root: SquareRoot) -> tuple[Arra
     before, x, model = step.before, step.after.x, step.propagation.model
     if x is None and move is not None:
         return before.space.add(before.x, move[None], before.shape)[0], move
-    if x is None and model is None:
-        return None
-    x = model.value(step.propagation.mean) if x is None and model is not None else np.array(x)
+    if x is None:
+        if model is None:
+            return None
+        x = model.value(step.propagation.mean)
     change = before.minus(x, step.propagation.mean)
     sound = all_finite(change) if move is None else norm(root.whiten_vector(change - move)) < _SAME_X
     return (x, change) if sound else None

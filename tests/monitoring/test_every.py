@@ -60,6 +60,33 @@ def test_a_slip_of_one_step_is_found_at_that_step():
     assert flags(20) == flags(1) == (30, ("covariance",))
 
 
+def told(every, F_at=lambda k: np.eye(2), spoil=lambda P, k: P):
+    """A model that stays at the origin, where its Jacobian is the filter's."""
+    monitor, x, P, Q = fidcheck.Monitor(every=every, on_alert=None), np.zeros(2), np.eye(2), 1e-3 * np.eye(2)
+    for k in range(40):
+        F, before = F_at(k), P
+        P = spoil(F @ P @ F.T + Q, k)
+        monitor.predict(lambda x, F=F: F @ x + 1e-6 * x**2, x, before, Q, F, after=(x, P))
+    return monitor
+
+
+@pytest.mark.parametrize("entry", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("value", [0.5, np.nan])
+def test_a_slip_in_one_triangle_of_P_is_found_at_that_step(entry, value):
+    def spoil(P, k):
+        P[entry] += value if k == 10 else 0
+        return P
+
+    alert = told(20, spoil=spoil).alerts[0]
+    assert (alert.start, alert.first.causes) == (10, ("covariance",))
+
+
+@pytest.mark.parametrize("step", [4, 10])
+def test_a_sharp_change_of_the_jacobian_is_measured_even_just_after_a_measured_step(step):
+    history = told(20, F_at=lambda k: np.eye(2) + 0.1 * (k >= step) * np.array([[0, 1], [-1, 0]])).history
+    assert history[step].esmd is not None and told(20).history[step].esmd is None
+
+
 @pytest.mark.parametrize("run", every.DANGERS.values(), ids=every.DANGERS)
 def test_a_danger_of_a_few_steps_is_still_flagged(run):
     always, seldom = every.both(run)
