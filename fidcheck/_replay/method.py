@@ -324,6 +324,8 @@ class Method:
                     describer.predict(step, scene(), given)
                 else:
                     describer.update(step, scene(), given, filter_.earlier)
+                if step.model is not None and step.model is not given.model:
+                    step.model = functools.partial(guard.call, step.model)
         except CovarianceError:
             # The road finds it again, and says what is wrong.
             step.jacobian = np.eye(len(real.P))

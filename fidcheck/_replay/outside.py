@@ -123,6 +123,15 @@ class Guard:
     def __init__(self, outside: Outside, refuse: Callable[[str], Exception]) -> None:
         self._outside, self._refuse = outside, refuse
         self._snapshot: Snapshot | None = None
+        self._has_ended = False
+
+    def call(self, model: Callable[[Any], Any], points: Any) -> Any:
+        """Of a model that replays. A record keeps it for its plot, and it then needs a guard of its own."""
+        if not self._has_ended:
+            return model(points)
+        with Guard(self._outside, RuntimeError) as later:
+            later.arm()
+            return model(points)
 
     def arm(self) -> None:
         if self._snapshot is None:
@@ -133,6 +142,7 @@ class Guard:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._has_ended = True
         if self._snapshot is None:
             return
         self._outside.unmute(self._muted)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import speed
 from handwritten import F, H, Plain, Q, R, predict, readings, update
 from models import quiet
 
@@ -46,6 +47,22 @@ def test_prints_logs_files_and_lists_happen_once(capsys, caplog, tmp_path):
     counts = capsys.readouterr().out.count("fused"), len(caplog.records), len(kf.file.getvalue()), len(kf.by_step)
     assert (monitor.verdict, counts, len((tmp_path / "notes").read_text())) == ("ok", (20,) * 4, 20), text
     assert (len(kf.kept), np.flatnonzero(kf.table[:, 0]).tolist()) == (520, list(range(501, 521)))
+
+
+@pytest.mark.parametrize("kind", ["predict", "update"])
+def test_the_plot_of_a_step_is_not_heard_either(kind, capsys, caplog):
+    class Talker(speed.RobotClass):
+        def predict(self):
+            super().predict(), print("moved"), logger.warning("moved")
+
+        def update(self, z):
+            super().update(z), print("fused"), logger.warning("fused")
+
+    monitor = watch(kf := Talker())
+    speed.robot_cycle(kf), kf.predict(), kind == "update" and kf.update(speed.sight(kf.x))
+    capsys.readouterr(), caplog.clear()
+    assert kind in monitor.last.plot().axes[0].get_title()
+    assert (capsys.readouterr().out, caplog.records) == ("", [])
 
 
 def test_a_step_that_changes_a_global_is_not_replayed():
