@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -206,6 +207,11 @@ def _remarks(run: Overview) -> str:
     if tally.restarts.total:
         why = tally.restarts.commonest(1)[0][0]
         lines.append(f"The carried check restarted {counted(tally.restarts.total, 'time')}, mostly as {why}.")
+    if (factor := _pessimism(tally.last)) is not None:
+        lines.append(
+            f"At the last step, the covariance is pessimistic: a variance is {number(factor)} times too large. That is "
+            "not flagged. If it is not on purpose, the explain() of a recent predict or update may show why."
+        )
     if inferred := tally.total.noises["inferred"] + tally.total.noises["missing"]:
         lines.append(
             f"No Q was declared for {counted(inferred, 'step')}, so the noise was inferred from the filter's P."
@@ -215,6 +221,14 @@ def _remarks(run: Overview) -> str:
     if run.verdict == "flagged":
         lines += [sentence(f"Also, {why}") for why, _ in tally.gaps.commonest(_REASONS)]
     return "\n".join(filter(None, [sensor_lines(tally), wrapped([*lines, *run.notes])]))
+
+
+def _pessimism(last: Report | None) -> float | None:
+    """The carried ``mcr``, if that is past its limit only on the safe side."""
+    if not isinstance(last, Record) or (carried := last.carried) is None or carried.flagged:
+        return None
+    is_past = carried.mcr > last.limits.get("mcr", math.inf) and carried.esmd < carried.dimension
+    return carried.mcr if is_past else None
 
 
 def _span(alert: Alert) -> str:

@@ -50,6 +50,14 @@ def test_a_wrong_line_for_p_is_named_and_its_nees_is_exact(slip, shown):
     assert f"It is what comes out if {slip}" in words(monitor.alerts[0].first)
 
 
+def test_the_summary_tells_of_a_covariance_that_is_far_too_large():
+    monitor, P = quiet(), np.eye(1)
+    for _ in range(3):
+        monitor.predict(None, [0], P, 0, 1, after=([0], P := 2 * P))
+    assert monitor.verdict == "ok"
+    assert "pessimistic: a variance is 8 times too large" in " ".join(monitor.summary().split())
+
+
 @pytest.mark.parametrize("shown", [True, False])
 def test_a_fading_factor_is_pessimistic_and_no_fault(shown):
     monitor, nees = filtered(lambda P: 1.3**2 * F @ P @ F.T + Q, shown)
