@@ -368,7 +368,7 @@ ROWS = {
     "The first, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
     "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
     "Hand-written linear class, times slower": lambda: times_slower(LinearClass, coast),
-    "Hand-written EKF class of 3 states, times slower": lambda: times_slower(RobotClass, robot_cycle, rounds=5),
+    "Hand-written EKF class of 3 states, times slower": lambda: times_slower(RobotClass, robot_cycle),
     "Hand-written EKF class with its dearest fault, in sound steps": worst_fault,
     "Hand-written EKF class with 100,000 entries in its list, in steps with none": lambda: against_a_sound_class(
         RobotClass, robot_cycle, partial(RobotClass, 100_000)
@@ -382,10 +382,10 @@ ROWS = {
     "Orbit EKF, cycles added by the default": ekf_cost,
     "Orbit EKF, cycles added by the default, vectorised": lambda: ekf_cost(vectorized=True),
     "With `every=20`: the calm EKF, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive, every=20),
-    "With `every=20`: the inertial filter, times slower": lambda: inertial_cost(0.02, every=20),
+    "With `every=20`: the inertial filter, times slower": lambda: inertial_cost(0.02, rounds=9, every=20),
     "With `every=20`: the orbit UKF, predicts added": lambda: ukf_cost(scalar_model, every=20),
     "With `every=20`: the hand-written EKF class, times slower": lambda: times_slower(
-        RobotClass, robot_cycle, rounds=5, every=20
+        RobotClass, robot_cycle, every=20
     ),
     "W-US-SOS, our time over PyEst's": lambda: against_pyest("wussos"),
     "W-US-SOLC, our time over PyEst's": lambda: against_pyest("wussolc"),

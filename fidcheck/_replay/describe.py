@@ -22,8 +22,8 @@ from .stale import stale_estimate
 from .update import Memory, Sensing, expected_at, learn_sensing, reweighted_gain
 
 # A linear model is replayed again after so many steps, as a limit on the state need not show until it is near. One
-# that is not linear is tried for that again after as many.
-_RECHECK_EVERY = 32
+# that is not linear is tried for that again after the second number.
+_RECHECK_EVERY, _RETRY_EVERY = 32, 64
 # An offset under this many σ is rounding, and so is a change of P with z under this share.
 _NO_OFFSET, _SAME_P = 1e-6, 1e-5
 _NEVER_CORRECTED = Slip("innovation", "the update makes P smaller, but x is never corrected: it does not depend on z")
@@ -170,7 +170,7 @@ class Describer:
     def _may_be_linear(self, scene: Scene) -> bool:
         if not scene.exact or scene.space.residual is not None or self._steps < self._next_try:
             return False
-        self._next_try = self._steps + _RECHECK_EVERY
+        self._next_try = self._steps + _RETRY_EVERY
         return True
 
     def _keep(self, matrix: Array, noise: Array, offset: Array) -> None:

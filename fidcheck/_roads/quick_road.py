@@ -62,7 +62,9 @@ def take_quick_road(
 def _read_quick(step: FilterStep, start: StepStart, pace: Pace) -> QuickStep | None:
     """``None`` if the step has to be measured."""
     prior, propagation = step.prior, step.propagation
-    usual = start.last is not None and not (start.faults or start.undone or start.merged or start.remaps)
+    # The reset of an error state only turns P a little, and has no transition.
+    rearranged = start.remaps and start.transition is not None
+    usual = start.last is not None and not (start.faults or start.undone or start.merged or rearranged)
     if not usual or prior.singular or pace.sigma_has_changed(prior.sigma):
         return None
     matrix, J = _jacobian(propagation)

@@ -58,7 +58,10 @@ class Targets:
 
     def choose(self, step: Step) -> Track:
         try:
-            x, P = np.asarray(step.x, float).ravel(), read_P(step)
+            P, end = read_P(step), self._tracks[0].end
+            if len(self._tracks) == 1 and not (self.several or step.batched) and end and end.has_left(P):
+                return self._tracks[0]
+            x = np.asarray(step.x, float).ravel()
         except (TypeError, ValueError):
             return self._tracks[self._at]
         if step.batched and not self.several:

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import speed
 import zoo
+from navigation import inertial
 from pytest import approx
 
 import fidcheck
@@ -92,6 +93,15 @@ def test_a_danger_of_a_few_steps_is_still_flagged(run):
     always, seldom = every.both(run)
     assert (always[:2], seldom[:2], seldom[3] < 0.7) == (*[("flagged", ("nonlinearity",))] * 2, True)
     assert seldom[2] == approx(always[2], abs=0.05)
+
+
+def test_the_reset_of_an_error_state_is_no_reason_to_measure():
+    always, seldom = inertial.watched(), inertial.watched(every=20)
+    for monitor in (always, seldom):
+        inertial.navigate(monitor, dt=0.01, steps=600)
+    assert (seldom.verdict, np.isfinite(seldom.history["esmd"]).sum() < 45) == ("ok", True)
+    assert seldom.last.carried.esmd == approx(always.last.carried.esmd, abs=0.1)
+    assert seldom.history["nis"] == approx(always.history["nis"], rel=1e-6, nan_ok=True)
 
 
 def test_the_fit_has_every_step(monkeypatch):
