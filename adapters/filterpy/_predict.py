@@ -51,6 +51,7 @@ class Linearised(Filter):
 
     def dynamics(self, step: Step, call: Call, moves_itself: bool, replay: Replay | None) -> None:
         kf = self.kf
+        # At these sizes, lists compare faster than arrays.
         still = moves_itself and np.asarray(step.x).tolist() == np.asarray(kf.x).tolist()
         if step.model is not None:
             if still:

@@ -37,7 +37,7 @@ class CarriedError(NamedTuple):
 
     def put_off(self, G: Array) -> CarriedError:
         """After a sound linear step, at the cost of one product."""
-        return self if self.is_ideal else CarriedError(*self[:-1], G if self.waiting is None else G.dot(self.waiting))
+        return self if self.is_ideal else self._replace(waiting=G if self.waiting is None else G.dot(self.waiting))
 
     def caught_up(self, generator: np.random.Generator) -> CarriedError:
         if (G := self.waiting) is None:

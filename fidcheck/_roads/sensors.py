@@ -166,7 +166,7 @@ class Sensors:
 
 
 def _reads(H: Array | None) -> Array | None:
-    """Which states each component of the measurement does."""
+    """Which entries of ``H`` are other than zero."""
     return None if H is None else H.astype(bool)
 
 
