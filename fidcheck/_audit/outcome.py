@@ -19,7 +19,7 @@ from .filter_step import ASYMMETRY, FilterStep, Predict, Shown, Update
 from .slips import Arithmetic, name_slip
 
 # A Jacobian that replays have recovered has fewer digits than P. They leave a gap of this share of its tolerance.
-_LAST_DIGITS = 0.01
+_RECOVERY_GAP = 0.01
 
 
 class Outcome(NamedTuple):
@@ -175,7 +175,7 @@ def _whitened(
     N, shift = root.whiten(terms.N), None if terms.shift is None else root.whiten_vector(terms.shift)
     claimed = G if terms.claimed_G is terms.G else root.whiten(terms.claimed_G)
     gap = None if step.after.P is None else covariance_gap(claimed, N)
-    if gap is not None and norm(gap) < _LAST_DIGITS * step.propagation.jacobian_tolerance:
+    if gap is not None and norm(gap) < _RECOVERY_GAP * step.propagation.jacobian_tolerance:
         gap = None
     return Outcome(root, G, H, N, shift, None if claimed is G else G - claimed, gap, offset, in_null_space, arithmetic)
 

@@ -56,7 +56,7 @@ def _suits(step: FilterStep, plan: Plan) -> bool:
 def _expand(step: FilterStep, centre: Array, Y: Array) -> tuple[Expansion, Array] | None:
     model, x, prior = step.propagation[:3]
     assert model is not None
-    points, count = stencil(prior.rank, 2, True, True), Y.shape[1]
+    points, count = stencil(prior.rank, 2, reduced=True, wide=True), Y.shape[1]
     offsets = np.concatenate([Y.T, points.offsets(SPREAD)[:-1]])
     defined, outputs = model.where_defined(x, offsets.dot(prior.S.T))
     if defined.size < len(offsets):

@@ -14,6 +14,7 @@ from .._records.episodes import Alert
 from .._records.fit import FAILED, Fit
 from .._records.overview import Overview
 from .._records.report import Record, Report
+from .._records.severity import is_generous
 from .._records.tally import Counts, Tally
 from .._records.text import counted, moment, number, printable, sentence, wrapped
 from .._records.views import as_html, as_text
@@ -225,10 +226,9 @@ def _remarks(run: Overview) -> str:
 
 def _pessimism(last: Report | None) -> float | None:
     """The carried ``mcr``, if that is past its limit only on the safe side."""
-    if not isinstance(last, Record) or (carried := last.carried) is None or carried.flagged:
+    if not isinstance(last, Record) or (carried := last.carried) is None:
         return None
-    is_past = carried.mcr > last.limits.get("mcr", math.inf) and carried.esmd < carried.dimension
-    return carried.mcr if is_past else None
+    return carried.mcr if is_generous(carried) and carried.mcr > last.limits.get("mcr", math.inf) else None
 
 
 def _span(alert: Alert) -> str:

@@ -236,7 +236,7 @@ def _new_record(plot_data: PlotData | None = None, **given: Any) -> Record:
     return record
 
 
-#: As `Record`, whose own ``__init__`` takes one call for each of its frozen fields: a tenth of a linear step.
+#: As `Record`, whose own ``__init__`` takes one call for each of its frozen fields, at every step.
 new_record = cast(type[Record], _new_record)
 
 

@@ -29,10 +29,15 @@ def carried_nearness(report: Report) -> float:
 
 def forecast_nearness(carried: Carried, limits: Mapping[str, float], sigma_point: bool = False) -> float:
     # A covariance that is only too large is no reason to keep an alert open.
-    generous = not carried.flagged and carried.esmd < carried.dimension
+    generous = is_generous(carried)
     return _highest(
         carried, [name for name in carried_measures(sigma_point) if not (generous and name == "mcr")], limits
     )
+
+
+def is_generous(carried: Carried) -> bool:
+    """Whether the covariance errs on the safe side, and is not flagged for that."""
+    return not carried.flagged and carried.esmd < carried.dimension
 
 
 def severity(report: Report) -> tuple[float, float]:

@@ -84,7 +84,7 @@ class Describer:
             step.jacobian, step.noise = tidied(motion.F), tidied(motion.Q) if given.noise is None else given.noise
             self._keep(step.jacobian, step.noise, real.new_x - step.jacobian.dot(real.x))
         else:
-            step.model, step.vectorized = functools.partial(_moved, scene, motion.sigma_point), True
+            step.model = functools.partial(_moved, scene, motion.sigma_point)
 
     def update(self, step: Step, scene: Scene, given: Given, earlier: Collection[bytes]) -> None:
         """``earlier`` are the bytes of the filter's latest x's."""
@@ -113,7 +113,7 @@ class Describer:
             if sensing.claimed and step.slip is None:
                 self._keep(sensing.H, step.noise, offset)
         else:
-            step.model, step.vectorized = functools.partial(expected_at, scene, sensing), True
+            step.model = functools.partial(expected_at, scene, sensing)
             step.angles = tuple(k for k, part in enumerate(gain.shown) if part in self._memory.angles)
         if len(gain.shown) < len(real.z):
             self._in_part(step, real, len(gain.shown))

@@ -72,9 +72,9 @@ class LinearModels:
         return True
 
 
-def _far_points(scene: Scene) -> list[Array]:
+def _far_points(scene: Scene) -> Array:
     step = _REACH * scene.root.S.dot(irregular(scene.root.rank))
-    return [step, -0.7 * step]
+    return np.array([step, -0.7 * step])
 
 
 def moves_linearly(scene: Scene, F: Array) -> bool:
@@ -90,6 +90,6 @@ def moves_linearly(scene: Scene, F: Array) -> bool:
 def senses_linearly(scene: Scene, sensing: Sensing) -> bool:
     x, expected, sigma = scene.replay.real.x, sensing.gain.z[sensing.gain.shown], np.sqrt(sensing.R.diagonal())
     rounding = 256 * norm(np.spacing(np.abs(expected)) / sigma)
-    steps = np.array(_far_points(scene))
+    steps = _far_points(scene)
     misses = expected_at(scene, sensing, x + steps) - expected - steps.dot(sensing.H.T)
     return all(norm(missed / sigma) <= _STRAIGHT + rounding for missed in misses)

@@ -325,7 +325,8 @@ class Method:
                 else:
                     describer.update(step, scene(), given, filter_.earlier)
                 if step.model is not None and step.model is not given.model:
-                    step.model = functools.partial(guard.call, step.model)
+                    # A model that replays takes a batch of points.
+                    step.model, step.vectorized = functools.partial(guard.call, step.model), True
         except CovarianceError:
             # The road finds it again, and says what is wrong.
             step.jacobian = np.eye(len(real.P))

@@ -157,9 +157,9 @@ class Track:
     def plain_start(self, now: Estimate) -> StepStart | None:
         """The start of a step that takes up just the P that the last one showed, if it does."""
         last, error = self.end, self._error
-        if last is None or error is None or last.P is None or self._merged or now.coarse_type is not None:
+        if last is None or error is None or self._merged or now.coarse_type is not None:
             return None
-        if last.x is None or now.P.tobytes() != last.P.tobytes():
+        if last.x is None or not last.has_shown(now.P):
             return None
         return StepStart(now, last.root, error, self._stretch, last)
 
