@@ -29,6 +29,7 @@ _MOVED = 1e-3
 _GIVEN_UP = 100.0
 # A P whose correlations are this near those that we inferred is what the step left.
 _LEFT = 1e-4
+NO_PREDICT = "P grows between updates, and no predict was seen. Watch the code that does that too"
 
 
 class StepEnd(NamedTuple):
@@ -80,7 +81,14 @@ def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
 
 
 def change_of_P(
-    last: StepEnd, now: Estimate, root: SquareRoot, kind: Kind, first_P: Array, labels: Labels, limit: float
+    last: StepEnd,
+    now: Estimate,
+    root: SquareRoot,
+    kind: Kind,
+    first_P: Array,
+    labels: Labels,
+    limit: float,
+    has_predicted: bool,
 ) -> Change:
     """``kind`` is that of the step that starts from ``now``, and ``first_P`` the one that the track started with."""
     if root is last.root:
@@ -107,6 +115,9 @@ def change_of_P(
         subject = f"the P after step {last.step} is not {arithmetic.identity}"
     fault = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
 
+    grows = (now.P.diagonal() > (1 + minor) * right.diagonal()).any() and comparison.slip is None
+    if grows and kind == "update" and not has_predicted and departure is not Departure.RESET:
+        return Change(root, restart=NO_PREDICT)
     if not _is_an_edit_of_the_same_P(comparison, norm(gap), minor, in_null_space):
         moved = _moved(last, now, root)
         if change := _rearranged(last, now, root, minor, moved):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._math.arrays import Array, as_shape, as_vector, from_variances, precision, require_finite, side_of
+from .._math.arrays import Array, as_floats, as_shape, as_vector, from_variances, precision, require_finite, side_of
 from .._math.lapack import eigenvalues
 from .._math.noise import Noise
 from .._math.square_root import CovarianceError, SquareRoot, factor
@@ -17,7 +17,7 @@ from .._measures.ensemble import Ensemble
 from .._measures.measure import measure
 from .._measures.methods import Method, Plan, true_moments
 from .._measures.moments import Moments
-from .._measures.settings import Settings, read_settings, read_space
+from .._measures.settings import Settings, read_quaternions, read_settings, read_space
 from .._measures.states import Labels
 from .._probing.curvature import quadratic_remainder
 from .._probing.derivatives import differentiate
@@ -32,7 +32,9 @@ from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
 from .._records.plot_data import PlotData, plot_data_for
 from .._records.report import Frozen, Report
+from .._records.severity import own_nearness
 from .headroom import Headroom
+from .rotations import with_rotations
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
@@ -56,20 +58,27 @@ def check(
     residual: Residual | None = None,
     state_names: Sequence[str] | None = None,
     plus: Plus | None = None,
+    quaternions: int | Iterable[int] | None = None,
+    z_quaternions: int | Iterable[int] | None = None,
 ) -> Report:
     """Measure how far ``g(x) + noise``, for ``x ~ N(mean, cov)``, is from ``N(g(mean), G cov Gᵀ + noise)``.
 
     ``g`` maps ``mean``'s shape, (n,), to (m,); ``cov`` is (n, n) and ``noise`` (m, m). ``jacobian``, (m, n),
     and ``hessian``, (m, n, n), are arrays or functions of ``x``. With both given they are trusted, and ``g``
     may be ``None``, which leaves out ``wussadl``. A ``jacobian`` alone is compared with the model. With ``plus(x, d)``,
-    the input lies on a manifold, and ``cov`` and the derivatives are in its tangent space.
+    the input lies on a manifold, and ``cov`` and the derivatives are in its tangent space. ``quaternions`` does
+    that for the quaternions that start at these indices of ``mean``, and ``z_quaternions`` for those of the output.
 
     The keywords are described in docs/reference.md. Bad input raises ``ValueError``. A model that cannot
     be probed around the mean gives the status "unchecked".
     """
     settings = read_settings(method, measures, thresholds, state_names)
     space = read_space(angles, residual, plus)
-    x, prior = gaussian(mean, cov, settings, plus is not None)
+    blocks, z_blocks = (
+        read_quaternions(quaternions, space),
+        read_quaternions(z_quaternions, space._replace(plus=None), "z_"),
+    )
+    x, prior = gaussian(mean, cov, settings, plus is not None or bool(blocks))
     plan = settings.plan(len(prior.S), second_order=True)
     if g is None and (jacobian is None or hessian is None or plan.order != 2):
         raise ValueError("g may be None only with SecondOrder, and with both jacobian and hessian")
@@ -77,21 +86,34 @@ def check(
         plan = plan._replace(measures=tuple(name for name in plan.measures if name != "wussadl"))
     model = None if g is None else _model(g, x, prior, vectorized, space)
     x = x if model is None else x.reshape(model.shape)
-    propagation = _propagation(model, x, prior, noise, evaluated(jacobian, x), evaluated(hessian, x))
+    given = evaluated(jacobian, x), evaluated(hessian, x)
 
-    def measured() -> Report:
+    def measured(model: Model | None, remark: str = "") -> Report:
+        propagation = _propagation(model, x, prior, noise, *given)
         try:
             expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, StepSize()))
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
             moments = true_moments(plan, expansion, quadratic_remainder(expansion) if large else None)
             labels = Labels(settings.state_names, predicts=False)
-            return report_on(expansion, moments, plan, settings, labels, plot_data_for(expansion, labels))
+            return report_on(
+                expansion, moments, plan, settings, labels, plot_data_for(expansion, labels), remark=remark
+            )
         except (Uncheckable, OverflowError) as error:
             if isinstance(error, ModelFailure) and model is not None:
                 require_sound_at_mean(model, propagation.mean)
             return Report(**unchecked(error), limits=Frozen(settings.limits))
 
-    return isolated(None, measured)
+    if model is None or not (blocks or z_blocks):
+        return isolated(None, measured, model)
+
+    def in_each_convention() -> Report:
+        models, remark = with_rotations(
+            model, blocks, z_blocks, lambda each: _propagation(each, x, prior, noise, *given)
+        )
+        reports = (measured(each, remark.removesuffix(".")) for each in models)
+        return max(reports, key=lambda each: (each.flagged, each.status != "ok", own_nearness(each)))
+
+    return isolated(None, in_each_convention)
 
 
 def report_on(
@@ -103,6 +125,7 @@ def report_on(
     plot_data: PlotData,
     time: float | None = None,
     scale_noise: bool = False,
+    remark: str = "",
 ) -> Report:
     measured = measure(expansion, moments, plan.measures)
     diagnosis = diagnose(expansion, measured, settings.limits, labels)
@@ -113,7 +136,7 @@ def report_on(
         dimension=expansion.root.rank,
         exceeded=diagnosis.exceeded,
         limits=Frozen(settings.limits),
-        reason=joined(diagnosis.notes),
+        reason=joined((*diagnosis.notes, remark) if remark else diagnosis.notes),
         states=diagnosis.states,
         outputs=diagnosis.outputs,
         time=time,
@@ -123,7 +146,7 @@ def report_on(
 
 
 def gaussian(mean: ArrayLike, cov: ArrayLike, settings: Settings, manifold: bool = False) -> tuple[Array, SquareRoot]:
-    x = as_vector(mean, "mean")
+    x = require_finite(as_floats(mean, "mean"), "mean") if manifold else as_vector(mean, "mean")
     n = side_of(from_variances(cov)) if manifold else x.size
     settings.require_names_for(n)
     return x, read_covariance(cov, n, "cov")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from .._probing.rotations import QUATERNION, Block, Layout
 from .._probing.space import FLAT, Plus, Residual, Space
 from .ensemble import Ensemble
 from .limits import OTHER_LIMITS, merge_limits
@@ -78,12 +80,28 @@ def read_space(
     """``prefix`` is that of the keywords' names."""
     if angles is None and residual is None and plus is None:
         return FLAT
-    indices = [] if angles is None else list(angles) if isinstance(angles, Iterable) else [angles]
-    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in indices):
-        raise ValueError(f"{prefix}angles must hold the indices of the outputs that are angles, not {angles!r}")
+    indices = _indices(angles, f"{prefix}angles must hold the indices of the outputs that are angles")
     require_function(residual, f"{prefix}residual")
     require_function(plus, "plus")
-    return Space(tuple(map(int, indices)), residual, plus)
+    return Space(indices, residual, plus)
+
+
+def read_quaternions(starts: int | Iterable[int] | None, space: Space, prefix: str = "") -> Layout:
+    """``space`` is that of the other keywords."""
+    rule = f"{prefix}quaternions must hold the index at which each quaternion starts"
+    found = sorted(_indices(starts, rule))
+    if any(start < 0 for start in found) or any(b - a < QUATERNION for a, b in itertools.pairwise(found)):
+        raise ValueError(f"{rule}, from 0 up and at least 4 apart, not {starts!r}")
+    if found and (space.residual is not None or space.plus is not None):
+        raise ValueError(f"{prefix}quaternions takes the place of {prefix}residual{' and plus' * (not prefix)}")
+    return tuple(Block(start, QUATERNION) for start in found)
+
+
+def _indices(given: int | Iterable[int] | None, rule: str) -> tuple[int, ...]:
+    indices = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(k, numbers.Integral) and not isinstance(k, bool) for k in indices):
+        raise ValueError(f"{rule}, not {given!r}")
+    return tuple(map(int, indices))
 
 
 def require_function(function: object, name: str) -> None:

@@ -17,7 +17,9 @@ from .._probing.running import Running
 from .._records.entries import Remark
 from .._replay.describe import Remarks
 from .._replay.given import Options
-from .._replay.method import Begun, Filter, Method
+from .._replay.method import Begun, Method
+from .._replay.rotations import Rotations
+from .._replay.steps import Filter
 from .._roads.locations import origin_of
 from .._roads.step import Step
 from .._roads.track import Track
@@ -35,7 +37,10 @@ class Handwritten:
     ) -> None:
         """``new_track`` is given the object that holds an estimate, or ``None`` for those that are passed in."""
         self._recorder, self._new_track = recorder, new_track
-        self._filter = Filter(options, recorder.pipeline.fx.space, Remarks(self._note, self.gap), self._track_of)
+        fx, hx = recorder.pipeline.fx, recorder.pipeline.hx
+        rotations, remarks = Rotations(fx.quaternions, hx.quaternions), Remarks(self._note, self.gap)
+        self._filter = Filter(options, fx.space, hx.space, rotations, remarks, self._track_of)
+        recorder.before_review(self._tell_convention)
         self._methods: dict[Hashable, Method] = {}
         self._tracks: dict[int, tuple[object, Track | None]] = {}
         self._running, self._said = Running(), set[str]()
@@ -58,6 +63,11 @@ class Handwritten:
         name = next((name for name in moving if name.lower().strip("_") in ("update", "correct")), None)
         return name and f"{name} moves x and leaves P as it is, so it was not checked. Is the line for P missing?"
 
+    @property
+    def hindrance(self) -> str | None:
+        """Why no step was found, if that is known."""
+        return next(filter(None, (each.hindrance for each in self._methods.values())), self.both_steps)
+
     def with_options(self, options: Options) -> Handwritten:
         """The same filter, for functions of which the user has said more."""
         twin = copy.copy(self)
@@ -75,8 +85,20 @@ class Handwritten:
         if method.does_both and not named:
             return self._around_others(method, function, args, kwargs)
         begun = self._begin(method, args, kwargs)
-        if begun is None:
-            return function(*args, **kwargs)
+        try:
+            return self._run(method, begun, function, args, kwargs)
+        finally:
+            if isinstance(begun, Begun) and begun.sealed is not None:
+                begun.sealed.close()
+
+    def _run(
+        self,
+        method: Method,
+        begun: Begun | Step,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+    ) -> Any:
         try:
             # What a step calls is a part of it.
             result = self._running.call(function, args, kwargs)
@@ -88,9 +110,9 @@ class Handwritten:
         self._record(lambda: [begun] if isinstance(begun, Step) else method.steps(begun, result))
         return result
 
-    def _begin(self, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun | Step | None:
+    def _begin(self, method: Method, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun | Step:
         try:
-            return method.begin(args, kwargs)
+            return isolated(self._recorder.generators, method.begin, args, kwargs)
         except Exception as error:
             return Step(kind="update", unchecked=f"the state of {method.name} cannot be copied: {describe(error)}")
 
@@ -128,6 +150,12 @@ class Handwritten:
             self._tracks[id(owner)] = held, self._new_track(owner)
         return self._tracks[id(owner)][1]
 
+    def _tell_convention(self) -> None:
+        if (conventions := self._filter.rotations.latest) is not None:
+            self._note(
+                f"{conventions.describe()} For an error that is defined in another way, pass plus= and residual=."
+            )
+
     def _note(self, text: str, gap: bool = False) -> None:
         if text not in self._said:
             self._said.add(text)
@@ -145,7 +173,7 @@ class Wrapped:
         self._plain = Handwritten(recorder, Options(), self._new_track)
 
     def wrap(self, function: Callable[..., Any], options: Options) -> Callable[..., Any]:
-        given = any(each is not None for each in options[1:]) or options.names
+        given = any(each is not None for each in options[1:-1]) or options.names or options.pure
         filter_ = self._plain.with_options(options) if given else self._plain
         plain, bound = (function.__func__, (function.__self__,)) if type(function) is MethodType else (function, ())
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar, overload
 from numpy.typing import ArrayLike
 
 from .._measures.methods import Method
-from .._measures.settings import Settings, read_settings, read_space, require_function
+from .._measures.settings import Settings, read_quaternions, read_settings, read_space, require_function
 from .._pickles import Portable
 from .._probing.exact import Derivative
 from .._probing.space import FLAT, Plus, Residual
@@ -19,11 +19,12 @@ from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Record
 from .._records.tally import Verdict
-from .._replay.given import Options
+from .._replay.given import Options, are_names
 from .._roads.locations import origin_of
 from .._roads.options import ModelOptions, vectorized_models
 from .._roads.pipeline import Pipeline
 from .._roads.step import Step
+from .._sealed.rules import read_pure
 from . import generic
 from .alerts import OnAlert, require_valid
 from .handwritten import Wrapped
@@ -85,6 +86,8 @@ class Monitor(Portable):
         state_names: Sequence[str] | None = None,
         plus: Plus | None = None,
         every: int = 1,
+        quaternions: int | Iterable[int] | None = None,
+        z_quaternions: int | Iterable[int] | None = None,
     ) -> None:
         settings, batched = read_settings(method, measures, thresholds, state_names), vectorized_models(vectorized)
         state, z = read_space(angles, residual, plus), read_space(z_angles, z_residual, prefix="z_")
@@ -95,8 +98,12 @@ class Monitor(Portable):
         require_function(clock, "clock")
         pipeline = Pipeline(
             settings,
-            ModelOptions("fx", "Q", "F", "fx" in batched, state, jacobian, hessian),
-            ModelOptions("hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian),
+            ModelOptions(
+                "fx", "Q", "F", "fx" in batched, state, jacobian, hessian, read_quaternions(quaternions, state)
+            ),
+            ModelOptions(
+                "hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian, read_quaternions(z_quaternions, z, "z_")
+            ),
             every,
         )
         history: History[Record] = History(None if name is None else str(name), keep)
@@ -183,21 +190,25 @@ class Monitor(Portable):
         sigma_point: bool = False,
         hx: Callable[..., Any] | None = None,
         R: ArrayLike | None = None,
+        pure: Any = None,
         **names: Any,
     ) -> Callable[..., Any]:
         """A predict or an update, ``(x, P, ...) -> (x, P)``, or a method, checked at every call. It is a decorator too.
 
-        Its model and its matrices are found by running it again on a scratch copy. ``hx(x, ...)``, ``Q`` and ``R``
-        stand in for what would be found, and ``x=``, ``P=`` and ``z=`` name what cannot be.
+        Its model and its matrices are found by running it again on copies. ``hx(x, ...)``, ``Q`` and ``R`` stand in
+        for what would be found, and ``x=``, ``P=`` and ``z=`` name what cannot be. ``pure`` lists the compiled code
+        that only computes, which a replay may then call.
 
         With ``fx(x, ...)``, which gets the further arguments, a predict is never run again. Without ``Q``, its noise is
         then what the new ``P`` holds beyond the model's ``G P Gᵀ``.
         """
         if predict is None:
-            return lambda function: self.wrap(function, fx, Q=Q, sigma_point=sigma_point, hx=hx, R=R, **names)
+            return lambda function: self.wrap(
+                function, fx, Q=Q, sigma_point=sigma_point, hx=hx, R=R, pure=pure, **names
+            )
         for function, name in [(predict, "predict"), (fx, "fx"), (hx, "hx")]:
             require_function(function, name)
-        if wrong := [key for key, name in names.items() if key not in ("x", "P", "z") or not isinstance(name, str)]:
+        if wrong := [key for key, name in names.items() if key not in ("x", "P", "z") or not are_names(key, name)]:
             raise TypeError(f"wrap takes no {wrong[0]}={names[wrong[0]]!r:.40}. x=, P= and z= take names")
         if fx is not None and not names and generic.takes_x_and_P(predict):
             return generic.wrapped(
@@ -205,7 +216,7 @@ class Monitor(Portable):
             )
         if "_wrapped" not in vars(self):
             self._wrapped = Wrapped(self._recorder)
-        return self._wrapped.wrap(predict, Options(names, fx, hx, Q, R))
+        return self._wrapped.wrap(predict, Options(names, fx, hx, Q, R, read_pure(pure)))
 
     def truth(self, x_true: ArrayLike, kf: object = None, *, track: Hashable = None) -> float:
         """In a simulation, after any step: compare the estimate with the true state, and return the NEES ``eᵀ P⁻¹ e``.

@@ -21,6 +21,7 @@ from .._fitting.smoother import Smoothing, check_smoother
 from .._fitting.tape import Reference
 from .._math.arrays import as_floats
 from .._measures.states import Labels
+from .._probing.conventions import Conventions
 from .._probing.errors import describe
 from .._probing.isolation import KnownGenerators, isolated
 from .._records.entries import Flag, Remark, Skip, Split, Truth
@@ -74,6 +75,8 @@ class Recorder:
         self._lock = threading.RLock()
         self._first_date: Any = None
         self.before_review(partial(_mend, self._attachments, self._lock))
+        if (conventions := pipeline.full_road.conventions) is not None:
+            self.before_review(partial(_tell_convention, conventions, self.journal, set()))
 
     def open_log(self, path: str | os.PathLike[str] | None) -> None:
         if path is not None:
@@ -290,6 +293,12 @@ def _mend(attachments: Iterable[Attachment], lock: threading.RLock) -> None:
         held = list(attachments)
     for attachment in held:
         getattr(attachment, "mend", bool)()
+
+
+def _tell_convention(conventions: Conventions, journal: Journal, said: set[str]) -> None:
+    if conventions.is_weighed and (text := conventions.describe()) not in said:
+        said.add(text)
+        journal.enter(Remark(text))
 
 
 def _stays_outside(truth: Truth) -> str:

@@ -128,17 +128,20 @@ def _gaps(counts: Counts) -> list[str]:
 def _filter_lines(run: Overview) -> list[tuple[str, str, str]]:
     """Each filter's name, origin and result, the worst first. Short tracks that were fitted together come as one."""
     tally, fits = run.tally, {fit.name: fit for fit in run.fits if fit.flagged and fit.tracks == 1}
+
+    def result(counts: Counts, label: str | None) -> str:
+        text = _result(counts, fits.get(label))
+        return "no fault in what was seen" if text == "ok" and tally.gaps.total else text
+
     if not tally.tracks:
         origin = tally.total.origin
-        return [] if origin is None else [("the filter", origin, _result(tally.total, fits.get(None)))]
+        return [] if origin is None else [("the filter", origin, result(tally.total, None))]
     pools = [fit for fit in run.fits if fit.flagged and fit.tracks > 1][:_FILTERS]
     lines = [(fit.name or "", fit.origin or "", f"together {_result(Counts(), fit)}") for fit in pools]
     ranked = sorted(tally.tracks.items(), key=lambda item: (item[0] in fits, item[1].rank), reverse=True)
     ranked.sort(key=lambda item: item[0] in fits or item[1].verdict == "flagged", reverse=True)
     alone = ", by itself" * bool(pools)
-    lines += [
-        (label, counts.origin or "", _result(counts, fits.get(label)) + alone) for label, counts in ranked[:_FILTERS]
-    ]
+    lines += [(label, counts.origin or "", result(counts, label) + alone) for label, counts in ranked[:_FILTERS]]
     rest = (
         Counter("flagged" if label in fits else counts.verdict for label, counts in ranked[_FILTERS:]) + tally.dropped
     )

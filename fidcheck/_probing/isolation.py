@@ -99,12 +99,11 @@ def _quietly(trial: Callable[[], object]) -> None:
 class Isolation:
     """The draws that are to be put back when a check ends."""
 
-    __slots__ = ("known", "saved", "undos")
+    __slots__ = ("known", "saved")
 
     def __init__(self, known: KnownGenerators) -> None:
         self.known = known
         self.saved: dict[Any, Any] = {}
-        self.undos: list[Callable[[], None]] = []
 
     def save(self, generators: Iterable[Any]) -> None:
         for generator in generators:
@@ -144,22 +143,8 @@ def _inside(isolation: Isolation, work: Callable[..., Result], arguments: tuple[
 def _undo(isolation: Isolation, errors: Any) -> None:
     if isolation.saved:
         isolation.put_back()
-    for undo in isolation.undos:
-        undo()
     if errors is not None:
         np.seterr(**errors)
-
-
-def undo_later(undo: Callable[[], None]) -> None:
-    """When the check ends. It may be called twice."""
-    if (isolation := _isolation.get()) is not None:
-        isolation.undos.append(undo)
-
-
-def put_back_later(generators: list[Any]) -> None:
-    """When the check ends, unless another thread's draws would go with them."""
-    if generators and (isolation := _isolation.get()) is not None and not threads.others_run_user_code():
-        isolation.save(generators)
 
 
 def protect(

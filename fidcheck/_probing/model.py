@@ -158,7 +158,7 @@ class Model:
                 f"but it returned shape {values.shape}"
             )
         size = math.prod(shape)
-        if size == 0 or (shape and size not in shape):
+        if size == 0 or (shape and size not in shape and self.outputs.residual is None):
             raise OutputError(f"{self.name} must return a vector, but returned shape {shape}")
         if self.size not in (None, size):
             raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")

@@ -21,6 +21,8 @@ Plus = Callable[[Any, Any], Any]
 _TRIP, _MISS = 0.01, 0.02
 # A miss is a wrap if it is this near a whole turn, in radians. A model that bends earns up to the second value.
 _NEAR_A_TURN, _NEAR_IF_BENT = 0.05, 0.5
+# The share of a step at which `slope_along` takes its differences.
+_SLOPE_STEP = 0.01
 
 
 class Space(NamedTuple):
@@ -29,6 +31,8 @@ class Space(NamedTuple):
     angles: tuple[int, ...] = ()
     residual: Residual | None = None
     plus: Plus | None = None
+    # Both take flat vectors, and many at once: the rows of ``d``, and of ``a``.
+    batched: bool = False
 
     @property
     def flat(self) -> bool:
@@ -39,6 +43,8 @@ class Space(NamedTuple):
         if self.plus is None:
             points: Array = x + offsets
             return points
+        if self.batched:
+            return np.asarray(self.plus(x, offsets))
         point, steps = x.reshape(shape), offsets[:, :, None] if shape[1:] == (1,) else offsets
         try:
             moved = (self.plus(point.copy(), d.copy()) if np.count_nonzero(d) else point for d in steps)
@@ -54,6 +60,8 @@ class Space(NamedTuple):
         """Each row of ``values``, (N, m), less ``centre``, (m,)."""
         if self.residual is None:
             difference: Array = values - centre
+        elif self.batched:
+            difference = self.residual(values, centre)
         else:
             difference = _by_residual(self.residual, values, centre, (-1, *(shape or (1,))))
         if self.angles:
@@ -124,6 +132,18 @@ def irregular(size: int) -> Array:
     """Fixed numbers of order one, with no pattern for a model's symmetry to cancel."""
     numbers: Array = np.cos(2.4 * np.arange(size) + 0.3) + 0.25
     return numbers
+
+
+def directions(size: int) -> Array:
+    """Two such columns."""
+    return irregular(2 * size).reshape(-1, 2)
+
+
+def slope_along(deviations: Callable[[Array], Array], steps: Array) -> Array:
+    """By central differences along each column. ``deviations`` maps offsets, (N, n), to changes, (N, m)."""
+    ahead, behind = np.split(deviations(_SLOPE_STEP * np.concatenate([steps.T, -steps.T])), 2)
+    slope: Array = (ahead - behind).T / (2 * _SLOPE_STEP)
+    return slope
 
 
 def whole_turns(angles: Array) -> Array:

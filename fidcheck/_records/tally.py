@@ -166,9 +166,8 @@ class Tally:
         return _bounded(self.truths, truth.track, TruthTally).add(truth)
 
     def forget_restarts(self, track: str | None) -> None:
-        count = self.counts_of(track).restarts
-        self.total.restarts -= count
-        self.counts_of(track).restarts = 0
+        counts = self.total if track is None else self.tracks.get(track, Counts())
+        self.total.restarts, counts.restarts = self.total.restarts - counts.restarts, 0
         self.restarts = self.restarts if self.total.restarts else Reasons()
 
     def add_flag(self, record: Record) -> None:

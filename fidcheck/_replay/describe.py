@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array
+from .._math.arrays import Array, norm
 from .._probing.errors import Uncheckable
 from .._roads.step import Slip, Step
 from .familiar import is_as_before, sensing_with, slope_with
-from .gain import real_gain
+from .gain import whole_gain
 from .given import Given
 from .linear import LinearModels, moves_linearly, senses_linearly
+from .names import BY_HAND
 from .predict import Motion, learn_motion
 from .replay import SMALL, Numbers, Scene, tidied
 from .stale import stale_estimate
@@ -26,6 +27,10 @@ from .update import Memory, Sensing, expected_at, learn_sensing, reweighted_gain
 _RECHECK_EVERY, _RETRY_EVERY = 32, 64
 # An offset under this many σ is rounding, and so is a change of P with z under this share.
 _NO_OFFSET, _SAME_P = 1e-6, 1e-5
+# An x is x + K ν within this many σ, even if a small-angle formula has made it.
+_SAME_X = 0.02
+_NO_Z = 'none of its arguments is its measurement. If an attribute is, name it: z="…"'
+_NOT_Z = f"what z= names does not move x by a gain, as a measurement does. Instead, {BY_HAND}"
 _NEVER_CORRECTED = Slip("innovation", "the update makes P smaller, but x is never corrected: it does not depend on z")
 
 
@@ -39,8 +44,8 @@ class Remarks(NamedTuple):
 class Describer:
     """One for each function, set of parts and size of z."""
 
-    def __init__(self, name: str, updates: bool, remarks: Remarks) -> None:
-        self._name, self._remarks = name, remarks
+    def __init__(self, name: str, updates: bool, remarks: Remarks, names_z: bool) -> None:
+        self._name, self._remarks, self._names_z = name, remarks, names_z
         self._linear, self._memory = LinearModels(updates), Memory()
         self._steps, self._next_try = 0, 0
         self._unseen: Array | None = None
@@ -51,11 +56,6 @@ class Describer:
     @property
     def is_new(self) -> bool:
         return self._steps <= 1
-
-    @property
-    def needs_checking(self) -> bool:
-        """Whether to make sure that a replay still gives the real result."""
-        return self._steps <= 2 or self._steps % _RECHECK_EVERY == 1
 
     def reused(self, step: Step, real: Numbers, scene: Callable[[], Scene]) -> bool:
         """Fill in the step from a linear model that is known, if one gives its result. ``scene`` is seldom needed."""
@@ -91,7 +91,7 @@ class Describer:
         real, parts = scene.replay.real, scene.replay.parts
         if real.z is None:
             step.slip = None if parts.idle is None or not np.array_equal(real.x, real.new_x) else _NEVER_CORRECTED
-            raise Uncheckable(f'no argument of {self._name} is its measurement. If an attribute is, name it: z="…"')
+            raise Uncheckable(_NO_Z if not self._names_z else _NOT_Z)
         if given.model is not None and given.noise is not None:
             self._as_given(step, scene, given)
             return
@@ -99,24 +99,26 @@ class Describer:
         gain, step.sigma_point, step.slip = sensing.gain, sensing.sigma_point, sensing.slip
         step.noise, step.gain, step.z = sensing.R if given.noise is None else given.noise, gain.K, real.z[gain.shown]
         step.jacobian, step.expected = sensing.H if sensing.claimed else None, gain.z[gain.shown]
-        if given.model is not None and len(gain.shown) == len(real.z):
+        if len(gain.shown) < len(real.z):
+            self._in_part(step, sensing, real)
+        elif given.model is not None:
             step.model, step.args, step.kwargs, step.source, step.slip = *given[:3], given.source, None
         elif self._memory.ratio == math.inf:
-            self._as_linear(step, sensing, real)
+            self._as_linear(step, sensing, scene)
             step.slip = stale_estimate(scene, sensing, earlier)
             if step.slip is None:
                 self._note_unseen(sensing.H, "is given its innovation, or its h(x), from outside", "hx")
         elif not step.sigma_point and self._may_be_linear(scene) and senses_linearly(scene, sensing):
             sensing = sensing._replace(H=tidied(sensing.H))
             step.noise = tidied(sensing.R) if given.noise is None else given.noise
-            offset = self._as_linear(step, sensing, real)
+            offset = self._as_linear(step, sensing, scene)
             if sensing.claimed and step.slip is None:
                 self._keep(sensing.H, step.noise, offset)
         else:
             step.model = functools.partial(expected_at, scene, sensing)
-            step.angles = tuple(k for k, part in enumerate(gain.shown) if part in self._memory.angles)
-        if len(gain.shown) < len(real.z):
-            self._in_part(step, real, len(gain.shown))
+            step.angles = self._memory.angles
+        if scene.replay.chart.blocks and step.z is not None:
+            _from_the_expected(step, real.z == 0)
         _where_P_depends_on_z(step, sensing, scene)
 
     def _motion(self, scene: Scene) -> Motion:
@@ -147,28 +149,30 @@ class Describer:
         assert z is not None
         sigma = np.sqrt(np.broadcast_to(given.noise, len(z)) if np.ndim(given.noise) < 2 else np.diagonal(given.noise))
         step.model, step.args, step.kwargs, step.source, step.noise = *given[:3], given.source, given.noise
-        step.z, step.gain = z, real_gain(scene, sigma).whole
+        step.z, step.gain = z, whole_gain(scene, sigma)
 
-    def _as_linear(self, step: Step, sensing: Sensing, real: Numbers) -> Array:
-        offset: Array = step.expected - sensing.H.dot(real.x)
+    def _as_linear(self, step: Step, sensing: Sensing, scene: Scene) -> Array:
+        if scene.space.plus is not None:
+            step.jacobian = sensing.H
+            return np.zeros(len(sensing.H))
+        offset: Array = step.expected - sensing.H.dot(scene.replay.real.x)
         offset *= np.abs(offset) > _NO_OFFSET * np.sqrt(sensing.R.diagonal())
         step.jacobian, step.z, step.expected = sensing.H, step.z - offset, None
         # Kalman's gain is known to more digits than the one that was recovered.
         step.gain = None if sensing.kalmans else step.gain
         return offset
 
-    def _in_part(self, step: Step, real: Numbers, shown: int) -> None:
-        """No advice on a mixture of components could be followed, so its readings do not go on the tape."""
+    def _in_part(self, step: Step, sensing: Sensing, real: Numbers) -> None:
+        """What the gain shows is a mixture of components, whose weights change with x. So it is no model to probe."""
         assert real.z is not None
-        expected = step.jacobian.dot(real.x) if step.expected is None else step.expected
-        step.innovation, step.z, step.expected = step.z - expected, None, None
-        self._remarks.note(
-            f"The gain of {self._name} shows only {shown} of the {real.z.size} directions of its z, and those were "
-            "checked. hx= and R= would give the rest, and let the fit use it."
+        step.jacobian, step.innovation, step.z, step.expected = sensing.H, step.z - step.expected, None, None
+        self._remarks.gap(
+            f"the gain of {self._name} shows only {len(sensing.H)} of the {real.z.size} directions of its z, so the "
+            "others and its model went unchecked. Pass hx= and R="
         )
 
     def _may_be_linear(self, scene: Scene) -> bool:
-        if not scene.exact or scene.space.residual is not None or self._steps < self._next_try:
+        if not scene.exact or scene.space.residual is not None or scene.is_curved or self._steps < self._next_try:
             return False
         self._next_try = self._steps + _RETRY_EVERY
         return True
@@ -189,11 +193,19 @@ def _moved(scene: Scene, sigma_point: bool, points: Array) -> Array:
     """``f`` at each row."""
     replay, factor = scene.replay, SMALL if sigma_point else 1.0
     known = replay.real.x.tobytes() if scene.exact and not sigma_point else None
-    return np.array([replay.real.new_x if x.tobytes() == known else replay.moved(x, factor) for x in points])
+    moved = np.array([replay.real.new_x if x.tobytes() == known else replay.moved(x, factor) for x in points])
+    return moved if len(scene.shape) == 1 else moved.reshape(-1, *scene.shape)
+
+
+def _from_the_expected(step: Step, turns: Array) -> None:
+    """Count the ``turns`` in z from the expected reading. From the real one, they would move with its noise."""
+    origin, model = step.expected * turns, step.model
+    step.z, step.expected = step.z - origin, step.expected - origin
+    step.model = model and (lambda points: model(points) - origin)
 
 
 def _where_P_depends_on_z(step: Step, sensing: Sensing, scene: Scene) -> None:
-    """It reweights a reading that is far off, which only leaves P larger, or else it iterates."""
+    """It resets an error state, or reweights a reading that is far off, which leaves P larger, or else iterates."""
     real = scene.replay.real
     if sensing.gain.new_P.tobytes() == real.new_P.tobytes():
         return
@@ -201,6 +213,11 @@ def _where_P_depends_on_z(step: Step, sensing: Sensing, scene: Scene) -> None:
     excess = (real.new_P - sensing.gain.new_P) / np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
     if np.abs(excess).max() <= _SAME_P:
         return
+    if scene.space.plus is not None and real.z is not None:
+        move = sensing.gain.K.dot((real.z - sensing.gain.z)[sensing.gain.shown])
+        if norm(scene.root.whiten_vector(scene.minus(real.new_x, real.x) - move)) < _SAME_X:
+            # It resets its error state, which the audit knows.
+            return
     if step.model is None or np.linalg.eigvalsh(excess + excess.T)[0] > -_SAME_P:
         step.gain = reweighted_gain(sensing, scene)
         if step.gain is None:

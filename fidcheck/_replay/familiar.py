@@ -40,6 +40,8 @@ def sensing_with(R: Array, scene: Scene) -> Sensing | None:
     """Of an update that is Kalman's for this ``R``. Then ``H = R Kᵀ (P⁺)⁻¹``, and ``P − P⁺ = K (H P Hᵀ + R) Kᵀ``."""
     _, P, z, new_x, new_P = scene.replay.real
     assert z is not None
+    if scene.is_curved:
+        return None
     variance, after = R.diagonal(), cholesky_root(new_P)
     gain = gain_at(scene, 1.0, z, NEAR * np.sqrt(variance), (new_x, new_P), list(range(len(z))))
     if gain is None or after is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,15 @@ from .._math.arrays import Array, norm, trace
 from .._math.lapack import eigenvalues, identity
 from .._math.square_root import cholesky_root
 from .._probing.errors import Uncheckable
+from .experiments import nudge
 from .replay import Scene
 
 # z is moved by so many of its σ from the real reading, where a gate may be near, and from the expected one.
 NEAR, FAR = 0.125, 0.5
+# Where the move is not quite affine, the gain is taken at the expected z, by a step of this many σ.
+CURVED = 1 / 32
+# The first steps in z are meant to move x by this many σ.
+_FIRST_MOVE = 0.1
 # A search for the z that moves nothing takes so many steps at most, and ends at a move of so many σ.
 MOST_STEPS, _NO_MOVE = 5, 1e-6
 # A step of it that leaves over this share of the move is tried again, cut to each of these σ.
@@ -33,8 +39,18 @@ class Gain(NamedTuple):
     new_P: Array
     # (shown, n): from a move of x back to the innovation.
     back: Array
-    # The gain on all of z.
-    whole: Array
+
+
+def first_steps(scene: Scene) -> Array:
+    """For a z whose σ is not known yet. A step of that σ moves x by one of its new σ at most, which bounds it."""
+    x, _, z, new_x, new_P = scene.replay.real
+    assert z is not None
+    sigma = np.sqrt(np.abs(new_P.diagonal()))
+    small, large = nudge(z, 0.0) * 10, nudge(z, np.inf) / 10
+    base, scale = new_x if scene.exact else scene.replay.moved(x), np.where(sigma > 0, sigma, np.inf)
+    moves = (scene.minus(scene.replay.moved(x, 1.0, z + step), base) for step in np.diag(small))
+    steps: Array = np.minimum(large, _FIRST_MOVE * small / [norm(move / scale) for move in moves])
+    return steps
 
 
 def real_gain(scene: Scene, sigma: Array) -> Gain:
@@ -51,7 +67,8 @@ def real_gain(scene: Scene, sigma: Array) -> Gain:
             raise Uncheckable("its x does not move with z here, as when the innovation is clipped")
         step, before, base = gain.z - z, move_of(base), scene.replay(x, 1.0, gain.z)
         if move_of(base) < _NO_MOVE + scene.rounding:
-            return gain._replace(new_P=base[1])
+            again = gain_at(scene, 1.0, gain.z, CURVED * sigma, base, gain.shown) if scene.is_curved else None
+            return gain._replace(new_P=base[1]) if again is None else again
         # Where a far reading has less weight, the whole step overshoots.
         tried = [(gain.z, base)]
         for reach in _REACHES if move_of(base) > _PROGRESS * before else ():
@@ -59,6 +76,33 @@ def real_gain(scene: Scene, sigma: Array) -> Gain:
             tried.append((shorter, scene.replay(x, 1.0, shorter)))
         z, base = min(tried, key=lambda each: move_of(each[1]))
     raise Uncheckable("no reading was found that would leave its x as it is. Pass hx= and R=")
+
+
+def whole_gain(scene: Scene, sigma: Array) -> Array:
+    """On all of z, which has this ``sigma``."""
+    z, steps = real_gain(scene, sigma).z, (CURVED if scene.is_curved else NEAR) * sigma
+    return (
+        _moves(
+            scene, 1.0, z, steps, range(len(z)), scene.replay.real.x, scene.replay.moved(scene.replay.real.x, 1.0, z)
+        )
+        / steps
+    )
+
+
+def _moves(
+    scene: Scene, factor: float, z: Array, steps: Array, components: Iterable[int], x: Array, new_x: Array
+) -> Array:
+    """Of the new x, for a step in each of these components."""
+    columns, unchanged = [], (factor * scene.replay.real.P).tobytes()
+    for k in components:
+        for sign in (1.0, -1.0):
+            moved, spread = scene.replay(x, factor, z + sign * steps[k] * identity(len(z))[k])
+            column = scene.minus(moved, new_x) if sign > 0 else scene.minus(new_x, moved)
+            # A gate, or the wrap of an angle, may lie on one side.
+            if spread.tobytes() != unchanged and norm(scene.root.whiten_vector(column)) < FAR * 8:
+                break
+        columns.append(column)
+    return np.array(columns).T
 
 
 def gain_at(
@@ -71,20 +115,10 @@ def gain_at(
     at: Array | None = None,
 ) -> Gain | None:
     """From a step in each ``shown`` component of z, at the real x or else ``at`` another. ``base`` is without any."""
-    x, P = scene.replay.real.x if at is None else at, scene.replay.real.P
+    x = scene.replay.real.x if at is None else at
     new_x, new_P = base or scene.replay(x, factor, z)
-    columns, unchanged = [], (factor * P).tobytes()
-    for k in range(len(z)) if shown is None else shown:
-        for sign in (1.0, -1.0):
-            moved, spread = scene.replay(x, factor, z + sign * steps[k] * identity(len(z))[k])
-            column = scene.minus(moved, new_x) if sign > 0 else scene.minus(new_x, moved)
-            # A gate, or the wrap of an angle, may lie on one side.
-            if spread.tobytes() != unchanged and norm(scene.root.whiten_vector(column)) < FAR * 8:
-                break
-        columns.append(column)
-    moves = np.array(columns).T
-    whole = moves / (steps if shown is None else steps[shown])
-    K, white = whole, scene.root.whiten(moves)
+    moves = _moves(scene, factor, z, steps, range(len(z)) if shown is None else shown, x, new_x)
+    K, white = moves / (steps if shown is None else steps[shown]), scene.root.whiten(moves)
     if shown is None and len(shown := _shown(white)) < len(z):
         K, white = K[:, shown], white[:, shown]
     if not shown or (square := cholesky_root(white.T.dot(white))) is None:
@@ -93,7 +127,7 @@ def gain_at(
     back = steps[own, None] * scene.root.weights(square.weights(square.whiten(white.T)).T).T
     expected = z.copy()
     expected[own] -= back.dot(scene.minus(new_x, x))
-    return Gain(factor, K, shown, expected, new_P, back, whole)
+    return Gain(factor, K, shown, expected, new_P, back)
 
 
 def _shown(white: Array) -> list[int]:

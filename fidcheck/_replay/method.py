@@ -3,78 +3,57 @@
 from __future__ import annotations
 
 import functools
-from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import ASYMMETRY
-from .._math.arrays import EPS, Array, all_finite, precision
-from .._math.square_root import CovarianceError, factor
-from .._probing.errors import Uncheckable, describe
-from .._probing.space import Space
+from .._math.arrays import Array
+from .._measures.states import listed
+from .._probing.errors import Uncheckable
 from .._roads.step import Step
-from .._roads.track import Track
-from .batches import split
-from .describe import Describer, Remarks
-from .given import Options, given_for, positional_names
-from .outside import Guard, Outside, Snapshot
-from .parts import Clues, Parts, Undecided, changed_covariances, find_parts, with_stored_points
-from .places import RESULT, Attribute, Call, Place, get, numbers_in, write
-from .replay import Numbers, Replay, Scene, angles_of
-from .scratch import Copier, Scratch, is_copied
+from .._sealed.call import Call, ReplayFailure, SealedCall, Unsealable, rehearse
+from .._sealed.rules import Rules
+from .batches import Inputs
+from .experiments import Experiments, Numbers, same
+from .given import kept_arguments, positional_names
+from .kinds import with_its_kind
+from .names import BY_HAND, Clues, is_named_like_a_step
+from .parts import SEVERAL, Parts, Undecided, changed_covariances, find_estimate, parts_by_name
+from .places import (
+    RESULT,
+    Attribute,
+    Place,
+    get,
+    is_the_users,
+    members_beside,
+    numbers_in,
+    numbers_of,
+    other_arrays_in,
+    read,
+    read_joined,
+)
+from .replay import is_the_same_estimate, rerun
+from .steps import Done, Filter, Steps
 
 # A function that has been no step in so many calls is only looked at again once it changes a P that is known.
 _TRIES = 4
-_BY_HAND = (
-    "Put monitor.predict(fx, x, P, Q, F) before its predict, and monitor.update(hx, x, P, R, H, z=z) before its update"
-)
-
-
-@dataclass
-class Filter:
-    """What the functions of one filter have in common."""
-
-    options: Options
-    space: Space
-    remarks: Remarks
-    # The track of the object that holds the estimate, or that of all estimates that are passed in.
-    track_of: Callable[[object | None], Track | None]
-    known: dict[str, set[Place]] = field(default_factory=lambda: {"x": set(), "P": set(), "z": set()})
-    results: set[bytes] = field(default_factory=set)
-    angles: set[int] = field(default_factory=set)
-    kinds: set[str] = field(default_factory=set)
-    # The bytes of the x's that its latest steps have started from.
-    earlier: deque[bytes] = field(default_factory=lambda: deque(maxlen=8))
+_LOST = (LookupError, AttributeError, TypeError, ValueError)
 
 
 class Begun(NamedTuple):
     """A call that is about to run."""
 
     call: Call
-    frozen: Scratch | None
-    # Where the parts are known: x, P and z as the user has them. Or else all the numbers, and what lies outside.
-    given: list[Any] | None
-    numbers: dict[Place, Array] | None = None
-    outside: Snapshot | None = None
-
-
-class _Known(NamedTuple):
-    parts: Parts
-    # For each size of z, as one function may serve several sensors.
-    sized: dict[int, tuple[Parts, Describer]]
-
-
-class _Numbered(NamedTuple):
-    """A call for one target, and the precision in which it has worked."""
-
-    real: Numbers
-    frozen: Callable[[], Scratch]
-    parts: Parts
-    eps: float
+    sealed: SealedCall | None = None
+    # Where the parts are known: x, P and z, and what lies beside P. Or else all the numbers.
+    inputs: Inputs | None = None
+    beside: dict[Place, bytes] | None = None
+    numbers: Numbers | None = None
+    # For the user's own fx or hx.
+    arguments: Call | None = None
 
 
 class Method:
@@ -85,43 +64,44 @@ class Method:
         self.does_both = not must_be_a_step and _calls_both_steps(function)
         #: Whether a call has changed the filter's x, and no P.
         self.moves_x_alone = False
+        #: Why it was not taken for a step, if that is known.
+        self.hindrance: str | None = None
         self._function, self._filter, self._must = function, filter_, must_be_a_step
-        self._copier = Copier()
-        self._outside: Outside | None = None
-        self._known: dict[Hashable, _Known] = {}
+        self._parameters, self._rules = positional_names(function), Rules(filter_.options.pure)
+        self._known: dict[Hashable, Steps] = {}
         self._refusal: str | None = None
-        self._tries = self._calls = self._looks = 0
+        self._tries = self._calls = self._looks = self._failures = 0
         self._trouble: str | None = None
 
     @property
     def is_refused(self) -> bool:
-        return self._refusal is not None
+        return self._refusal is not None or self._trouble is not None
 
-    def begin(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun | None:
-        """Before the call. ``None`` if it is of no interest."""
-        call = Call(list(args), dict(kwargs))
+    @property
+    def both_steps(self) -> str:
+        return f"{self.name} both predicts and updates, so it cannot be replayed. Split it in two, or {BY_HAND}"
+
+    def begin(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun:
+        """Before the call, inside `isolated`."""
+        call, options = Call(list(args), dict(kwargs)), self._filter.options
         if self._refusal is not None:
-            return Begun(call, None, None)
+            return Begun(call)
+        arguments = kept_arguments(call) if options.fx or options.hx else None
         if (known := self._known.get(_shape_of(call))) is not None:
-            try:
-                given = [_kept(get(call, place)) for place in (known.parts.x, known.parts.P, *known.parts.z)]
-                return Begun(call, Scratch(call, self._copier), given)
-            except (LookupError, AttributeError, TypeError):
-                pass
+            with suppress(*_LOST):
+                inputs, beside = _inputs(call, known.parts), _beside(call, known.parts)
+                # One whose replays keep failing is tried ever more seldom.
+                is_tried = self._failures < _TRIES or not self._failures & (self._failures - 1)
+                return Begun(call, self._rehearsed(call) if is_tried else None, inputs, beside, None, arguments)
         self._calls += 1
         # One that has been no step so far may be one later, so a P that it changes brings it back.
         if self._tries >= _TRIES and not self._must and not self._known and self._filter.known["P"]:
-            return Begun(call, None, None, _known_covariances(call, self._filter))
+            return Begun(call, numbers=_known_covariances(call, self._filter))
         if self._tries >= _TRIES and self._calls & (self._calls - 1):
-            return Begun(call, None, None, {})
-        outside, numbers = self._outside_of(call), numbers_in(call)
-        self._copier.whole = True
-        try:
-            return Begun(
-                call, Scratch(call, self._copier), None, numbers, outside.snapshot([*args, *kwargs.values()], True)
-            )
-        finally:
-            self._copier.whole = False
+            return Begun(call, numbers={})
+        numbers = numbers_in(call)
+        beside = {place: members_beside(call, place) for place, values in numbers.items() if values.ndim == 2}
+        return Begun(call, self._rehearsed(call), None, beside, numbers, arguments)  # type: ignore[arg-type]
 
     def steps(self, begun: Begun, result: Any) -> Iterator[Step]:
         """After the call, inside `isolated`. Each step's model may be called until the next is asked for."""
@@ -129,218 +109,166 @@ class Method:
         try:
             if self._refusal is not None:
                 raise Uncheckable(self._refusal)
-            if begun.frozen is None:
+            if begun.inputs is None and begun.sealed is None:
                 self._look_again_if_changed(begun, call)
-                return
-            with Guard(self._outside_of(call), self._refuse) as guard:
-                given = begun.given if begun.given is not None else self._learn(begun, call, guard)
-                if given is not None:
-                    yield from self._described(begun.frozen, call, given, guard)
+            elif (found := begun if begun.inputs is not None else self._learn(begun, call)) is not None:
+                yield from self._described(found, call)
         except Undecided as error:
             if self._tries >= _TRIES:
                 self._trouble = f"in {self.name}, {error}"
                 yield self._unchecked(self._trouble, call)
         except Uncheckable as error:
-            self._trouble = str(error)
+            self._trouble = self._explained(error)
             # What it calls may yet be the two steps.
-            yield from [] if self.does_both and not self._must else [self._unchecked(str(error), call)]
+            yield from [] if self.does_both and not self._must else [self._unchecked(self._trouble, call)]
 
     def failed(self, begun: Begun | Step, error: Exception) -> list[Step]:
         """The call has raised."""
-        if isinstance(begun, Step) or begun.given is None:
+        if isinstance(begun, Step) or begun.inputs is None:
             return []
-        parts = self._known[_shape_of(begun.call)].parts
-        x, P = begun.given[:2]
-        return [replace(self._unchecked("", begun.call), kind=parts.kind, x=x, P=P, failure=error)]  # type: ignore[arg-type]
-
-    @property
-    def both_steps(self) -> str:
-        return f"{self.name} both predicts and updates, so it cannot be replayed. {_BY_HAND}"
+        kind, (x, P, _) = self._known[_shape_of(begun.call)].parts.kind, begun.inputs
+        return [replace(self._unchecked("", begun.call), kind=kind, x=x, P=P, failure=error)]  # type: ignore[arg-type]
 
     def refused(self) -> list[Step]:
         return [] if self._refusal is None else [self._unchecked(self._refusal, Call([], {}))]
 
+    def _rehearsed(self, call: Call) -> SealedCall:
+        sealed = rehearse(self._function, call, self._parameters, self._rules)
+        self._rules = sealed.seal.rules
+        return sealed
+
+    def _explained(self, error: Uncheckable) -> str:
+        if str(error) in (self._refusal, self._trouble):
+            return str(error)
+        if not isinstance(error, ReplayFailure):
+            return f"in {self.name}, {error}"
+        pure = "If that only computes, pass it in pure=[...]. If not, pass" if isinstance(error, Unsealable) else "Pass"
+        return f"{self.name} cannot be replayed, as {error}. {pure} the models as fx=, and as hx= with R=, or {BY_HAND}"
+
     def _look_again_if_changed(self, begun: Begun, call: Call) -> None:
         now = _known_covariances(call, self._filter)
-        changed = any(not np.array_equal(values, now.get(place)) for place, values in (begun.numbers or {}).items())  # type: ignore[arg-type]
+        changed = any(not same(values, now.get(place)) for place, values in (begun.numbers or {}).items())
         if self._trouble is not None and (changed or not begun.numbers):
             raise Uncheckable(self._trouble)
         if changed and self._looks < _TRIES:
             self._tries, self._looks = _TRIES - 1, self._looks + 1
 
-    def _outside_of(self, call: Call) -> Outside:
-        if self._outside is None:
-            self._outside = Outside(self._function, [*call.args, *call.kwargs.values()])
-        return self._outside
-
-    def _refuse(self, why: str) -> Uncheckable:
-        self._refusal = f"{self.name} {why}, so it cannot be replayed. {_BY_HAND}"
-        return Uncheckable(self._refusal)
-
-    def _learn(self, begun: Begun, call: Call, guard: Guard) -> list[Any] | None:
-        """Find the parts, and return the call's x, P and z."""
-        assert begun.numbers is not None and begun.outside is not None and self._outside is not None
-        assert begun.frozen is not None
+    def _learn(self, begun: Begun, call: Call) -> Begun | None:
+        """Find the parts, and return the call as if they had been known."""
+        assert begun.numbers is not None and begun.sealed is not None and begun.beside is not None
         self._tries += 1
-        filter_, after, changed = self._filter, numbers_in(call), begun.outside.changed()
-        if not (outputs := changed_covariances(begun.numbers, after, filter_.known["P"])) and not self._must:
-            self.moves_x_alone |= any(
-                not np.array_equal(begun.numbers.get(x, 0), after.get(x, 0)) for x in filter_.known["x"]
-            )
-            return None
-        if changed is not None or self._outside.writer is not None:
-            if (
-                not self._must
-                and all(after[place].size == 1 for place in outputs)
-                and not is_named_like_a_step(self.name)
-            ):
-                return None
-            raise self._refuse(
-                f"changes {changed}, which lies outside it" if changed else f"calls {self._outside.writer}"
-            )
-        guard.arm()
-        clues, results = (
-            self._clues(),
-            {after[place].tobytes() for place in after if place not in begun.numbers or place in outputs},
-        )
-        rerun = functools.partial(self._rerun, begun.frozen)
+        filter_, before, after, clues = self._filter, begun.numbers, numbers_in(call), self._clues()
+        outputs = changed_covariances(before, after, clues, self._must)
+        if not outputs:
+            self.moves_x_alone |= any(not same(before.get(x), after.get(x)) for x in filter_.known["x"] & after.keys())
         try:
-            self._require_the_same(rerun, after, outputs)
-            parts = find_parts(begun.numbers, after, rerun, clues, filter_.space.plus is None)
+            parts = self._find_parts(begun.sealed, before, after, outputs, clues) if outputs else None
         finally:
-            filter_.results = results if outputs else filter_.results
+            if outputs:
+                filter_.results = {after[place].tobytes() for place in after if place not in before or place in outputs}
         if parts is None:
-            if self._must and self._tries >= _TRIES:
-                raise Uncheckable(f"no x and P go into {self.name} and come out of it changed. {_BY_HAND}")
-            return None
+            return self._found_nothing(call, clues)
         if parts.kind == "both" and "predict" not in filter_.kinds:
-            self.does_both = True
-            raise self._refuse("both predicts and updates")
+            self.does_both, self._refusal = True, self.both_steps
+            raise Uncheckable(self._refusal)
         self._keep(parts._replace(kind="update") if parts.kind == "both" else parts, call, clues)
-        return [_kept(get(begun.frozen.fresh(), place)) for place in (parts.x, parts.P, *parts.z)]
+        x = before[parts.x[0]] if len(parts.x) == 1 else np.concatenate([before[place].ravel() for place in parts.x])
+        beside = begun.beside.get(parts.P) if parts.new_P == parts.P else None
+        return begun._replace(inputs=Inputs(x, before[parts.P], [before[place] for place in parts.z]), beside=beside)  # type: ignore[arg-type]
 
-    def _require_the_same(
-        self, rerun: Callable[..., dict[Place, Array]], after: dict[Place, Array], outputs: list[Place]
-    ) -> None:
+    def _find_parts(
+        self, sealed: SealedCall, before: Numbers, after: Numbers, outputs: list[Place], clues: Clues
+    ) -> Parts | None:
+        matrices = [place for place in outputs if after[place].size > 1]
+
+        def is_real(done: Call) -> bool:
+            return all(np.allclose(read(done, place), after[place], 1e-6, 0, True) for place in matrices)
+
         try:
-            again = rerun({})
-            same = all(
-                place in again and np.array_equal(again[place], after[place], True)
-                for place in outputs
-                if after[place].size > 1
+            self._prove(sealed, is_real)
+            trial = Experiments(before, after, functools.partial(rerun, sealed), outputs)
+        except ReplayFailure:
+            if not (matrices or self._must or is_named_like_a_step(self.name)):
+                return None
+            parts = parts_by_name(self.name, before, after, outputs, clues)
+            if parts is None or not self._filter.options.has_model_for(parts.kind):
+                raise
+            return parts
+        parts = find_estimate(trial, outputs, clues, self._filter.space.plus is not None)
+        return parts and with_its_kind(parts, trial, clues)
+
+    def _found_nothing(self, call: Call, clues: Clues) -> None:
+        for place, library in other_arrays_in(call):
+            self.hindrance = (
+                f"{clues.name(place)} is an array of {library}, and replay takes only numpy's. "
+                f"Keep x and P in numpy arrays, or {BY_HAND}"
             )
-            trouble = None if same else "gives another result when it is run again"
-        except Exception as error:
-            trouble = f"raises {describe(error)} on a copy"
-        if trouble is not None:
-            kinds = ", ".join(sorted(self._copier.replaced))
-            raise self._refuse(trouble + f", as its state cannot be copied: it holds a {kinds}" * bool(kinds))
+        if self._must and self._tries >= _TRIES:
+            raise Uncheckable(self.hindrance or f"no x and P go in and come out changed. Instead, {BY_HAND}")
 
-    def _rerun(self, frozen: Scratch, changes: Mapping[Place, Array]) -> dict[Place, Array]:
-        self._copier.whole, whole = True, self._copier.whole
+    def _prove(self, sealed: SealedCall, is_real: Callable[[Call], bool]) -> None:
         try:
-            call = self._copier(frozen.fresh())
-        finally:
-            self._copier.whole = whole
-        for place, values in changes.items():
-            write(call, place, values)
-        return numbers_in(call._replace(result=self._function(*call.args, **call.kwargs)))
+            sealed.prove(is_real)
+        except ReplayFailure:
+            self._rules = sealed.with_all_copied()
+            raise
 
     def _clues(self) -> Clues:
         filter_ = self._filter
-        return Clues(filter_.options.names, positional_names(self._function), filter_.known, filter_.results)
+        return Clues(filter_.options.names, self._parameters, filter_.known, filter_.results)
 
     def _keep(self, parts: Parts, call: Call, clues: Clues) -> None:
         filter_ = self._filter
-        self._known[_shape_of(call)] = _Known(parts, {})
-        self._tries = 0
+        self._known[_shape_of(call)] = Steps(self.name, self._function, parts, filter_)
+        self._tries, self._trouble = 0, None
         filter_.kinds.add(parts.kind)
-        for role, places in [("x", (parts.x, parts.new_x)), ("P", (parts.P, parts.new_P))]:
+        for role, places in [("x", (*parts.x, *parts.new_x)), ("P", (parts.P, parts.new_P))]:
             filter_.known[role].update(place for place in places if type(place[-1]) is Attribute)
-        z = f", and {' and '.join(map(clues.name, parts.z))} for z" * bool(parts.z)
-        article = "a predict" if parts.kind == "predict" else "an update"
+        x, z = (listed(list(map(clues.name, places))) for places in (parts.x, parts.z))
+        article, reading = "a predict" if parts.kind == "predict" else "an update", f", and {z} for z" * bool(z)
         filter_.remarks.note(
-            f"{self.name} was taken for {article}, with {clues.name(parts.x)} for x, {clues.name(parts.P)} for P{z}."
+            f"{self.name} was taken for {article}, with {x} for x, {clues.name(parts.P)} for P{reading}."
         )
 
-    def _described(self, frozen: Scratch, call: Call, given: list[Any], guard: Guard) -> Iterator[Step]:
-        parts, sized = self._known[_shape_of(call)]
+    def _described(self, begun: Begun, call: Call) -> Iterator[Step]:
+        assert begun.inputs is not None
+        steps, (x, P, zs) = self._known[_shape_of(call)], begun.inputs
+        parts = steps.parts
         track = self._filter.track_of(owner := _owner(call, parts))
-        if any(each is None for each in given[2:]):
+        if any(each is None for each in zs):
             yield Step(kind="update", skipped=True, sensor_type=self.name, track=track)
             return
-        if given[0] is None or given[1] is None or (parts.new_P[0] == RESULT and call.result is None):
+        if x is None or P is None or (parts.new_P[0] == RESULT and call.result is None):
             return
-        shown = get(call, parts.new_x), get(call, parts.new_P)
-        for real, its_call, batched in split(frozen, parts, given, shown, self._copier):
-            step = Step(kind=parts.kind, x=real.x, P=real.P, x_after=real.new_x, P_after=real.new_P, track=track)  # type: ignore[arg-type]
-            step.sensor_type, step.source, step.recovered = self.name, self._function, True
-            step.stateless, step.batched = owner is None or batched, batched
-            if (
-                parts.kind == "update"
-                and real.P.tobytes() == real.new_P.tobytes()
-                and np.array_equal(real.x, real.new_x)
-            ):
-                step.skipped = True
-            else:
-                if (size := 0 if real.z is None else real.z.size) not in sized:
-                    own = self._for_another_sensor(parts, frozen, call, guard) if sized and not batched else parts
-                    sized[size] = own, Describer(self.name, parts.kind == "update", self._filter.remarks)
-                own, describer = sized[size]
-                self._fill_in(step, _Numbered(real, its_call, own, max(map(precision, shown))), describer, guard)
-            self._filter.earlier.append(real.x.tobytes())
-            yield step
+        new = read_joined(call, parts.new_x), read(call, parts.new_P)
+        if begun.beside and _others_have_moved(begun.beside, members_beside(call, parts.P), P, new[1]):
+            self._refusal = f"in {self.name}, {SEVERAL}"
+            raise Uncheckable(self._refusal)
+        done = Done(call, begun.inputs, *new, self._proved(begun.sealed, parts, *new), begun.arguments)
+        yield from steps.of(done, track, owner is None)
 
-    def _for_another_sensor(self, parts: Parts, frozen: Scratch, call: Call, guard: Guard) -> Parts:
-        guard.arm()
-        rerun = functools.partial(self._rerun, frozen)
-        return with_stored_points(parts, numbers_in(frozen.fresh()), numbers_in(call), rerun)
+    def _proved(self, sealed: SealedCall | None, parts: Parts, new_x: Array, new_P: Array) -> SealedCall | None:
+        """``None`` if it cannot be replayed, but need not be."""
 
-    def _scene(self, call: _Numbered, describer: Describer, guard: Guard, track: Track | None) -> Scene:
-        (real, frozen, parts, eps), filter_, last = call, self._filter, track and track.end
-        guard.arm()
-        root = last.root if last and last.has_shown(real.P) else factor(real.P, "P", eps, asymmetry=ASYMMETRY)
-        replay = Replay(self._function, frozen(), parts, real)
-        if describer.needs_checking and not replay.gives_the_same(eps):
-            self._copier.whole = True
-            raise Uncheckable(f"{self.name} gave another result when it was run again")
-        if describer.is_new and filter_.space.flat:
-            filter_.angles |= angles_of(replay, root)
-        space = Space(tuple(filter_.angles)) if filter_.space.flat else filter_.space
-        rounding = 64 * root.in_sigmas(np.spacing(np.abs(real.x))) if real.x.shape == root.sigma.shape else 0.0
-        return Scene(replay, root, space, eps == EPS, rounding)
+        def is_real(done: Call) -> bool:
+            return is_the_same_estimate((read_joined(done, parts.new_x), read(done, parts.new_P)), (new_x, new_P))
 
-    def _fill_in(self, step: Step, call: _Numbered, describer: Describer, guard: Guard) -> None:
-        (real, frozen, parts, eps), filter_ = call, self._filter
-        scene = functools.partial(self._scene, call, describer, guard, step.track)
-        if eps > EPS:
-            step.P, step.P_after = real.P.astype(np.float32), real.new_P.astype(np.float32)
+        self._failures += 1
         try:
-            if not all(all_finite(each) for each in real if each is not None):
-                raise Uncheckable("x, P or z is not finite")
-            if not describer.reused(step, real, scene):
-                given = given_for(self._function, parts, filter_.options, lambda: self._copier(frozen().fresh()))
-                if parts.kind == "predict":
-                    describer.predict(step, scene(), given)
-                else:
-                    describer.update(step, scene(), given, filter_.earlier)
-                if step.model is not None and step.model is not given.model:
-                    # A model that replays takes a batch of points.
-                    step.model, step.vectorized = functools.partial(guard.call, step.model), True
-        except CovarianceError:
-            # The road finds it again, and says what is wrong.
-            step.jacobian = np.eye(len(real.P))
-        except Exception as error:
-            expected = isinstance(error, Uncheckable)
-            step.unchecked = (
-                f"in {self.name}, {error}" if expected else f"a replay of {self.name} raised {describe(error)}"
-            )
-        setattr(step, "angles" if parts.kind == "predict" else "state_angles", tuple(sorted(filter_.angles)))
+            if sealed is None:
+                raise Uncheckable(self._trouble)
+            self._prove(sealed, is_real)
+        except Uncheckable:
+            if self._filter.options.has_model_for(parts.kind):
+                return None
+            raise
+        self._failures, self._trouble = 0, None
+        return sealed
 
     def _unchecked(self, why: str, call: Call) -> Step:
         parts = next((known.parts for known in self._known.values()), None)
         kind = parts.kind if parts is not None else "predict" if "predict" in self.name.lower() else "update"
-        owner = _owner(call, parts) if parts else call.args[0] if call.args and is_copied(call.args[0]) else None
+        owner = _owner(call, parts) if parts else call.args[0] if call.args and is_the_users(call.args[0]) else None
         track = self._filter.track_of(owner)
         return Step(kind="predict" if kind == "predict" else "update", unchecked=why, track=track)
 
@@ -349,23 +277,40 @@ def _shape_of(call: Call) -> Hashable:
     return len(call.args), *call.kwargs
 
 
-def _known_covariances(call: Call, filter_: Filter) -> dict[Place, Array]:
+def _inputs(call: Call, parts: Parts) -> Inputs:
+    P, *zs = (None if (item := get(call, place)) is None else numbers_of(item) for place in (parts.P, *parts.z))
+    return Inputs(None if get(call, parts.x[0]) is None else read_joined(call, parts.x), P, zs)
+
+
+def _beside(call: Call, parts: Parts) -> dict[Place, bytes] | None:
+    in_a_member = parts.new_P == parts.P and any(type(key) is not Attribute for key in parts.P[2:-1] or parts.P[2:])
+    return members_beside(call, parts.P) if in_a_member else None
+
+
+def _others_have_moved(before: dict[Place, bytes], after: dict[Place, bytes], P: Array, new_P: Array) -> bool:
+    """A history only shifts what it has, or takes a copy."""
+    old = {*before.values(), P.tobytes()}
+    return any(
+        now not in old and (now != new_P.tobytes() or before[place] == P.tobytes())
+        for place, now in after.items()
+        if place in before
+    )
+
+
+def _known_covariances(call: Call, filter_: Filter) -> Numbers:
     found = {}
     for place in filter_.known["P"]:
-        with suppress(LookupError, AttributeError, TypeError, ValueError):
-            found[place] = np.array(get(call, place), float)
+        with suppress(*_LOST):
+            found[place] = read(call, place)
     return found
-
-
-def _kept(value: Any) -> Array | None:
-    return None if value is None else np.array(value, float)
 
 
 def _owner(call: Call, parts: Parts) -> object | None:
     """The object in whose attribute the step leaves its x or its P, if it does."""
-    for place in (parts.new_P, parts.new_x):
+    for place in (parts.new_P, *parts.new_x):
         if place[0] != RESULT and len(place) > 2:
-            return get(call, place[:2])  # type: ignore[no-any-return]
+            with suppress(LookupError):
+                return get(call, place[:2])  # type: ignore[no-any-return]
     return None
 
 
@@ -375,7 +320,3 @@ def _calls_both_steps(function: Callable[..., Any]) -> bool:
     return all(
         any(name.lower() in words for name in names) for words in (("predict", "prediction"), ("update", "correct"))
     )
-
-
-def is_named_like_a_step(name: str) -> bool:
-    return any(word in name.lower() for word in ("predict", "update", "correct", "propagat", "step", "filter"))

@@ -6,21 +6,23 @@ import numbers
 from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._math.arrays import Array
-from .scratch import attributes_of, is_copied
+from .._sealed.call import Call, SealedCall
+from .._sealed.classes import Double, attribute, attributes_of
+from .._sealed.libraries import kind_of, package_of
 
-# How deep the search for numbers goes, the most items of one container, and the most numbers in one place.
-_DEPTH, _BREADTH, _LARGEST = 3, 64, 4_000_000
-
-
-class Call(NamedTuple):
-    args: list[Any]
-    kwargs: dict[str, Any]
-    result: Any = None
+# How deep the search for numbers goes, and the most items of one container.
+_DEPTH, _BREADTH = 4, 64
+# The most numbers in one place, unless they are square matrices or sigma points.
+_MOST_NUMBERS = 1 << 14
+# The packages whose arrays cannot be written to, or cannot be told from their graphs.
+_OTHER_ARRAYS = {"jax": "JAX", "jaxlib": "JAX", "torch": "PyTorch", "tensorflow": "TensorFlow", "cupy": "CuPy"}
 
 
 class Attribute(NamedTuple):
@@ -34,80 +36,107 @@ ARGS, KWARGS, RESULT = range(3)
 
 def get(tree: Any, place: Place) -> Any:
     for key in place:
-        tree = getattr(tree, key.name) if type(key) is Attribute else tree[key]
+        tree = attribute(tree, key.name) if type(key) is Attribute else tree[key]
     return tree
 
 
 def read(tree: Any, place: Place) -> Array:
     """A copy in float64, in the user's shape."""
-    return np.array(get(tree, place), float)
+    return numbers_of(get(tree, place))
 
 
-def write(tree: Any, place: Place, values: Array) -> None:
-    """In the shape and the type that the user has there."""
-    replace(tree, place, lambda old: _like(old, values))
+def read_joined(tree: Any, places: tuple[Place, ...]) -> Array:
+    """The same for one place, and for several their numbers in a row."""
+    return np.concatenate([read(tree, place).ravel() for place in places]) if places[1:] else read(tree, places[0])
 
 
-def writer(tree: Any, place: Place) -> Callable[[Array], None]:
-    """As `write`, for a tree that is written to again and again."""
+def numbers_of(item: Any) -> Array:
+    return np.array(item.as_quat() if type(item).__name__ == "Rotation" and _is_scipys(item) else item, float)
+
+
+def writer(sealed: SealedCall, place: Place) -> Callable[[Array], None]:
+    """It puts numbers into the fresh call, in the shape and the type that the user has there."""
+    tree = sealed.call
     holder, key, old = get(tree, place[:-1]), place[-1], get(tree, place)
+    if type(old) is np.ndarray and sealed.seal.arrays.has_views(old):
+        return lambda values: np.copyto(old, values.reshape(old.shape), "unsafe")
     if isinstance(holder, tuple) or type(old) is not np.ndarray:
-        return partial(write, tree, place)
+        return lambda values: replace(tree, place, partial(_like, values))
     put = partial(object.__setattr__, holder, key.name) if type(key) is Attribute else partial(holder.__setitem__, key)
     shape = old.shape
     return lambda values: put(values.copy() if values.shape == shape else values.reshape(shape).copy())
+
+
+def joined_writer(sealed: SealedCall, places: tuple[Place, ...]) -> Callable[[Array], None]:
+    """The same for one vector that is spread over the places."""
+    if len(places) == 1:
+        return writer(sealed, places[0])
+    ends = np.cumsum([read(sealed.call, place).size for place in places]).tolist()
+    writers = [(writer(sealed, place), slice(*span)) for place, *span in zip(places, [0, *ends], ends, strict=False)]
+
+    def write(values: Array) -> None:
+        for write_part, span in writers:
+            write_part(values[span])
+
+    return write
 
 
 def replace(tree: Any, place: Place, new_for: Callable[[Any], Any]) -> Any:
     """Returns the tree, which is a new one if it is a tuple."""
     if not place:
         return new_for(tree)
-    key = place[0]
-    old = getattr(tree, key.name) if type(key) is Attribute else tree[key]
+    key, old = place[0], get(tree, place[:1])
     if (new := replace(old, place[1:], new_for)) is old:
         return tree
     if type(key) is Attribute:
         object.__setattr__(tree, key.name, new)
     elif isinstance(tree, tuple):
-        items = [new if k == key % len(tree) else each for k, each in enumerate(tree)]
-        return tree._make(items) if hasattr(tree, "_make") else tuple(items)
+        return tuple.__new__(type(tree), [new if k == key % len(tree) else each for k, each in enumerate(tree)])
     else:
         tree[key] = new
     return tree
 
 
-def _like(old: Any, values: Array) -> Any:
+def _like(values: Array, old: Any) -> Any:
     if isinstance(old, np.ndarray):
         new = values.reshape(old.shape).copy()
         return new if type(old) is np.ndarray else new.view(type(old))
     if isinstance(old, list | tuple):
         items = values.reshape(np.shape(old)).tolist()
-        return old._make(items) if hasattr(old, "_make") else type(old)(items)
-    return values.item()
+        return tuple.__new__(type(old), items) if isinstance(old, tuple) else items
+    return type(old).from_quat(values) if _is_scipys(old) else values.item()
 
 
 def numbers_in(call: Call) -> dict[Place, Array]:
     """In the order of the arguments, and then of the result."""
-    found: dict[Place, Array] = {}
+    return {place: values for place, item in _leaves_of(call) if (values := _as_numbers(item)) is not None}
+
+
+def other_arrays_in(call: Call) -> Iterator[tuple[Place, str]]:
+    """The matrices that are not numpy's, each with its library."""
+    for place, item in _leaves_of(call):
+        if (library := _library_of(item)) is not None and getattr(item, "ndim", 0) >= 2:
+            yield place, library
+
+
+def _leaves_of(call: Call) -> Iterator[tuple[Place, Any]]:
     for k, value in enumerate(call.args):
-        found.update(_leaves(value, (ARGS, k), 0))
+        yield from _leaves(value, (ARGS, k), 0)
     for name, value in call.kwargs.items():
-        found.update(_leaves(value, (KWARGS, name), 0))
+        yield from _leaves(value, (KWARGS, name), 0)
     if isinstance(call.result, tuple | list):
         # A pair of numbers is a scalar filter's x and P.
         for k, value in enumerate(call.result[:_BREADTH]):
-            found.update(_leaves(value, (RESULT, k), 1))
+            yield from _leaves(value, (RESULT, k), 1)
     else:
-        found.update(_leaves(call.result, (RESULT,), 0))
-    return found
+        yield from _leaves(call.result, (RESULT,), 0)
 
 
-def _leaves(item: Any, place: Place, depth: int) -> Iterator[tuple[Place, Array]]:
-    if (values := _as_numbers(item)) is not None:
-        yield place, values
-    elif depth < _DEPTH:
-        for key, part in _parts(item):
-            yield from _leaves(part, (*place, key), depth + 1)
+def _leaves(item: Any, place: Place, depth: int) -> Iterator[tuple[Place, Any]]:
+    if not (parts := [] if _is_a_table(item) else _parts(item)):
+        yield place, item
+    for key, part in parts if depth < _DEPTH else ():
+        yield from _leaves(part, (*place, key), depth + 1)
 
 
 def _parts(item: Any) -> list[tuple[Any, Any]]:
@@ -117,21 +146,60 @@ def _parts(item: Any) -> list[tuple[Any, Any]]:
         # A filter may keep its estimate as the last of all that it has had.
         return [(-1, item[-1])] if item else []
     if isinstance(item, dict):
-        return list(item.items()) if len(item) <= _BREADTH else []
-    return [(Attribute(name), value) for name, value in attributes_of(item).items()] if is_copied(item) else []
+        return [pair for pair in item.items() if isinstance(pair[0], str | int)] if len(item) <= _BREADTH else []
+    return [(Attribute(name), value) for name, value in attributes_of(item).items()] if is_the_users(item) else []
+
+
+def members_beside(call: Call, place: Place) -> dict[Place, bytes]:
+    """Where the ``place`` lies in one member of a list or a dict: what some other members have there."""
+    found, shape = {}, np.shape(get(call, place))
+    for level in range(2, len(place)):
+        holder, key, is_last = get(call, place[:level]), place[level], level == len(place) - 1
+        if type(key) is Attribute or (is_last and (isinstance(key, str) or isinstance(holder, tuple))):
+            continue
+        is_dict = isinstance(holder, dict)
+        own = key if is_dict else key % len(holder)
+        for other in islice(holder if is_dict else range(len(holder)), _BREADTH):
+            try:
+                values = read(call, where := (*place[:level], other, *place[level + 1 :]))
+            except (LookupError, AttributeError, TypeError, ValueError):
+                continue
+            found.update({where: values.tobytes()} if other != own and values.shape == shape else {})
+    return found
+
+
+def is_the_users(item: Any) -> bool:
+    """Whether it is an object whose attributes may hold an estimate."""
+    cls = type(item)
+    if cls is SimpleNamespace or issubclass(cls, Double):
+        return not isinstance(item, np.ndarray)
+    return kind_of(cls.__module__) == "users" and not isinstance(item, np.ndarray | type) and not _library_of(item)
+
+
+def _library_of(item: Any) -> str | None:
+    return _OTHER_ARRAYS.get(package_of(type(item).__module__))
 
 
 def _as_numbers(item: Any) -> Array | None:
     if isinstance(item, np.ndarray):
-        return np.array(item, float) if item.dtype.kind in "fiu" and 0 < item.size <= _LARGEST else None
-    if isinstance(item, list | tuple) and 0 < len(item) <= _BREADTH:
-        rows = [each if isinstance(each, list | tuple) else [each] for each in item]
-        regular = len({len(row) for row in rows}) == 1 and len({isinstance(each, list | tuple) for each in item}) == 1
-        return (
-            np.array(item, float) if regular and rows[0] and all(_is_number(n) for row in rows for n in row) else None
-        )
-    return np.array(item, float) if _is_number(item) else None
+        side, other = sorted([1, 1, *item.shape[-2:]])[-2:][::-1]
+        is_small = item.size <= _MOST_NUMBERS or side <= 2 * other + 1
+        return np.array(item, float) if item.dtype.kind in "fiu" and item.size and is_small else None
+    return numbers_of(item) if _is_a_table(item) or _is_number(item) or _is_scipys(item) else None
+
+
+def _is_a_table(item: Any) -> bool:
+    """Of numbers, in lists or tuples."""
+    if not (isinstance(item, list | tuple) and 0 < len(item) <= _BREADTH):
+        return False
+    rows = [each if isinstance(each, list | tuple) else [each] for each in item]
+    regular = len({len(row) for row in rows}) == 1 and len({isinstance(each, list | tuple) for each in item}) == 1
+    return regular and bool(rows[0]) and all(_is_number(n) for row in rows for n in row)
 
 
 def _is_number(item: Any) -> bool:
     return isinstance(item, numbers.Real) and not isinstance(item, bool)
+
+
+def _is_scipys(item: Any) -> bool:
+    return type(item).__name__ == "Rotation" and type(item).__module__.startswith("scipy")

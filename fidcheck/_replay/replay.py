@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array
+from .._math.arrays import EPS, Array
 from .._math.lapack import cholesky, eigenvalues, positive_root
-from .._math.square_root import SquareRoot, agree
+from .._math.square_root import SquareRoot
+from .._probing.rotations import Chart
 from .._probing.space import Space
-from .parts import Parts, moved_points
-from .places import Place, get, numbers_in, read, write, writer
-from .scratch import Scratch
+from .._sealed.call import Call, SealedCall
+from .experiments import variances
+from .kinds import moved_points
+from .parts import Parts
+from .places import Place, get, joined_writer, numbers_in, read, read_joined, replace, writer
 
 # At this share of its P, a sigma-point filter is an EKF. A power of two scales without rounding.
 SMALL = 2.0**-14
@@ -23,6 +26,8 @@ SMALL = 2.0**-14
 _SHORT_DIGITS, _NEARLY = 7, 1e-10
 # Two angles this many radians apart are the same.
 _WRAPPED = 1e-6
+# A replay has given the real result if it is within this many σ of it.
+_LAST_DIGITS = 1e-9
 
 
 class Numbers(NamedTuple):
@@ -36,60 +41,96 @@ class Numbers(NamedTuple):
 
 
 class Replay:
-    """``frozen`` is a copy of the call from before it ran."""
+    """Of a call that has been proved. ``narrowed`` makes a batch one of its targets.
 
-    def __init__(self, function: Callable[..., Any], frozen: Scratch, parts: Parts, real: Numbers) -> None:
-        self.real, self.parts = real, parts
-        self._function, self._frozen, call = function, frozen, frozen.fresh()
-        self._points = None if parts.points is None else read(call, parts.points)
-        self._write_x, self._write_P = writer(call, parts.x), writer(call, parts.P)
+    Each rotation in z, by the ``chart``, is three numbers here: the turn from the real reading.
+    """
+
+    def __init__(
+        self, sealed: SealedCall, parts: Parts, real: Numbers, narrowed: Mapping[Place, Array], chart: Chart
+    ) -> None:
+        self.parts, self.chart, self._reading = parts, chart, real.z
+        self.real = real if real.z is None or not chart.blocks else real._replace(z=chart.without_rotations(real.z))
+        self._sealed, self._narrowed = sealed, narrowed
+        self._narrow(call := sealed.fresh())
+        self._points = None if parts.points is None else (read(call, parts.points), writer(sealed, parts.points))
+        self._write_x, self._write_P = joined_writer(sealed, parts.x), writer(sealed, parts.P)
+        self._write_z = joined_writer(sealed, parts.z) if parts.z else None
         # Replays work in float64, so any other P has to be written even where it is the real one.
         self._holds_P = getattr(get(call, parts.P), "dtype", None) == np.float64
-        self._write_z, end = [], 0
-        for place in parts.z:
-            start, end = end, end + np.size(get(call, place))
-            self._write_z.append((writer(call, place), slice(start, end)))
 
     def __call__(
         self, x: Array, P: Array | float = 1.0, z: Array | None = None, others: Mapping[Place, Array] | None = None
     ) -> tuple[Array, Array]:
         """The new x and P. A number for ``P`` is a factor on the real one, and ``z`` is the real one by default."""
-        done = self._run(x, P, z, others)
-        return read(done, self.parts.new_x).ravel(), read(done, self.parts.new_P).reshape(self.real.new_P.shape)
+        return self._run(x, P, z, others, self._new_estimate)
 
     def moved(self, x: Array, factor: float = 1.0, z: Array | None = None) -> Array:
         """The new x alone."""
-        return read(self._run(x, factor, z, None), self.parts.new_x).ravel()
-
-    def _run(
-        self, x: Array, P: Array | float, z: Array | None, others: Mapping[Place, Array] | None
-    ) -> tuple[Any, ...]:
-        """The fields of the `Call`, once it has run."""
-        call = self._frozen.fresh()
-        self._write_x(x)
-        if isinstance(P, np.ndarray):
-            self._write_P(P)
-        elif P != 1 or not self._holds_P:
-            self._write_P(P * self.real.P)
-        if self._points is not None and self.parts.points is not None and not isinstance(P, np.ndarray):
-            write(call, self.parts.points, moved_points(self._points, self.real.x, x, P))
-        if z is not None:
-            for write_part, span in self._write_z:
-                write_part(z[span])
-        for place, values in others.items() if others else ():
-            write(call, place, values)
-        return call.args, call.kwargs, self._function(*call.args, **call.kwargs)
+        return self._run(x, factor, z, None, self._new_x)[0]
 
     def given(self) -> dict[Place, Array]:
         """All the numbers that the call was given."""
-        return numbers_in(self._frozen.fresh())
+        return numbers_in(self._sealed.fresh())
 
-    def gives_the_same(self, eps: float) -> bool:
-        """As the real call, which has worked to this precision."""
-        (new_x, new_P), real = self(self.real.x), self.real
-        sigma = np.sqrt(np.abs(real.new_P.diagonal()))
-        same_P = agree(new_P, real.new_P, 10 * eps**0.5, sigma)
-        return bool(same_P and np.allclose(new_x, real.new_x, 64 * eps, eps**0.5 * sigma.max()))
+    def _run(
+        self,
+        x: Array,
+        P: Array | float,
+        z: Array | None,
+        others: Mapping[Place, Array] | None,
+        read_result: Callable[[Call], Any],
+    ) -> Any:
+        def prepare(call: Call) -> None:
+            self._narrow(call)
+            self._write_x(x)
+            if isinstance(P, np.ndarray):
+                self._write_P(P)
+            elif P != 1 or not self._holds_P:
+                self._write_P(P * self.real.P)
+            if self._points is not None and not isinstance(P, np.ndarray):
+                self._points[1](moved_points(self._points[0], self.real.x, x, P))
+            if self._write_z is not None:
+                self._write_z(self._as_the_user_has_it(z))
+            for place, values in others.items() if others else ():
+                writer(self._sealed, place)(values)
+
+        return self._sealed.run(prepare, read_result)
+
+    def _as_the_user_has_it(self, z: Array | None) -> Any:
+        if z is None or not self.chart.blocks:
+            return self._reading if z is None else z
+        assert self._reading is not None
+        return self.chart.plus(self._reading, (z - self.real.z)[None])[0]
+
+    def _narrow(self, call: Call) -> None:
+        for place, values in self._narrowed.items():
+            replace(call, place, lambda old, values=values: values.copy())  # type: ignore[misc]
+
+    def _new_x(self, done: Call) -> tuple[Array]:
+        return (read_joined(done, self.parts.new_x).ravel(),)
+
+    def _new_estimate(self, done: Call) -> tuple[Array, Array]:
+        return *self._new_x(done), read(done, self.parts.new_P).reshape(self.real.new_P.shape)
+
+
+def rerun(sealed: SealedCall, changes: Mapping[Place, Array]) -> dict[Place, Array]:
+    """All the numbers after a replay with these ``changes``."""
+    sealed.fresh()
+    for place, values in changes.items():
+        writer(sealed, place)(values)
+    return numbers_in(sealed.run_as_it_stands())
+
+
+def is_the_same_estimate(a: tuple[Array, Array], b: tuple[Array, Array]) -> bool:
+    """To the bit, or to within what another order of sums makes. Either may be a batch."""
+    if (a[0].shape, a[1].shape) != (b[0].shape, b[1].shape):
+        return False
+    if a[0].tobytes() == b[0].tobytes() and a[1].tobytes() == b[1].tobytes():
+        return True
+    sigma = np.sqrt(np.abs(variances(b[1])))
+    same_P = np.abs(a[1] - b[1]).ravel() <= _LAST_DIGITS * (sigma[:, :, None] * sigma[:, None]).ravel()
+    return bool(same_P.all()) and np.allclose(a[0], b[0], 64 * EPS, _LAST_DIGITS * sigma.min())
 
 
 def angles_of(replay: Replay, root: SquareRoot) -> set[int]:
@@ -103,28 +144,33 @@ def angles_of(replay: Replay, root: SquareRoot) -> set[int]:
     return found
 
 
-class Scene(NamedTuple):
-    """A replay, with the root of its P and the way to add and subtract its states."""
+class Scene:
+    """A replay, with the root of its P and the way to add and subtract its states, which the user has in ``shape``."""
 
-    replay: Replay
-    root: SquareRoot
-    space: Space
-    # Whether the real call has worked in float64, as replays do.
-    exact: bool
-    # What the rounding of x may come to, in σ.
-    rounding: float
+    def __init__(self, replay: Replay, root: SquareRoot, space: Space, shape: tuple[int, ...], exact: bool) -> None:
+        self.replay, self.root, self.space, self.shape = replay, root, space, shape
+        #: Whether the real call has worked in float64, as replays do.
+        self.exact = exact
+        x = replay.real.x
+        places = np.spacing(np.abs(x))
+        #: What the rounding of x may come to, in σ.
+        self.rounding = 64 * root.in_sigmas(
+            places if space.plus is None else np.abs(self.minus(x + 1e6 * places, x)) / 1e6 + EPS
+        )
+        #: Whether its new x is only nearly affine in z, as a rotation is in either.
+        self.is_curved = space.plus is not None or bool(replay.chart.blocks)
 
     def plus(self, x: Array, step: Array) -> Array:
-        moved: Array = x + step if self.space.plus is None else self.space.add(x, step[None], x.shape)[0]
+        moved: Array = x + step if self.space.plus is None else self.space.add(x, step[None], self.shape)[0]
         return moved
 
     def minus(self, a: Array, b: Array) -> Array:
-        return self.space.minus(a, b, a.shape)
+        return self.space.minus(a, b, self.shape)
 
     def rows_minus(self, a: Array, b: Array) -> Array:
         """Each row of ``a`` less ``b``, or less its own row of ``b``."""
-        if b.ndim == 1 or self.space.residual is None:
-            return self.space.subtract(a, b, a.shape[1:])
+        if b.ndim == 1 or self.space.residual is None or self.space.batched:
+            return self.space.subtract(a, b, self.shape)
         return np.array([self.minus(*pair) for pair in zip(a, b, strict=True)])
 
 

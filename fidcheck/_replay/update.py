@@ -19,21 +19,22 @@ from .._math.arrays import Array, norm
 from .._math.lapack import cholesky, identity
 from .._math.square_root import agree
 from .._probing.errors import Uncheckable
-from .._probing.space import irregular, whole_turns
+from .._probing.space import directions, whole_turns
 from .._roads.step import Slip
-from .gain import FAR, MOST_STEPS, NEAR, Gain, gain_at, real_gain
+from .gain import CURVED, FAR, MOST_STEPS, NEAR, Gain, first_steps, gain_at, real_gain
 from .replay import SMALL, Scene, without_dust
 
-# Before the σ of z is known, it is moved by this share of itself. Steps suit a σ to within the second factor.
-_FIRST, _SUITED = 1e-5, 10.0
+# Steps in z suit its σ to within this factor.
+_SUITED = 10.0
 # In σ: a move that is none, and a step of the search for h that leaves only about its square to find.
 _NONE, _SETTLED = 1e-7, 5e-3
 # Two matrices are the same within this share.
 _SAME = 1e-3
 # The slope of h is looked at in the first steps, and then this often.
 _FIRST_STEPS, _LOOK_EVERY = 2, 64
-# A whole turn in an angle moves x by less than this share of what the reading does.
-_WRAPPED = 1e-5
+# Sigma points whose mean is this many σ from h(x) are a reason to try a whole turn in z. In an angle, that moves x by
+# less than the second share of what the reading does.
+_FAR_OFF, _WRAPPED = 10.0, 1e-5
 _SLIPS = {
     -1.0: Slip(
         "innovation",
@@ -56,9 +57,9 @@ class Memory:
     sigma_point: bool = False
     # H over the slope of h, if it is a multiple: infinite where the update does not evaluate h.
     ratio: float = 1.0
-    # The components of z that it wraps.
+    # The components of z that it has been seen to wrap.
     angles: tuple[int, ...] = ()
-    # The step at which those two are to be looked at again.
+    # The step at which the ratio is to be looked at again.
     next_look: int = 0
 
 
@@ -85,17 +86,19 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
     z = scene.replay.real.z
     assert z is not None
     if memory.sigma is None:
-        memory.sigma = _FIRST * np.where(z == 0, np.abs(z).max() or 1.0, np.abs(z))
+        memory.sigma = first_steps(scene)
     steps_in_z = memory.sigma.copy()
     _remember(memory, sensing := _from_gains(scene, memory))
     if steps == 1 or np.abs(np.log(memory.sigma / steps_in_z)).max() > math.log(_SUITED):
         _remember(memory, sensing := _from_gains(scene, memory))
     explained = sensing.sigma_point or explains_P(scene, sensing.gain, sensing.H, sensing.R)
     if steps >= memory.next_look:
-        ratio, memory.angles = _ratio(scene, sensing), _angles(scene, sensing.gain)
+        ratio = _ratio(scene, sensing)
         # A gain that is not Kalman's gives an H that is no multiple of the filter's.
         memory.ratio = ratio if explained or ratio == math.inf else 1.0
         memory.next_look = steps + (1 if steps < _FIRST_STEPS else _LOOK_EVERY)
+    if not memory.angles and norm((sensing.gain.z - sensing.linear.z) / memory.sigma) > _FAR_OFF:
+        memory.angles = _angles(scene, sensing.gain)
     if not explained and memory.ratio != math.inf:
         sensing = _with_another_gain(scene, sensing)._replace(explained=False)
     if cholesky(sensing.R) is None:
@@ -152,7 +155,7 @@ def reweighted_gain(sensing: Sensing, scene: Scene) -> Array | None:
 
 def _from_gains(scene: Scene, memory: Memory) -> Sensing:
     assert memory.sigma is not None
-    gain, steps = real_gain(scene, memory.sigma), FAR * memory.sigma
+    gain, steps = real_gain(scene, memory.sigma), (CURVED if scene.is_curved else FAR) * memory.sigma
 
     def at(factor: float) -> Gain:
         found = gain_at(scene, factor, gain.z, steps, shown=gain.shown)
@@ -220,7 +223,7 @@ def _resolution(scene: Scene) -> float:
 def _slope(scene: Scene, sensing: Sensing, steps: Array) -> Array:
     """Of h, along each column."""
     x = scene.replay.real.x
-    ends = (expected_at(scene, sensing, scene.space.add(x, sign * 0.01 * steps.T, x.shape)) for sign in (1, -1))
+    ends = (expected_at(scene, sensing, scene.space.add(x, sign * 0.01 * steps.T, scene.shape)) for sign in (1, -1))
     differences = np.subtract(*ends).T
     slope: Array = (
         differences - whole_turns(differences) * (np.abs(differences - whole_turns(differences)) < 0.1)
@@ -230,7 +233,7 @@ def _slope(scene: Scene, sensing: Sensing, steps: Array) -> Array:
 
 def _ratio(scene: Scene, sensing: Sensing) -> float:
     sigma = np.sqrt(np.abs(sensing.R.diagonal()))[:, None]
-    weights = irregular(2 * scene.root.rank).reshape(-1, 2)
+    weights = directions(scene.root.rank)
     slope, claimed = (
         _slope(scene, sensing, scene.root.S.dot(weights)) / sigma,
         sensing.H.dot(scene.root.S).dot(weights) / sigma,
@@ -245,10 +248,8 @@ def _angles(scene: Scene, gain: Gain) -> tuple[int, ...]:
     """A whole turn in such a component of z makes no difference to x."""
     (x, _, z, *_), replay = scene.replay.real, scene.replay
     assert z is not None
-    if len(gain.shown) < len(z):
-        return ()
     base, found = replay.moved(x), []
-    for k in np.flatnonzero(np.abs(z) <= math.tau).tolist():
+    for k in np.flatnonzero(np.abs(z) <= math.tau).tolist() if len(gain.shown) == len(z) else ():
         with suppress(Exception):
             turned = replay.moved(x, 1.0, z - math.copysign(math.tau, z[k]) * identity(len(z))[k])
             moved, by_the_reading = (norm(scene.root.whiten_vector(scene.minus(base, each))) for each in (turned, x))

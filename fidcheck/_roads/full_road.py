@@ -24,8 +24,10 @@ from .._measures.measure import measure
 from .._measures.methods import Plan, true_moments
 from .._measures.monte_carlo import MonteCarlo, sample, sampler_of
 from .._measures.settings import Settings
+from .._probing.conventions import conventions_for
 from .._probing.errors import RandomModel
 from .._probing.expansion import Expansion, expand
+from .._probing.space import FLAT
 from .._records.report import Carried, Record
 from .._records.severity import carried_nearness, own_nearness
 from . import iterated
@@ -36,6 +38,7 @@ from .pace import Pace
 from .quick_road import take_quick_road
 from .reading import read_estimate, read_P, read_step
 from .records import Checked, checked_record, failed_record, judge_sensor, refuse_failed_step
+from .rotations import in_convention, with_best_convention
 from .step import Step
 from .tape_entries import tape_step
 from .too_late import is_its_own_result
@@ -61,6 +64,8 @@ class Early(NamedTuple):
 
 class FullRoad:
     def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int) -> None:
+        #: Those that ``quaternions=`` and ``z_quaternions=`` leave open.
+        self.conventions = conventions_for(fx.quaternions, hx.quaternions)
         self._settings, self._options = settings, {"predict": fx, "update": hx}
         self._slip_limit = settings.limits.get("offset", math.inf)
         self._seed = settings.method.seed if isinstance(settings.method, Ensemble) else 0
@@ -74,6 +79,7 @@ class FullRoad:
         """Read, probe, measure, audit, carry, judge, record and tape. ``every`` may cut that short."""
         refuse_failed_step(step)
         key = model_key(step, context.track.label)
+        step = self._with_its_rotations(step, key, context.track)
         start, read = self._read(step, key, context)
         if (quick := take_quick_road(step, read, start, context.track.paces.get(key), context)) is not None:
             return quick
@@ -105,7 +111,7 @@ class FullRoad:
 
     def probe_early(self, step: Step, context: Context) -> Early | Exception:
         try:
-            key = model_key(step, context.track.label)
+            key, step = model_key(step, context.track.label), self._in_best_convention(step)
             start, read = self._read(step, key, context)
             start, plan = self._ready_to_measure(step, start, context.track)
             probes = self._probe(step, key, read, plan, start.error, context.track)
@@ -122,9 +128,12 @@ class FullRoad:
         try:
             P, late = read_P(step), False
             if told is not None and (told[1] if end is None else not end.has_left(P)):
+                step = self._in_best_convention(step)
                 now = read_estimate(step, self._options["predict"].space)
                 self._models.make_safe(model_key(step, track.label), step, now, options)
-                late = is_its_own_result(step, now, told[0], options, options.space)
+                late = is_its_own_result(
+                    step, now, told[0], options, now.space if step.kind == "predict" else step.z_space or options.space
+                )
         except Exception:
             return False
         track.told = P, late
@@ -137,13 +146,28 @@ class FullRoad:
             self._plans[key] = self._settings.plan(*key)
         return self._plans[key]
 
+    def _in_best_convention(self, step: Step) -> Step:
+        conventions = step.conventions or self.conventions
+        if conventions is None or (step.recovered and step.conventions is None):
+            return step
+        return in_convention(step, conventions.best, self._options["predict"].space, self._options["update"].space)
+
+    def _with_its_rotations(self, step: Step, key: Hashable, track: Track) -> Step:
+        conventions = step.conventions or self.conventions
+        if conventions is None or (step.recovered and step.conventions is None):
+            return step
+        if step.model is not None:
+            before = read_estimate(self._in_best_convention(step), FLAT)
+            self._models.make_safe(key, step, before, self._options[step.kind])
+        return with_best_convention(step, conventions, track, self._options)
+
     def _ready_to_measure(self, step: Step, start: StepStart, track: Track) -> tuple[StepStart, Plan]:
         if start.error.waiting is not None:
             start = start._replace(error=start.error.caught_up(track.generator(self._seed)))
         return start, self.plan(len(start.estimate.P), step.hessian is not None)
 
     def _read(self, step: Step, key: Hashable, context: Context) -> tuple[StepStart, FilterStep]:
-        options, users = self._options[step.kind], self._options["predict"].space
+        options, users = self._options[step.kind], step.space or self._options["predict"].space
         track, index, labels = context.track, context.index, context.labels
         if isinstance(step.early, Exception):
             raise step.early
@@ -155,7 +179,7 @@ class FullRoad:
             self.plan(len(before.P), step.hessian is not None)
             self._settings.require_names_for(len(before.P))
         start = track.enter(before, step.kind, index, labels, self._slip_limit, track.generator(self._seed))
-        if users.plus is not None and (index - start.stretch.since) % _ROUND_TRIP_EVERY == 0:
+        if users.plus is not None and not users.batched and (index - start.stretch.since) % _ROUND_TRIP_EVERY == 0:
             users.require_round_trip(before.x, start.root, before.shape)
         if step.model is not None:
             self._models.make_safe(key, step, before, options)

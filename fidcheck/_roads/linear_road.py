@@ -100,7 +100,9 @@ def _is_a_plain_matrix(step: Step) -> bool:
         or step.state_angles
     ):
         return False
-    if not (step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is None):
+    if not (
+        step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is step.space is None
+    ):
         return False
     x, P, matrix, noise, new_x, new_P = step.x, step.P, step.jacobian, step.noise, step.x_after, step.P_after
     if not (type(x) is type(new_x) is type(P) is type(new_P) is type(matrix) is type(noise) is np.ndarray):

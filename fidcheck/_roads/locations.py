@@ -10,11 +10,11 @@ from contextlib import suppress
 from types import FrameType
 
 from .._probing.threads import is_installed
+from .._sealed.code import DIVERTED
 
 # The packages that lie between the user's line and ours. Adapters add their frameworks.
 INTERNAL = {"fidcheck", "fidcheck_adapters", "contextlib", "copy"}
-# The file name of the code that a watched method is given.
-DIVERTED = "<fidcheck>"
+
 # Those of their modules that have been met. Every update walks through a dozen frames of them.
 _internal_modules: set[str] = set()
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._probing.exact import Derivative
+from .._probing.rotations import Layout
 from .._probing.space import Space
 
 _MODELS = ("fx", "hx")
@@ -19,6 +20,7 @@ class ModelOptions(NamedTuple):
     space: Space
     jacobian: Derivative
     hessian: Derivative
+    quaternions: Layout = ()
 
 
 def vectorized_models(vectorized: object) -> set[str]:

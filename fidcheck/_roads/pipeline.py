@@ -35,7 +35,8 @@ class Pipeline:
             "update": Labels(settings.state_names, False, "z_angles"),
         }
         self._linear_audit = LinearAudit()
-        self._has_short_road = fx.space == hx.space == FLAT and _linear_maps_are_trivial(settings)
+        self._has_short_road = fx.space == hx.space == FLAT and not (fx.quaternions or hx.quaternions)
+        self._has_short_road &= _linear_maps_are_trivial(settings)
 
     def examine(self, step: Step, track: Track, index: int, time: float | None) -> Record:
         """Never raises."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._audit.filter_step import ASYMMETRY, Estimate, FilterStep, Predict, Shown, Update
 from .._audit.rounding import coarse_type
-from .._math.arrays import Array, all_finite, as_floats, as_square, as_vector, precision, side_of
+from .._math.arrays import Array, all_finite, as_floats, as_square, as_vector, precision, require_finite, side_of
 from .._math.noise import Noise
 from .._math.square_root import agree, factor
 from .._measures.states import Labels
@@ -24,13 +24,14 @@ from .track import StepStart
 
 def read_estimate(step: Step, users: Space) -> Estimate:
     """``users`` is the state's space as the monitor's keywords give it."""
-    x = as_vector(step.x, "x")
+    users = step.space or users
+    x = as_vector(step.x, "x") if users.plus is None else require_finite(as_floats(step.x, "x"), "x")
     size = x.size if users.plus is None or np.ndim(step.P) == 0 else side_of(step.P)
     try:
         P = as_square(step.P, size, "P")
     except ValueError as error:
         smaller = np.ndim(step.P) == 2 and len(step.P) == len(step.P[0]) < size
-        hint = ". If P is that of an error state, pass plus= and residual=" * smaller
+        hint = ". If P is that of an error state, pass plus= and residual=, or quaternions=" * smaller
         raise ValueError(f"{error}{hint}") from None
     own = (step.angles, step.residual) if step.kind == "predict" else (step.state_angles, step.state_residual)
     return Estimate(x.ravel(), P, precision(step.P), x.shape or (1,), _space(users, *own), coarse_type(step.x))
@@ -47,7 +48,8 @@ def read_step(
 ) -> FilterStep:
     """``early`` is the propagation that was probed before the filter's method ran."""
     before, prior = _with_filters_plus(step, start), start.root
-    outputs = before.space if step.kind == "predict" else _space(options.space, step.angles, step.residual)
+    of_z = step.z_space or _space(options.space, step.angles, step.residual)
+    outputs = before.space if step.kind == "predict" else of_z
     propagation = read_propagation(step, before, prior, outputs, options, early)
     after = _shown(step, before)
     if step.kind == "predict":

@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from .._probing.space import Plus, Residual
+from .._probing.conventions import Conventions
+from .._probing.space import Plus, Residual, Space
 from .track import Track
 
 
@@ -77,6 +78,10 @@ class Step:
     state_residual: Residual | None = None
     state_angles: tuple[int, ...] = ()
     plus: Plus | None = None
+    #: For fidcheck's own use, in place of the monitor's keywords: the spaces of x and z, or the choice among several.
+    space: Space | None = None
+    z_space: Space | None = None
+    conventions: Conventions | None = None
     sigma_point: bool = False
     #: Returns the filter's sigma points for ``x`` and ``P``, (N, n), and their weights in the mean and the covariance.
     sigma_points: Callable[[], tuple[Any, Any, Any]] | None = None

@@ -47,8 +47,10 @@ def _predict(step: Predict, audit: Audit, end: StepEnd, record: Record) -> tape.
 
 def _update(step: Update, audit: Audit, end: StepEnd, record: Record) -> tape.Update | None:
     z, correction, innovation = step.z, audit.correction, audit.innovation
-    if z is None or correction is None or innovation is None or record.sensor is None or z.size != innovation.used.size:
+    if z is None or correction is None or innovation is None or record.sensor is None:
         return None
+    # A rotation has no value that a scale could apply to, so its innovation stands for the reading.
+    z = z if z.size == innovation.used.size else innovation.used
     # A filter may clip its innovation, and may know of an angle that the monitor does not.
     right, move = nearest_turn(correction.innovation, innovation.used), correction.K.dot(innovation.used)
     if step.after.x is not None and not is_folded_in(step):

@@ -7,7 +7,8 @@ the same filter begun again. It is taken for the latter, until a step goes back 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,12 @@ from .track import Track
 
 # An x is a track's own within so many σ, and unrelated to it beyond so many.
 _SAME_X, _UNRELATED = 1e-4, 8.0
+# A warp of the image, as for a camera's motion, changes no σ by more than this factor.
+_WARPED = 1.25
 # Tracks that are remembered at a time, and before it is known that there are several.
 _MOST_TRACKS, _MOST_LEFT = 2000, 256
+# A track is searched for until it has waited this many times as long as others have lately. That memory fades so.
+_PATIENCE, _FADE = 3, 0.999
 _ELSEWHERE = "x and P were replaced, as for another target or a new run"
 
 
@@ -30,6 +35,7 @@ class _Distance(NamedTuple):
 
     x: float  # in σ; infinite if the sizes differ
     same_P: bool
+    similar_P: bool = False
 
     @property
     def is_none(self) -> bool:
@@ -40,7 +46,10 @@ class Targets:
     def __init__(self, first: Track, on_split: Callable[[str | None], None]) -> None:
         """``on_split`` is told the label that the steps have had, once they turn out to be those of several."""
         self._label, self._origin, self._on_split = first.label, first.origin, on_split
-        self._tracks, self._at = [first], 0
+        # Each track with the time of its last step and its key, the latest last. Steps are the clock.
+        self._tracks: dict[Track, tuple[int, Hashable]] = {first: (0, None)}
+        self._by_key: dict[Hashable, dict[Track, None]] = {}
+        self._latest, self._now, self._longest_wait = first, 0, 0.0
         self._named: dict[Hashable, Track] = {}
         self._numbers = itertools.count(1)
         self.several = False
@@ -58,35 +67,57 @@ class Targets:
 
     def choose(self, step: Step) -> Track:
         try:
-            P, end = read_P(step), self._tracks[0].end
+            P, end = read_P(step), self._latest.end
             if len(self._tracks) == 1 and not (self.several or step.batched) and end and end.has_left(P):
-                return self._tracks[0]
+                return self._latest
             x = np.asarray(step.x, float).ravel()
         except (TypeError, ValueError):
-            return self._tracks[self._at]
+            return self._latest
+        self._file(self._latest)
+        self._now, self._longest_wait = self._now + 1, _FADE * self._longest_wait
         if step.batched and not self.several:
-            self._split()
-        # Targets mostly take turns, so the search goes on from the last one.
-        count, distances = len(self._tracks), {}
-        for turn in range(count):
-            k = (self._at + step.batched + turn) % count
-            distances[k] = _distance(self._tracks[k].end, x, P)
-            if distances[k].is_none:
-                return self._resumed(k)
-        nearest = min(distances, key=lambda k: (not distances[k].same_P, distances[k].x))
-        if not self.several:
-            return self._resumed(nearest) if self._is_back_at(nearest, distances) else self._only(step, P, distances)
-        # The user may have edited x or P, but not both.
-        nearest = nearest if distances[nearest].same_P else min(distances, key=lambda k: distances[k].x)
-        track, (gap, same_P) = self._tracks[nearest], distances[nearest]
-        edited = (same_P or gap < _SAME_X) and not track.began_with(P) and (gap < _UNRELATED or track.lacks_x)
-        return self._resumed(nearest if edited else self._added())
+            self._split(self._latest)
+        distances: dict[Track, _Distance] = {}
+        for track in self._likely(x, P, step.batched):
+            if track not in distances:
+                distances[track] = _distance(track.end, x, P)
+                if distances[track].is_none:
+                    return self._resumed(track)
+        return self._among_several(P, distances) if self.several else self._only(step, P, distances)
 
-    def _is_back_at(self, k: int, distances: dict[int, _Distance]) -> bool:
-        return k != self._at and distances[k].same_P and distances[k].x < _UNRELATED < distances[self._at].x
+    def _likely(self, x: Array, P: Array, batched: bool) -> Iterator[Track]:
+        """Those that have left this very estimate, and then all that are alive. Targets mostly take turns."""
+        for key in (_key(x, P.diagonal()), _key(None, P.diagonal())):
+            filed = self._by_key.get(key, {})
+            yield from [self._latest] * (self._latest in filed and not batched)
+            yield from filed
+        patience = _PATIENCE * self._longest_wait if self.several and self._longest_wait else math.inf
+        alive = itertools.takewhile(lambda each: self._now - each[1][0] <= patience, reversed(self._tracks.items()))
+        yield from [self._latest] * (not batched)
+        yield from reversed([track for track, _ in alive])
 
-    def _only(self, step: Step, P: Array, distances: dict[int, _Distance]) -> Track:
-        track, (gap, same_P) = self._tracks[self._at], distances[self._at]
+    def _among_several(self, P: Array, distances: dict[Track, _Distance]) -> Track:
+        """The user may have edited x or P, or have warped both. A new target has a first P, or no correlations."""
+        is_first = any(track.began_with(P) for track in distances)
+        is_diagonal = np.count_nonzero(P) <= len(P)
+
+        def is_edited(track: Track) -> bool:
+            gap, same_P, _ = distances[track]
+            return (same_P or gap < _SAME_X) and not track.began_with(P) and (gap < _UNRELATED or track.lacks_x)
+
+        edited = [track for track in distances if is_edited(track)]
+        warped = [track for track, each in distances.items() if each.similar_P and not (is_first or is_diagonal)]
+        if not (found := edited or warped):
+            return self._resumed(self._added())
+        track = min(found, key=lambda track: (bool(edited) and not distances[track].same_P, distances[track].x))
+        track.may_be_warped = not edited
+        return self._resumed(track)
+
+    def _only(self, step: Step, P: Array, distances: dict[Track, _Distance]) -> Track:
+        track, nearest = self._latest, min(distances, key=lambda each: (not distances[each].same_P, distances[each].x))
+        gap, same_P, _ = distances.get(track) or _distance(track.end, np.ravel(step.x), P)
+        if distances[nearest].same_P and distances[nearest].x < _UNRELATED < gap:
+            return self._resumed(nearest)
         if track.end is None or same_P or len(P) != len(track.end.root.S):
             return track
         if _keeps_a_state(track.end, np.ravel(step.x), P):
@@ -94,33 +125,65 @@ class Targets:
         # After a linear predict that has not shown its x, an input may have moved that anywhere.
         far = gap > _UNRELATED and (not track.lacks_x or step.kind == "predict")
         if far or (track.began_with(P) and gap > _SAME_X):
-            self._tracks = [*self._tracks[:-1][-_MOST_LEFT:], track.fork(), track]
-            self._at = len(self._tracks) - 1
+            self._file(track.fork())
+            self._forget_beyond(_MOST_LEFT)
             track.lose(_ELSEWHERE)
         return track
 
-    def _resumed(self, k: int) -> Track:
-        if k != self._at and not self.several:
-            self._split()
-        self._at = k
-        return self._tracks[k]
+    def _resumed(self, track: Track) -> Track:
+        if track is not self._latest and not self.several:
+            track = self._split(track)
+        if not track.is_new:
+            self._longest_wait = max(self._longest_wait, self._now - self._tracks[track][0])
+        self._latest = track
+        return track
 
-    def _split(self) -> None:
-        self.several = True
-        self._tracks = [each.fork() for each in self._tracks]
-        for track in self._tracks:
-            track.stand_alone(self._next_label())
+    def _split(self, wanted: Track) -> Track:
+        """Each track goes on under a label of its own. Returns what the ``wanted`` one has become."""
+        self.several, old, self._tracks, self._by_key = True, self._tracks, {}, {}
+        twins = {track: track.fork() for track in old}
+        for track, twin in twins.items():
+            twin.stand_alone(self._next_label())
+            self._file(twin, old[track][0])
+        self._latest = twins[self._latest]
         self._on_split(self._label)
+        return twins[wanted]
 
-    def _added(self) -> int:
-        unused = next((k for k, each in enumerate(self._tracks) if each.is_new), None)
-        if unused is not None:
-            return unused
-        self._tracks = [*self._tracks[1 - _MOST_TRACKS :], Track(self._next_label(), self._origin)]
-        return len(self._tracks) - 1
+    def _added(self) -> Track:
+        if self._latest.is_new and self._now == 1:
+            return self._latest
+        self._file(track := Track(self._next_label(), self._origin))
+        self._forget_beyond(_MOST_TRACKS)
+        return track
+
+    def _file(self, track: Track, time: int | None = None) -> None:
+        """Under what its last step has left."""
+        self._unfile(track)
+        key = None if track.end is None else _key(track.end.x, _variances(track.end))
+        self._tracks[track] = self._now if time is None else time, key
+        self._by_key.setdefault(key, {})[track] = None
+
+    def _unfile(self, track: Track) -> None:
+        _, key = self._tracks.pop(track, (0, None))
+        self._by_key.get(key, {}).pop(track, None)
+        if not self._by_key.get(key, True):
+            del self._by_key[key]
+
+    def _forget_beyond(self, most: int) -> None:
+        if len(self._tracks) > most:
+            self._unfile(next(track for track in self._tracks if track is not self._latest))
 
     def _next_label(self) -> str:
         return ("" if self._label is None else f"{self._label}, ") + f"track {next(self._numbers)}"
+
+
+def _key(x: Array | None, variances: Array) -> Hashable:
+    """In single precision, as a result that was not shown differs from the filter's in its last digits."""
+    return None if x is None else x.astype(np.float32).tobytes(), variances.astype(np.float32).tobytes()
+
+
+def _variances(end: StepEnd) -> Array:
+    return end.root.sigma**2 if end.P is None else end.P.diagonal()
 
 
 def _keeps_a_state(end: StepEnd, x: Array, P: Array) -> bool:
@@ -139,6 +202,6 @@ def _distance(end: StepEnd | None, x: Array, P: Array) -> _Distance:
         return _Distance(0.0, same_P)
     if x.shape != sigma.shape:
         return _Distance(float(np.abs(x - last).max() / sigma.max()), same_P)
-    return _Distance(
-        float((np.abs(x - last) / np.maximum(end.root.scale, np.sqrt(np.abs(P.diagonal())))).max()), same_P
-    )
+    own = np.sqrt(np.abs(P.diagonal()))
+    is_similar = same_P or bool(((own <= _WARPED * sigma) & (sigma <= _WARPED * own)).all())
+    return _Distance(float((np.abs(x - last) / np.maximum(end.root.scale, own)).max()), same_P, is_similar)

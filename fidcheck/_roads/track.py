@@ -92,6 +92,10 @@ class Track:
         self.latest: tuple[float | None, Carried | None] = None, None
         #: Of the generic protocol: the P that the last step was told, and whether that was too late.
         self.told: tuple[Array, bool] | None = None
+        #: What each convention of its rotations has made of a step that did not show its result.
+        self.foreseen: Mapping[Any, Any] | None = None
+        #: The next step starts from its last result in other coordinates, as after the motion of a camera.
+        self.may_be_warped = False
         #: A model of this filter writes to its argument.
         self.writer: str | None = None
         #: With ``every=``: of each model, for as long as all is calm.
@@ -102,7 +106,7 @@ class Track:
         self._very_first: Array | None = None
         self._error: CarriedError | None = None
         self._restart: str | None = None
-        self._merged = False
+        self._merged = self._has_predicted = False
         self._generator: np.random.Generator | None = None
         self._memories: dict[Hashable, ModelMemory] = {}
         self._windows: dict[str, Window] = {}
@@ -157,7 +161,7 @@ class Track:
     def plain_start(self, now: Estimate) -> StepStart | None:
         """The start of a step that takes up just the P that the last one showed, if it does."""
         last, error = self.end, self._error
-        if last is None or error is None or self._merged or now.coarse_type is not None:
+        if last is None or error is None or self._merged or self.may_be_warped or now.coarse_type is not None:
             return None
         if last.x is None or not last.has_shown(now.P):
             return None
@@ -175,6 +179,8 @@ class Track:
             return self._afresh(now, root, index, self._restart)
         if self._merged and root.rank == last.root.rank:
             return StepStart(now, root, error, self._stretch, last, merged=True)
+        if self.may_be_warped and root.rank == last.root.rank:
+            return StepStart(now, root, error, self._stretch, last, remaps=True)
         if root is not last.root and _is_taken_back(last, start, now):
             return StepStart(now, start.root, start.error, self._stretch, last, undone=True)
         if root is not last.root and _is_set_back(last, first, now):
@@ -183,7 +189,9 @@ class Track:
         slip, shift = change_of_x(last, now, labels, limit)
         if slip is not None and shift is not None:
             error = _shifted(error, shift, slip, generator)
-        change = change_of_P(last._replace(x=None) if slip else last, now, root, kind, first.P, labels, limit)
+        change = change_of_P(
+            last._replace(x=None) if slip else last, now, root, kind, first.P, labels, limit, self._has_predicted
+        )
         faults = tuple(fault for fault in (slip, change.fault) if fault is not None)
         if change.restart is not None:
             return self._afresh(now, root, index, change.restart)._replace(faults=faults)
@@ -200,8 +208,9 @@ class Track:
             self._very_first = start.estimate.P if self._very_first is None else self._very_first
         self.start, self.end, self._error = start, ending, error
         self._stretch, self._restart, self._merged = start.stretch, None, False
+        self._has_predicted, self.may_be_warped = self._has_predicted or ending.kind == "predict", False
 
-    def lose(self, why: str, stretch: Stretch | None = None) -> None:
+    def lose(self, why: str | None, stretch: Stretch | None = None) -> None:
         """The next step starts the carried check afresh, and gives this reason."""
         self.end, self._error, self._restart, self._merged = None, None, why, False
         self._stretch = stretch or self._stretch

@@ -18,7 +18,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from .._roads.arguments import whole_signature
-from .._roads.locations import DIVERTED
+from .._sealed.code import DIVERTED
 
 Route = Callable[["Diversion", tuple[Any, ...], dict[str, Any]], Any]
 

@@ -9,12 +9,14 @@ from typing import Any
 
 from .._monitoring.handwritten import Handwritten
 from .._probing.reach import is_from_a_library
-from .._replay.given import Options
+from .._replay.given import Options, are_names
+from .._replay.names import BY_HAND
+from .._sealed.rules import read_pure
 from .diversion import plain_function
 from .intercept import Listener
 from .link import Link
 
-KEYWORDS = ("x", "P", "z", "predict", "update", "hx", "Q", "R")
+KEYWORDS = ("x", "P", "z", "predict", "update", "hx", "Q", "R", "pure")
 _BY_HAND = "Any filter can use the generic protocol: make a fidcheck.Monitor, and call its predict and update"
 
 
@@ -61,10 +63,11 @@ def watcher(link: Link, noun: str, options: Options) -> Handwritten:
         if (text := filter_.update_without_P) is not None:
             filter_.gap(text)
         if not filter_.kinds and filter_.calls:
+            way = f"Instead, {BY_HAND}" if "P" in options.names else 'Name them, as in x="mu", P="sigma"'
             filter_.gap(
-                filter_.both_steps
-                or f"no predict or update was found in {noun}. Its P must be a symmetric matrix, and its x one vector, "
-                'in attributes or arguments. Name them, as in x="mu", P="sigma", predict="step", update=["gps"]'
+                filter_.hindrance
+                or f"no predict or update was found in {noun}: no method changed a covariance matrix and a state that "
+                f"are its attributes or arguments. {way}"
             )
 
     link.recorder.before_review(look)
@@ -74,9 +77,12 @@ def watcher(link: Link, noun: str, options: Options) -> Handwritten:
 def options_from(keywords: Mapping[str, Any], link: Link) -> Options:
     names = {role: keywords[role] for role in ("x", "P", "z") if keywords.get(role) is not None}
     for role, name in names.items():
-        if not isinstance(name, str):
-            raise ValueError(f"{role} must be the name of an attribute or an argument, not {name!r:.60}")
-    return Options(names, link.fx, keywords.get("hx"), keywords.get("Q"), keywords.get("R"))
+        if not are_names(role, name):
+            several = ", or a list of them" * (role != "P")
+            raise ValueError(f"{role} must be the name of an attribute or an argument{several}, not {name!r:.60}")
+    return Options(
+        names, link.fx, keywords.get("hx"), keywords.get("Q"), keywords.get("R"), read_pure(keywords.get("pure"))
+    )
 
 
 def methods_of(cls: type) -> dict[str, FunctionType]:

@@ -125,7 +125,7 @@ class Link:
         """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
         pipeline = self._recorder.pipeline
         # On a manifold, x has more numbers than there are states.
-        if pipeline.fx.space.plus is None:
+        if pipeline.fx.space.plus is None and not pipeline.fx.quaternions:
             pipeline.full_road.plan(n)
             pipeline.settings.require_names_for(n)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import dis
 import inspect
 import sys
 from collections.abc import Callable, Iterator
@@ -16,8 +17,8 @@ from .._monitoring.handwritten import Handwritten
 from .._monitoring.monitor import Monitor
 from .._probing.threads import is_installed
 from .._records.entries import Remark
-from .._replay.given import Options
-from .._replay.method import is_named_like_a_step
+from .._replay.given import Options, positional_names
+from .._replay.names import is_a_name_for, is_named_like_a_step
 from . import handwritten
 from .diversion import plain_function
 from .imports import ImportHook
@@ -52,17 +53,12 @@ class Named:
         """The script, with a call after each definition of its own that is wanted. Its lines keep their numbers."""
         tree = ast.parse(source, path)
         names = {name.partition(".")[0] for module, name in self._missing if module in self._script}
-        for node in list(ast.walk(tree)):
-            for body in (
-                (getattr(node, part, None) for part in ("body", "orelse"))
-                if isinstance(node, ast.Module | ast.If)
-                else ()
-            ):
-                for each in [each for each in body or () if getattr(each, "name", None) in names]:
-                    call = ast.parse(f"__import__('sys').modules[{__name__!r}].defined({each.name!r})").body[0]
-                    for part in ast.walk(call):
-                        ast.copy_location(part, each)
-                    body.insert(body.index(each) + 1, call)  # type: ignore[union-attr]
+        for body in list(_module_level(tree)):
+            for each in [each for each in body if getattr(each, "name", None) in names]:
+                call = ast.parse(f"__import__('sys').modules[{__name__!r}].defined({each.name!r})").body[0]
+                for part in ast.walk(call):
+                    ast.copy_location(part, each)
+                body.insert(body.index(each) + 1, call)
         return tree
 
     def undo(self) -> None:
@@ -99,6 +95,15 @@ class Named:
             self._listeners.append((listen(function, listener), listener))
 
 
+def _module_level(node: Any) -> Iterator[list[Any]]:
+    """The script's own statements, also those under an `if`, a `try`, a `with` or a loop."""
+    for body in filter(None, (getattr(node, part, None) for part in ("body", "orelse", "finalbody", "handlers"))):
+        yield body
+        for each in body:
+            if not isinstance(each, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+                yield from _module_level(each)
+
+
 def defined(name: str) -> None:
     for each in _waiting:
         each(sys.modules["__main__"], name)
@@ -110,7 +115,9 @@ def advice(command: list[str], script: str) -> str:
         "No filter was seen. fidcheck run finds those of filterpy, Stone Soup, pykalman and OpenCV by itself. "
         "Any other class or function with a predict and an update is named with --watch MODULE:NAME."
     )
-    likely = sorted(set(_likely(Path(script).stem)))[:_SUGGESTED]
+    found = dict(_likely(Path(script).stem))
+    # The functions beside a class are mostly its helpers.
+    likely = sorted([name for name, is_class in found.items() if is_class] or found)[:_SUGGESTED]
     if not likely:
         return text
     from shlex import join
@@ -119,27 +126,31 @@ def advice(command: list[str], script: str) -> str:
     return f"{text}\nThese look like filters: {', '.join(likely)}. To watch them:\n  {words}"
 
 
-def _likely(script: str) -> Iterator[str]:
+def _likely(script: str) -> Iterator[tuple[str, bool]]:
+    """Each name, and whether it is a class."""
     for name, module in list(sys.modules.items()):
         path = getattr(module, "__dict__", {}).get("__file__")
         if not isinstance(path, str) or is_installed(path) or name.startswith(("fidcheck", "__mp_main__")):
             continue
         for key, item in list(vars(module).items()):
-            if not isinstance(item, type | FunctionType) or item.__module__ != name:
+            if not isinstance(item, type | FunctionType) or (item.__module__, item.__qualname__) != (name, key):
                 continue
-            functions = list(handwritten.methods_of(item).values()) if isinstance(item, type) else [item]
-            if any(map(_looks_like_a_step, functions)):
-                yield f"{script if name == '__main__' else name}:{key}"
+            is_class = isinstance(item, type)
+            functions = handwritten.methods_of(item).values() if isinstance(item, type) else [plain_function(item)]
+            if any(_looks_like_a_step(function, is_class) for function in functions if function is not None):
+                yield f"{script if name == '__main__' else name}:{key}", is_class
 
 
-def _looks_like_a_step(function: FunctionType) -> bool:
-    """It has a step's name, or it solves for a gain."""
-    names = set(function.__code__.co_names)
-    transposes, solves = (
-        names & {"T", "transpose", "dot", "multi_dot"},
-        names & {"inv", "solve", "cho_solve", "pinv", "I"},
-    )
-    has_inputs = function.__code__.co_argcount > 0
-    return has_inputs and bool(
-        (transposes and solves) or (is_named_like_a_step(function.__name__) and (transposes or len(names) > 1))
-    )
+def _looks_like_a_step(function: FunctionType, is_method: bool) -> bool:
+    """It has a step's name, or solves for a gain. A function must also take an estimate, and give one back."""
+    names, parameters = set(function.__code__.co_names), positional_names(function)
+    transposes = names & {"T", "transpose", "dot", "multi_dot"}
+    solves = names & {"inv", "solve", "cho_solve", "pinv", "I"}
+    if not parameters or not ((transposes and solves) or (is_named_like_a_step(function.__name__) and len(names) > 0)):
+        return False
+    if is_method:
+        return bool(transposes) or len(names) > 1
+    in_an_object = any(is_a_name_for("P", name) for name in names - {"c", "v", "cov"})
+    returns_a_pair = any(each.opname == "BUILD_TUPLE" for each in dis.get_instructions(function))
+    takes_both = all(any(is_a_name_for(role, name) for name in parameters) for role in "xP")
+    return in_an_object or (takes_both and returns_a_pair)

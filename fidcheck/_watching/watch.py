@@ -19,8 +19,10 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
     ``fx(x, ...)``, (n,) to (n,), is the dynamics of a filter that does not know its own; it gets those of ``predict``'s
     arguments that it takes. ``replay=True`` finds them by rerunning filterpy's ``predict`` on a scratch copy.
 
-    Any other object's methods are always rerun so. Where its parts cannot be found, ``x=``, ``P=``, ``z=``,
-    ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. Other keywords are `Monitor`'s.
+    Any other object's methods are always run again, on copies. Where its parts cannot be found, ``x=``, ``P=``, ``z=``,
+    ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. ``x=["p", "v", "q"]`` is a state
+    in several places, in the order of ``P``. ``pure=[module, function]`` lists compiled code that only computes, which
+    a replay may then call. Other keywords are `Monitor`'s.
     """
     require_function(fx, "fx")
     targets = [item for entry in filters for item in (entry if isinstance(entry, list | tuple) else [entry])]

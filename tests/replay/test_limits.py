@@ -65,7 +65,7 @@ def test_the_plot_of_a_step_is_not_heard_either(kind, capsys, caplog):
     assert (capsys.readouterr().out, caplog.records) == ("", [])
 
 
-def test_a_step_that_changes_a_global_is_not_replayed():
+def test_a_step_that_changes_a_global_does_so_once():
     class Counting(Plain):
         def predict(self):
             global COUNT
@@ -77,13 +77,10 @@ def test_a_step_that_changes_a_global_is_not_replayed():
             TRAIL.append(self.x)
 
     monitor, text = run(Counting())
-    assert (monitor.verdict, COUNT, len(TRAIL)) == ("incomplete", 20, 20)
-    assert ("predict changes COUNT" in text, "update changes TRAIL" in text, "Put monitor.predict(" in text) == (
-        True,
-    ) * 3
+    assert (monitor.verdict, COUNT, len(TRAIL)) == ("ok", 20, 20), text
 
 
-def test_a_global_that_only_a_replay_changes_is_put_back():
+def test_a_global_that_only_a_replay_changes_stays():
     class Wary(Plain):
         def update(self, z):
             if self.P[0, 0] < 1e-9:
@@ -91,7 +88,7 @@ def test_a_global_that_only_a_replay_changes_is_put_back():
             super().update(z)
 
     monitor, text = run(Wary())
-    assert (monitor.verdict, REFUSED, "changes REFUSED" in text) == ("incomplete", [], True)
+    assert (monitor.verdict, REFUSED) == ("ok", []), text
 
 
 def test_one_function_for_both_steps():
@@ -118,7 +115,7 @@ def test_a_state_that_cannot_be_copied():
     kf = Fed()
     kf.noises = (Q for _ in range(20))
     monitor, text = run(kf)
-    assert (monitor.verdict, "cannot be copied: it holds a generator" in text) == ("incomplete", True)
+    assert (monitor.verdict, "its result depends on self.noises" in text) == ("incomplete", True)
 
 
 def test_draws_are_put_back():

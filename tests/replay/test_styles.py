@@ -287,8 +287,8 @@ def test_two_readings_of_one_state_are_checked_in_part_or_with_hx_and_R():
         steps = monitor.wrap(predict), monitor.wrap(fuse, **given_)
         for z, rng in zip(readings(), np.random.default_rng(1).spawn(60), strict=True):
             estimate = steps[1](*steps[0](*estimate), np.array([z[0], rng.normal(z[0], 3**0.5)]))
-        assert (monitor.verdict, monitor.last.dimension) == ("ok", size), monitor.summary()
-        assert ("hx= and R= would give the rest" in monitor.summary()) == (size == 1)
+        assert (monitor.verdict, monitor.last.dimension) == ("ok" if given_ else "incomplete", size), monitor.summary()
+        assert ("Pass hx= and R=" in monitor.summary()) == (size == 1)
 
 
 def three_targets(predict, update, count=3):

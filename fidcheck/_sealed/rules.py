@@ -1,0 +1,41 @@
+"""What the user allows a function's replays, and what earlier ones have shown that they need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from types import CodeType, ModuleType
+from typing import Any, Literal
+
+# How a large array or a long container is had, once the cheapest way has failed.
+Way = Literal["write only", "copy"]
+
+
+@dataclass(frozen=True)
+class Rules:
+    #: The modules, classes, functions and objects that the user has declared to only compute.
+    pure: tuple[Any, ...] = ()
+    #: By the name that the step knows it by.
+    ways: dict[str, Way] = field(default_factory=dict)
+    #: Installed packages, and functions, that cannot run in a seal, and so get stand-ins.
+    muted: frozenset[str | CodeType] = frozenset()
+
+    def trusts(self, item: Any) -> bool:
+        """Whether the user has declared it, its class or its module."""
+        name = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
+        homes = [f"{each}." for each in (name, type(item).__module__)]
+        return any(
+            each is item or each is type(item) or (isinstance(each, ModuleType) and _is_from(each, item, homes))
+            for each in self.pure
+        )
+
+
+def _is_from(module: ModuleType, item: Any, homes: list[str]) -> bool:
+    by_name = vars(module).get(str(getattr(item, "__name__", ""))) is item
+    return by_name or any(home.startswith(f"{module.__name__}.") for home in homes)
+
+
+def read_pure(pure: object) -> tuple[Any, ...]:
+    items = tuple(pure) if isinstance(pure, list | tuple | set | frozenset) else () if pure is None else (pure,)
+    if wrong := [each for each in items if isinstance(each, str)]:
+        raise ValueError(f"pure takes the modules, classes and functions themselves, and not a name: {wrong[0]!r}")
+    return items
