@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -179,22 +179,27 @@ class Method:
     def _find_parts(
         self, sealed: SealedCall, before: Numbers, after: Numbers, outputs: list[Place], clues: Clues
     ) -> Parts | None:
-        matrices = [place for place in outputs if after[place].size > 1]
-
-        def is_real(done: Call) -> bool:
-            return all(np.allclose(read(done, place), after[place], 1e-6, 0, True) for place in matrices)
+        def prove(places: Iterable[Place]) -> None:
+            wanted = [place for place in places if after[place].size > 1]
+            self._prove(sealed, lambda done: all(np.allclose(read(done, p), after[p], 1e-6, 0, True) for p in wanted))
 
         try:
-            self._prove(sealed, is_real)
+            prove(outputs)
             trial = Experiments(before, after, functools.partial(rerun, sealed), outputs)
+            try:
+                parts = find_estimate(trial, outputs, clues, self._filter.space.plus is not None)
+            except Uncheckable:
+                # Its x may have gone missing in the replays.
+                prove(filter(trial.is_changed, after))
+                raise
+            prove(parts.new_x if parts else ())
         except ReplayFailure:
-            if not (matrices or self._must or is_named_like_a_step(self.name)):
+            if not (any(after[place].size > 1 for place in outputs) or self._must or is_named_like_a_step(self.name)):
                 return None
             parts = parts_by_name(self.name, before, after, outputs, clues)
             if parts is None or not self._filter.options.has_model_for(parts.kind):
                 raise
             return parts
-        parts = find_estimate(trial, outputs, clues, self._filter.space.plus is not None)
         return parts and with_its_kind(parts, trial, clues)
 
     def _found_nothing(self, call: Call, clues: Clues) -> None:

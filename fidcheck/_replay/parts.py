@@ -16,7 +16,7 @@ from .._probing.conventions import UNIT
 from .._probing.errors import Uncheckable
 from .._probing.rotations import blocks_in, layouts
 from .experiments import Experiments, Numbers, is_covariance, is_square, is_symmetric, joined, same, side
-from .names import Clues
+from .names import BY_HAND, Clues
 from .places import RESULT, Attribute, Place
 
 SEVERAL = "it moves several filters, of which only one could be checked. Pass them to watch themselves, as a list"
@@ -67,6 +67,13 @@ def find_estimate(trial: Experiments, outputs: list[Place], clues: Clues, has_pl
     found = _several(P, new_P, trial, clues, has_plus) or _one_vector(P, new_P, trial, clues, has_plus)
     if found is None:
         return None
+    for place, values in trial.before.items():
+        is_corrected = place not in found[0] and _has_a_rotation(values) and place in trial.effects(place)
+        if is_corrected and "x" not in clues.asked and any(place in trial.effects(each) for each in (P, *found[0])):
+            raise Uncheckable(
+                f"{clues.name(place)} is a part of its state too, beside {clues.name(found[0][0])}. Name all the parts "
+                f"in the order of P, as in x=[...], or give the monitor quaternions= and {BY_HAND}"
+            )
     apart = (
         other
         for other, targets in pairs.items()
@@ -231,6 +238,7 @@ def _no_x(P: Place, trial: Experiments, clues: Clues) -> str:
     ]
     found = wider if rows(wider) == n else carried
     names = [f'"{clues.keyword(place)}"' for place in found] + ["..."] * (rows(found) != n)
+    names = names if found else ['"p"', '"v"', '"q"']
     return (
         f"{clues.name(P)} is its P, but no one vector is a state of that size, {n}. "
         f"Name its parts in the order of P, as in x=[{', '.join(names)}]"

@@ -119,7 +119,7 @@ class SealedCall:
         seal, cause = self.seal, self._cause
         if cause is None or isinstance(cause, GivenUp):
             return None
-        if muted := next(_to_mute(cause), None):
+        if muted := next((each for each in _to_mute(cause) if each not in seal.rules.muted), None):
             return replace(seal.rules, muted=seal.rules.muted | {muted})
         if not seal.uncopied:
             return None
@@ -159,7 +159,7 @@ class SealedCall:
     def _failure(self, error: BaseException) -> ReplayFailure:
         questions = self.seal.questions
         if (writer := _writer(error)) is not None:
-            return Unsealable(f"it calls {writer}, which a replay cannot keep from writing. Call that from a helper")
+            return ReplayFailure(f"it calls {writer} itself, and not through a method or function that could be left out")
         if questions.asked or (questions.last_used and not isinstance(error, SystemExit)):
             return self._depends_on([*questions.asked] or [questions.last_used or ""])
         if isinstance(error, GivenUp):

@@ -17,7 +17,7 @@ _UNREAD, _REAL, _OWN_GETATTR = "not read yet", "real class", "own __getattr__"
 # A double of a class has its own, or does without.
 _NOT_MEMBERS = {
     "__abstractmethods__", "__classcell__", "__del__", "__dict__", "__init_subclass__", "__orig_bases__",
-    "__qualname__", "__slots__", "__weakref__", "_abc_impl",
+    "__qualname__", "__slotnames__", "__slots__", "__weakref__", "_abc_impl",
 }  # fmt: skip
 _NOT_BASES = (object, abc.ABC, typing.Generic, typing.Protocol)
 

@@ -143,7 +143,7 @@ def library_object(seal: Sealing, real: Any, name: str) -> Any:
     # np.vectorize keeps the user's function in a compiled one too.
     attributes |= {"_ufunc": {}} if cls is np.vectorize else {}
     first = {
-        key: value if _is_the_librarys(value) else seal.of(value, f"{name}.{key}") for key, value in attributes.items()
+        key: value if _is_the_librarys(cls, value) else seal.of(value, f"{name}.{key}") for key, value in attributes.items()
     }
     slots = {slot: first.pop(key) for key, slot in slots_of(cls).items() if key in first}
     first |= {f"{key} ": first[key] for key in WRITERS & first.keys()}
@@ -159,6 +159,6 @@ def library_object(seal: Sealing, real: Any, name: str) -> Any:
     return double
 
 
-def _is_the_librarys(item: Any) -> bool:
-    name = item.__name__ if type(item) is type(np) else ""
-    return name.startswith(("numpy", "scipy")) or type(item).__name__ == "fortran"
+def _is_the_librarys(owner: type, item: Any) -> bool:
+    """scipy's objects hold the modules and the compiled routines that they work with."""
+    return owner.__module__.startswith("scipy") and (type(item) is type(np) or type(item).__name__ == "fortran")

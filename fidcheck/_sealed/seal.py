@@ -220,8 +220,8 @@ class Seal:
             return functools.cache(self.of(real.__wrapped__, name))
         if cls is weakref.ref:
             return functools.partial(_given, self.of(real(), name))
-        if cls is types.MappingProxyType or real is os.environ:
-            return types.MappingProxyType(dict(real)) if real is os.environ else self.container(dict(real), name)
+        if cls in (types.MappingProxyType, type(os.environ)):
+            return self.of(dict(real), name)
         return cls(self.of(real.__func__, name))
 
     def jitted(self, real: Any, name: str) -> Any:

@@ -115,9 +115,7 @@ def advice(command: list[str], script: str) -> str:
         "No filter was seen. fidcheck run finds those of filterpy, Stone Soup, pykalman and OpenCV by itself. "
         "Any other class or function with a predict and an update is named with --watch MODULE:NAME."
     )
-    found = dict(_likely(Path(script).stem))
-    # The functions beside a class are mostly its helpers.
-    likely = sorted([name for name, is_class in found.items() if is_class] or found)[:_SUGGESTED]
+    likely = sorted(set(_likely(Path(script).stem)))[:_SUGGESTED]
     if not likely:
         return text
     from shlex import join
@@ -126,8 +124,7 @@ def advice(command: list[str], script: str) -> str:
     return f"{text}\nThese look like filters: {', '.join(likely)}. To watch them:\n  {words}"
 
 
-def _likely(script: str) -> Iterator[tuple[str, bool]]:
-    """Each name, and whether it is a class."""
+def _likely(script: str) -> Iterator[str]:
     for name, module in list(sys.modules.items()):
         path = getattr(module, "__dict__", {}).get("__file__")
         if not isinstance(path, str) or is_installed(path) or name.startswith(("fidcheck", "__mp_main__")):
@@ -138,7 +135,7 @@ def _likely(script: str) -> Iterator[tuple[str, bool]]:
             is_class = isinstance(item, type)
             functions = handwritten.methods_of(item).values() if isinstance(item, type) else [plain_function(item)]
             if any(_looks_like_a_step(function, is_class) for function in functions if function is not None):
-                yield f"{script if name == '__main__' else name}:{key}", is_class
+                yield f"{script if name == '__main__' else name}:{key}"
 
 
 def _looks_like_a_step(function: FunctionType, is_method: bool) -> bool:
