@@ -76,6 +76,19 @@ def test_the_pickles_and_the_log_of_release_3():
     )
 
 
+def test_the_pickles_and_the_logs_of_release_4():
+    for name, log, steps in [("monitor", "run", 180), ("sparse", "sparse", 24)]:
+        monitor, loaded = released(name, 4), fidcheck.load(DATA / f"release4/{log}.jsonl")
+        assert (list(monitor.history), monitor.verdict, len(loaded)) == (list(loaded), loaded.verdict, steps)
+        assert monitor.predict(np.sin, 0.0, 0.01, 0.1).index == steps
+    fit, study = released("fit", 4), released("study", 4)
+    assert (fit, fit.findings[0].kind) == (released("monitor", 4).fit(), "bias")
+    assert (study.dispersion()[0, 0] > 0, "trim" in study.delta_v(), "Verdict" in study.summary()) == (True,) * 3
+    assert released("sweep", 4)["smdm"] == approx(released("sweep")["smdm"])
+    assert released("report", 4).kurtosis == approx(released("report").kurtosis)
+    assert released("methods", 4) == released("methods", 2)
+
+
 def test_a_pickle_of_version_3_and_a_log_of_version_4():
     monitor, study = pickle.loads((DATA / "version3.pickle").read_bytes())
     (finding,), log = monitor.fit().findings, fidcheck.load(DATA / "version4.jsonl")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from fidcheck.adapter import Call, Link, Step, Steps, Track
 
 from ._base import Filter, broadcast
-from ._replay import Replay
 
 LINEAR = "the model is F x + B u, linear by construction. If the dynamics are not linear, pass fx="
 
@@ -27,8 +27,15 @@ class Linearised(Filter):
 
     def whole_predict(self, call: Call, moves_itself: bool) -> Steps:
         """``moves_itself`` says that ``predict_x`` is the user's own."""
+        link = self.link
+        if not (link.replay and link.fx is None and (moves_itself or not call.stock)):
+            yield from self.around_predict(call, moves_itself, None)
+            return
+        with closing(link.rehearse(call, self.kf)) as replay:
+            yield from self.around_predict(call, moves_itself, replay)
+
+    def around_predict(self, call: Call, moves_itself: bool, replay: Any) -> Steps:
         kf, link, step = self.kf, self.link, self.begin("predict")
-        replay = Replay(kf, call) if link.replay and link.fx is None and (moves_itself or not call.stock) else None
         if link.fx is not None:
             self.give_dynamics(step, call)
             step.noise = broadcast(kf.Q, len(np.atleast_2d(step.P))) if call.stock else None
@@ -49,7 +56,7 @@ class Linearised(Filter):
         step.model, step.x_earlier = self.link.fx, self.earlier
         step.args, step.kwargs = self.link.fx_arguments(call)
 
-    def dynamics(self, step: Step, call: Call, moves_itself: bool, replay: Replay | None) -> None:
+    def dynamics(self, step: Step, call: Call, moves_itself: bool, replay: Any) -> None:
         kf = self.kf
         # At these sizes, lists compare faster than arrays.
         still = moves_itself and np.asarray(step.x).tolist() == np.asarray(kf.x).tolist()
@@ -61,7 +68,8 @@ class Linearised(Filter):
             step.note, step.noise_declared = LINEAR, step.noise_declared or not call.stock
         # A no-op predict_x leaves x as it is, although F says that it moves.
         elif replay is not None and not (still and not np.array_equal(kf.F, np.eye(np.size(step.x)))):
-            step.model, step.source = replay.dynamics, kf.predict_x if call.stock else call.function
+            step.model, step.source = replay, kf.predict_x if call.stock else call.function
+            step.unchecked = replay.refusal(kf.x)
         else:
             step.unchecked = self.no_model("predict_x" if moves_itself else "predict")
 

@@ -75,7 +75,8 @@ class Chart(NamedTuple):
 
     def without_rotations(self, x: Array) -> Array:
         """``x`` with three zeros for each rotation."""
-        parts, at = [], 0
+        parts: list[Array] = []
+        at = 0
         for block in self.blocks:
             parts, at = [*parts, x[at : block.start], np.zeros(3)], block.start + block.size
         return np.concatenate([*parts, x[at:]])
@@ -89,7 +90,7 @@ class Chart(NamedTuple):
             q = self._rotation(old)
             new = norm(old) * (turn * q if self.left else q * turn).as_quat()
             new = new if self.scalar_last else new[:, [3, 0, 1, 2]]
-        return np.where(d.any(axis=1)[:, None], new, old)
+        return np.where(d.any(axis=1, keepdims=True), new, old)
 
     def _rotation(self, numbers: Array) -> Any:
         if numbers.shape[-1] == MATRIX:

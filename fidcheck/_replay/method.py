@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -48,9 +48,9 @@ class Begun(NamedTuple):
 
     call: Call
     sealed: SealedCall | None = None
-    # Where the parts are known: x, P and z, and what lies beside P. Or else all the numbers.
+    # Where the parts are known: x, P and z. Or else all the numbers. And for P, or each matrix, what lies beside it.
     inputs: Inputs | None = None
-    beside: dict[Place, bytes] | None = None
+    beside: Mapping[Place, dict[Place, bytes]] = {}
     numbers: Numbers | None = None
     # For the user's own fx or hx.
     arguments: Call | None = None
@@ -89,7 +89,7 @@ class Method:
         arguments = kept_arguments(call) if options.fx or options.hx else None
         if (known := self._known.get(_shape_of(call))) is not None:
             with suppress(*_LOST):
-                inputs, beside = _inputs(call, known.parts), _beside(call, known.parts)
+                inputs, beside = _inputs(call, known.parts), {known.parts.P: members_beside(call, known.parts.P)}
                 # One whose replays keep failing is tried ever more seldom.
                 is_tried = self._failures < _TRIES or not self._failures & (self._failures - 1)
                 return Begun(call, self._rehearsed(call) if is_tried else None, inputs, beside, None, arguments)
@@ -101,7 +101,7 @@ class Method:
             return Begun(call, numbers={})
         numbers = numbers_in(call)
         beside = {place: members_beside(call, place) for place, values in numbers.items() if values.ndim == 2}
-        return Begun(call, self._rehearsed(call), None, beside, numbers, arguments)  # type: ignore[arg-type]
+        return Begun(call, self._rehearsed(call), None, beside, numbers, arguments)
 
     def steps(self, begun: Begun, result: Any) -> Iterator[Step]:
         """After the call, inside `isolated`. Each step's model may be called until the next is asked for."""
@@ -155,7 +155,7 @@ class Method:
 
     def _learn(self, begun: Begun, call: Call) -> Begun | None:
         """Find the parts, and return the call as if they had been known."""
-        assert begun.numbers is not None and begun.sealed is not None and begun.beside is not None
+        assert begun.numbers is not None and begun.sealed is not None
         self._tries += 1
         filter_, before, after, clues = self._filter, begun.numbers, numbers_in(call), self._clues()
         outputs = changed_covariances(before, after, clues, self._must)
@@ -167,14 +167,14 @@ class Method:
             if outputs:
                 filter_.results = {after[place].tobytes() for place in after if place not in before or place in outputs}
         if parts is None:
-            return self._found_nothing(call, clues)
+            self._found_nothing(call, clues)
+            return None
         if parts.kind == "both" and "predict" not in filter_.kinds:
             self.does_both, self._refusal = True, self.both_steps
             raise Uncheckable(self._refusal)
         self._keep(parts._replace(kind="update") if parts.kind == "both" else parts, call, clues)
         x = before[parts.x[0]] if len(parts.x) == 1 else np.concatenate([before[place].ravel() for place in parts.x])
-        beside = begun.beside.get(parts.P) if parts.new_P == parts.P else None
-        return begun._replace(inputs=Inputs(x, before[parts.P], [before[place] for place in parts.z]), beside=beside)  # type: ignore[arg-type]
+        return begun._replace(inputs=Inputs(x, before[parts.P], [before[place] for place in parts.z]))
 
     def _find_parts(
         self, sealed: SealedCall, before: Numbers, after: Numbers, outputs: list[Place], clues: Clues
@@ -246,7 +246,8 @@ class Method:
         if x is None or P is None or (parts.new_P[0] == RESULT and call.result is None):
             return
         new = read_joined(call, parts.new_x), read(call, parts.new_P)
-        if begun.beside and _others_have_moved(begun.beside, members_beside(call, parts.P), P, new[1]):
+        beside = parts.new_P == parts.P and begun.beside.get(parts.P)
+        if beside and _others_have_moved(beside, members_beside(call, parts.P), P, new[1]):
             self._refusal = f"in {self.name}, {SEVERAL}"
             raise Uncheckable(self._refusal)
         done = Done(call, begun.inputs, *new, self._proved(begun.sealed, parts, *new), begun.arguments)
@@ -285,11 +286,6 @@ def _shape_of(call: Call) -> Hashable:
 def _inputs(call: Call, parts: Parts) -> Inputs:
     P, *zs = (None if (item := get(call, place)) is None else numbers_of(item) for place in (parts.P, *parts.z))
     return Inputs(None if get(call, parts.x[0]) is None else read_joined(call, parts.x), P, zs)
-
-
-def _beside(call: Call, parts: Parts) -> dict[Place, bytes] | None:
-    in_a_member = parts.new_P == parts.P and any(type(key) is not Attribute for key in parts.P[2:-1] or parts.P[2:])
-    return members_beside(call, parts.P) if in_a_member else None
 
 
 def _others_have_moved(before: dict[Place, bytes], after: dict[Place, bytes], P: Array, new_P: Array) -> bool:

@@ -152,10 +152,10 @@ def _parts(item: Any) -> list[tuple[Any, Any]]:
 
 def members_beside(call: Call, place: Place) -> dict[Place, bytes]:
     """Where the ``place`` lies in one member of a list or a dict: what some other members have there."""
-    found, shape = {}, np.shape(get(call, place))
-    for level in range(2, len(place)):
-        holder, key, is_last = get(call, place[:level]), place[level], level == len(place) - 1
-        if type(key) is Attribute or (is_last and (isinstance(key, str) or isinstance(holder, tuple))):
+    found: dict[Place, bytes] = {}
+    for level in (level for level in range(2, len(place)) if type(place[level]) is not Attribute):
+        holder, key, shape = get(call, place[:level]), place[level], np.shape(get(call, place))
+        if level == len(place) - 1 and (isinstance(key, str) or isinstance(holder, tuple)):
             continue
         is_dict = isinstance(holder, dict)
         own = key if is_dict else key % len(holder)

@@ -14,7 +14,7 @@ from .._math.lapack import cholesky, eigenvalues, positive_root
 from .._math.square_root import SquareRoot
 from .._probing.rotations import Chart
 from .._probing.space import Space
-from .._sealed.call import Call, SealedCall
+from .._sealed.call import Arrays, Call, SealedCall
 from .experiments import variances
 from .kinds import moved_points
 from .parts import Parts
@@ -79,8 +79,8 @@ class Replay:
         P: Array | float,
         z: Array | None,
         others: Mapping[Place, Array] | None,
-        read_result: Callable[[Call], Any],
-    ) -> Any:
+        read_result: Callable[[Call], Arrays],
+    ) -> Arrays:
         def prepare(call: Call) -> None:
             self._narrow(call)
             self._write_x(x)

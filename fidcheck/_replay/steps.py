@@ -111,7 +111,8 @@ class Steps:
         conventions = filter_.rotations.of_state(real) if is_reduced and filter_.space.plus is None else None
         on_a_manifold = is_reduced or filter_.z_space.residual is not None
         z_blocks = () if real.z is None else filter_.rotations.in_reading(real.z, on_a_manifold)
-        step.x, step.space = real.x.reshape(shape), conventions and conventions.best.state.space(filter_.space.angles)
+        step.x = real.x.reshape(shape)
+        step.space = None if conventions is None else conventions.best.state.space(filter_.space.angles)
         given = given_for(self._function, self.parts, filter_.options, done.arguments, x.shape)
         if done.sealed is None:
             step.conventions = conventions

@@ -93,6 +93,7 @@ def _is_a_plain_matrix(step: Step) -> bool:
     if (
         step.failure
         or step.unchecked
+        or step.space
         or step.slip
         or step.sigma_point
         or step.tentative
@@ -100,9 +101,7 @@ def _is_a_plain_matrix(step: Step) -> bool:
         or step.state_angles
     ):
         return False
-    if not (
-        step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is step.space is None
-    ):
+    if not (step.model is step.hessian is step.at is step.residual is step.state_residual is step.plus is None):
         return False
     x, P, matrix, noise, new_x, new_P = step.x, step.P, step.jacobian, step.noise, step.x_after, step.P_after
     if not (type(x) is type(new_x) is type(P) is type(new_P) is type(matrix) is type(noise) is np.ndarray):

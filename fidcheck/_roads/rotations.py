@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,12 +34,12 @@ class Foreseen(NamedTuple):
     x: Array | None
     P: Array | None
 
-    def misfit(self, x: object, P: object) -> Misfit:
+    def misfit(self, x: Any, P: Any) -> Misfit:
         """Against the estimate that the filter has gone on with."""
         moved = spread = 0.0
-        if x is not None and self.x is not None and np.size(x) == self.x.size:  # type: ignore[arg-type]
+        if x is not None and self.x is not None and np.size(x) == self.x.size:
             moved = norm(self.before.minus(as_floats(x, "x").ravel(), self.x) / self.sigma)
-        if P is not None and self.P is not None and np.shape(P) == self.P.shape:  # type: ignore[arg-type]
+        if P is not None and self.P is not None and np.shape(P) == self.P.shape:
             spread = norm((as_floats(P, "P") - self.P) / self.sigma / self.sigma[:, None])
         return Misfit(self.jacobian + spread, moved)
 

@@ -7,6 +7,7 @@ counts unless the rehearsal has given the real result.
 from __future__ import annotations
 
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -51,6 +52,8 @@ class SealedCall:
     def __init__(self, function: Callable[..., Any], call: Call, names: Sequence[str], rules: Rules) -> None:
         self.seal = seal = Seal(rules)
         current.set(seal)
+        # The workers of a Monte Carlo share the doubles.
+        self._lock = threading.RLock()
         self._function = seal.of(function, getattr(function, "__name__", "the function"))
         self._args = [seal.of(each, names[k] if k < len(names) else f"args[{k}]") for k, each in enumerate(call.args)]
         self._kwargs = {name: seal.of(value, name) for name, value in call.kwargs.items()}
@@ -81,12 +84,13 @@ class SealedCall:
 
     def run(self, prepare: Callable[[Call], object], read: Callable[[Call], Arrays]) -> Arrays:
         """Replay it from the inputs that ``prepare`` writes, and ``read`` the result."""
-        prepare(self.fresh())
-        found = read(self._run(0))
-        if (asked := self.seal.questions.asked) and not self._harmless.issuperset(asked):
+        with self._lock:
             prepare(self.fresh())
-            if not all(map(np.array_equal, found, read(self._run(1)))):
-                raise self._depends_on(asked)
+            found = read(self._run(0))
+            if (asked := self.seal.questions.asked) and not self._harmless.issuperset(asked):
+                prepare(self.fresh())
+                if not all(map(np.array_equal, found, read(self._run(1)))):
+                    raise self._depends_on(asked)
         return found
 
     def run_as_it_stands(self) -> Call:
@@ -159,7 +163,9 @@ class SealedCall:
     def _failure(self, error: BaseException) -> ReplayFailure:
         questions = self.seal.questions
         if (writer := _writer(error)) is not None:
-            return ReplayFailure(f"it calls {writer} itself, and not through a method or function that could be left out")
+            return ReplayFailure(
+                f"it calls {writer} itself, and not through a method or function that could be left out"
+            )
         if questions.asked or (questions.last_used and not isinstance(error, SystemExit)):
             return self._depends_on([*questions.asked] or [questions.last_used or ""])
         if isinstance(error, GivenUp):

@@ -7,7 +7,7 @@ import functools
 import typing
 from contextlib import suppress
 from types import MemberDescriptorType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .current import Sealing, current
 from .libraries import is_pure_class
@@ -145,7 +145,7 @@ def _double(cls: type, names: tuple[str, ...], bases: tuple[type, ...]) -> type:
 def fill(seal: Sealing, double: Any, real: Any, name: str) -> None:
     """Give a new double the attributes of the ``real`` object."""
     unread = _Unread(seal, name, seal.while_open(attributes_of(real)), {})
-    own, cls = _dict_of(double), type(double)
+    own, cls = _dict_of(double), cast(type, type(double))
     unread.first[_UNREAD] = unread
     # These would be hidden by the members of their names.
     for each in unread.real.keys() & _member_names(cls):
@@ -170,7 +170,8 @@ def attributes_of(item: Any) -> dict[str, Any]:
         found = dict(object.__getattribute__(item, "__dict__"))
     except AttributeError:
         found = {}
-    for name, slot in slots_of(type(item)).items():
+    cls: type = type(item)
+    for name, slot in slots_of(cls).items():
         with suppress(AttributeError):
             found[name] = slot.__get__(item)
     return found
@@ -193,6 +194,6 @@ def slots_of(cls: type) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=256)
-def compiled_base(cls: type) -> type:
+def compiled_base(cls: type) -> Any:
     """The class that lays its objects out in memory: ``object``, for one that is all Python."""
     return next(base for base in cls.__mro__ if type(vars(base).get("__new__")) is type(object.__new__))

@@ -81,6 +81,6 @@ def _on_line(frame: FrameType, event: str, argument: object) -> Tracer:
     return _on_line
 
 
-def stop_counting(earlier: Tracer | None) -> None:
+def stop_counting(earlier: Any) -> None:
     if sys.gettrace() is not earlier:
         sys.settrace(earlier)

@@ -51,8 +51,8 @@ class Arrays:
     def has_views(self, double: Any) -> bool:
         """Whether a replay has another array on the same memory, which has to follow this one."""
         block = double if double.base is None else double.base
-        others = [each for each in self.given if each is not double and (each is block or each.base is block)]
-        return any(each is not double.base or type(double) is np.ndarray for each in others if _overlap(each, double))
+        others = (each for each in self.given if each is not double and (each is block or each.base is block))
+        return any(np.may_share_memory(each, double) for each in others)
 
     def close(self) -> None:
         self._blocks.clear()
@@ -77,10 +77,6 @@ def _lies_in(part: Any, whole: Any) -> bool:
     return bool(whole.flags.forc and 0 <= _address(part) - _address(whole) <= whole.nbytes - part.nbytes)
 
 
-def _overlap(a: Any, b: Any) -> bool:
-    return bool(np.may_share_memory(a, b))
-
-
 def read_only(real: Any) -> Any:
     view = real.view()
     view.flags.writeable = False
@@ -98,7 +94,7 @@ def fill_container(seal: Sealing, double: Any, real: Any, base: Any, name: str) 
         def restore() -> None:
             base.clear(double)
             for key, value in pairs:
-                put(double, key, value)  # type: ignore[arg-type]
+                put(double, key, value)
     else:
         if base is deque:
             deque.__init__(double, (), real.maxlen)
@@ -136,14 +132,15 @@ def data_frame(seal: Sealing, real: Any, copy_on_write: bool) -> Any:
 
 def library_object(seal: Sealing, real: Any, name: str) -> Any:
     """Of a pure class that is written in Python. It may hold the user's functions, as an integrator does."""
-    cls = type(real)
+    cls: type = type(real)
     if not (attributes := attributes_of(real)):
         return real
-    double = seal.keep(real, compiled_base(cls).__new__(cls))  # type: ignore[call-overload]
+    double = seal.keep(real, compiled_base(cls).__new__(cls))
     # np.vectorize keeps the user's function in a compiled one too.
     attributes |= {"_ufunc": {}} if cls is np.vectorize else {}
     first = {
-        key: value if _is_the_librarys(cls, value) else seal.of(value, f"{name}.{key}") for key, value in attributes.items()
+        key: value if _is_the_librarys(cls, value) else seal.of(value, f"{name}.{key}")
+        for key, value in attributes.items()
     }
     slots = {slot: first.pop(key) for key, slot in slots_of(cls).items() if key in first}
     first |= {f"{key} ": first[key] for key in WRITERS & first.keys()}

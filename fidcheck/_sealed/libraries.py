@@ -102,7 +102,7 @@ def only_computes(jitted: Any) -> bool:
             if name in ("print", "random", "objmode") or type(item) is types.MethodType:
                 return False
             if package_of(type(item).__module__) == "numba" and getattr(item, "py_func", function) not in seen:
-                waiting.append(item.py_func)  # type: ignore[union-attr]
+                waiting.append(item.py_func)
     return True
 
 

@@ -23,7 +23,10 @@ class _OwnInterrupt(BaseException):
 
 def _import(name: str, space: Any = None, local: Any = None, fromlist: Any = (), level: int = 0) -> Any:
     """Loading a module runs its code, so only a pure library's is loaded."""
-    seal, whole = current.get(), importlib.util.resolve_name("." * level + name.strip(), level and space["__package__"])
+    seal, whole = (
+        current.get(),
+        importlib.util.resolve_name("." * level + name.strip(), space["__package__"] if level else None),
+    )
     if whole in sys.modules or kind_of(whole) == "pure":
         wanted = fromlist if kind_of(whole) == "pure" else ["__name__"] * bool(fromlist)
         return seal.of(__import__(whole, fromlist=wanted), whole)

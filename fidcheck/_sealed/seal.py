@@ -28,7 +28,13 @@ _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, np.float6
 _IMMUTABLE = (range, slice, np.number, np.dtype, np.datetime64, np.str_, enum.Enum, type(...), type(NotImplemented))
 # A container with more items is copied as it is read.
 _LONG = 16
-_LAZY = {list: lazy.LazyList, deque: lazy.LazyList, dict: lazy.LazyDict, defaultdict: lazy.LazyDict, set: lazy.LazySet}
+_LAZY: dict[type, Any] = {
+    list: lazy.LazyList,
+    deque: lazy.LazyList,
+    dict: lazy.LazyDict,
+    defaultdict: lazy.LazyDict,
+    set: lazy.LazySet,
+}
 _CACHE = type(functools.cache(int))
 
 
@@ -49,7 +55,7 @@ class Seal:
 
     def of(self, real: Any, name: str) -> Any:
         """What a replay gets in place of ``real``, which the user's code knows by this name."""
-        kind = type(real)
+        kind: type = type(real)
         if kind in _PLAIN:
             return real
         if (known := self._doubles.get(id(real))) is not None:
@@ -94,7 +100,8 @@ class Seal:
         return real
 
     def array(self, real: Any, name: str) -> Any:
-        cls, way = type(real), self.rules.ways.get(name)
+        cls: type = type(real)
+        way = self.rules.ways.get(name)
         is_pure = cls is np.ndarray or is_pure_class(cls)
         if real.nbytes > copies.LARGE_BYTES and way != "copy" and is_pure and not real.dtype.hasobject:
             self.uncopied[name] = True
@@ -114,7 +121,7 @@ class Seal:
         return self.arrays.copy_of(np.array(real), name)[()]
 
     def container(self, real: Any, name: str) -> Any:
-        cls = type(real)
+        cls: type = type(real)
         if len(real) > _LONG and cls in _LAZY and name not in self.rules.ways and _has_plain_keys(real):
             self.uncopied[name] = False
             return _LAZY[cls](self, real, name)
@@ -130,7 +137,7 @@ class Seal:
             return modules.library(real)
         return modules.Module(self.namespace(vars(real), f"{real.__name__}."), real.__name__)
 
-    def cls(self, real: type, name: str) -> Any:
+    def cls(self, real: Any, name: str) -> Any:
         if issubclass(real, enum.Enum) or (issubclass(real, BaseException) and not self._is_the_users(real.__module__)):
             return real
         if is_pure_class(real):
@@ -182,7 +189,7 @@ class Seal:
         return double
 
     def method(self, real: MethodType, name: str) -> Any:
-        owner, function = self.of(real.__self__, name), real.__func__
+        owner, function = self.of(real.__self__, name.rpartition(".")[0] or "self"), real.__func__
         if type(owner) in (StandIn, libraries.Guarded):
             return getattr(owner, getattr(function, "__name__", "__call__"))
         sealed = (
@@ -230,17 +237,18 @@ class Seal:
     def users_object(self, real: Any, name: str) -> Any:
         if not self._is_the_users(type(real).__module__):
             return self.stand_in(real, name)
-        cls, base = classes.double_of_class(type(real)), classes.compiled_base(type(real))
+        own: type = type(real)
+        cls, base = classes.double_of_class(own), classes.compiled_base(own)
         if issubclass(base, np.ndarray):
             return self.array(real, name)
         if base in copies.CONTAINERS:
             double = self.keep(real, copies.empty_container(cls, base, real))
             copies.fill_container(self, double, real, base, name)
         elif base in _PLAIN or base in (tuple, frozenset):
-            value = real if base in _PLAIN else [self.of(each, name) for each in base.__iter__(real)]  # type: ignore[attr-defined]
-            double = base.__new__(cls, value)  # type: ignore[call-overload]
+            value = real if base in _PLAIN else [self.of(each, name) for each in base.__iter__(real)]
+            double = base.__new__(cls, value)
         else:
-            double = classes.compiled_base(cls).__new__(cls)  # type: ignore[call-overload]
+            double = classes.compiled_base(cls).__new__(cls)
         classes.fill(self, self.keep(real, double), real, name)
         return double
 
@@ -278,7 +286,7 @@ _BY_TYPE: dict[type, Maker] = {
 
 
 @functools.lru_cache(maxsize=1024)
-def _maker(cls: type) -> Maker:
+def _maker(cls: Any) -> Maker:
     """How an object of this class is sealed."""
     package, base = package_of(cls.__module__), classes.compiled_base(cls)
     if cls in _BY_TYPE:

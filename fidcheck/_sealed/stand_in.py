@@ -50,6 +50,9 @@ class StandIn:
     """Takes any call. What is worked out from it is a stand-in too."""
 
     __slots__ = ("__name", "__questions", "__true")
+    __name: str
+    __questions: Questions
+    __true: bool
 
     def __init__(self, name: str, questions: Questions, true: bool = False) -> None:
         """``true`` says that the real object is, as for ``if self.callback:``."""

@@ -11,12 +11,11 @@ from .._monitoring.handwritten import Handwritten
 from .._probing.reach import is_from_a_library
 from .._replay.given import Options, are_names
 from .._replay.names import BY_HAND
-from .._sealed.rules import read_pure
 from .diversion import plain_function
 from .intercept import Listener
 from .link import Link
 
-KEYWORDS = ("x", "P", "z", "predict", "update", "hx", "Q", "R", "pure")
+KEYWORDS = ("x", "P", "z", "predict", "update", "hx", "Q", "R")
 _BY_HAND = "Any filter can use the generic protocol: make a fidcheck.Monitor, and call its predict and update"
 
 
@@ -80,9 +79,7 @@ def options_from(keywords: Mapping[str, Any], link: Link) -> Options:
         if not are_names(role, name):
             several = ", or a list of them" * (role != "P")
             raise ValueError(f"{role} must be the name of an attribute or an argument{several}, not {name!r:.60}")
-    return Options(
-        names, link.fx, keywords.get("hx"), keywords.get("Q"), keywords.get("R"), read_pure(keywords.get("pure"))
-    )
+    return Options(names, link.fx, keywords.get("hx"), keywords.get("Q"), keywords.get("R"), link.rules.pure)
 
 
 def methods_of(cls: type) -> dict[str, FunctionType]:

@@ -14,10 +14,13 @@ from .._monitoring.monitor import Monitor, recorder_of
 from .._monitoring.recorder import Recorder
 from .._probing.errors import Uncheckable, describe
 from .._probing.isolation import isolated, probing
+from .._replay.dynamics import Dynamics
 from .._roads.arguments import forward, signature
 from .._roads.locations import in_notebook_cell, origin_of
 from .._roads.step import Step
 from .._roads.track import Track
+from .._sealed import call as sealed
+from .._sealed.rules import Rules
 from .diversion import plain_function
 from .intercept import Around, Interception, Listener, interception_of, listen
 
@@ -66,6 +69,8 @@ class Link:
             raise TypeError("a Link needs a monitor")
         #: The user's arguments to `watch`.
         self.fx, self.replay = fx, replay
+        #: For fidcheck's own use: what a replay may call.
+        self.rules = Rules()
         #: For what an adapter's objects have in common, such as a predictor's and an updater's tracks.
         self.shared: dict[str, Any] = {}
         scope = labelled if isinstance(labelled, str) else scope
@@ -140,6 +145,13 @@ class Link:
         before the step. The step needs only ``x``, ``P``, the model with its arguments, and the noise.
         """
         return self._recorder.probe_early(step, target)
+
+    def rehearse(self, call: Call, target: object) -> Dynamics:
+        """For fidcheck's own use, before a ``predict`` runs: its dynamics, found by replay."""
+        rehearsed = sealed.Call(list(call.args), dict(call.kwargs))
+        dynamics = isolated(self._recorder.generators, Dynamics, call.function, rehearsed, target, self.rules)
+        self.rules = dynamics.rules
+        return dynamics
 
     def intercept(self, target: object, hooks: Mapping[str, Hook | None], owner: type | None = None) -> None:
         """Run each hook around the method of its name, until the monitor is detached.

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._measures.settings import require_function
 from .._monitoring.monitor import Monitor, recorder_of
+from .._sealed.rules import Rules, read_pure
 from . import handwritten
 from .link import Link
 from .registry import adapter_for
@@ -17,7 +18,7 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
 
     filterpy, Stone Soup, pykalman and OpenCV have adapters. Stone Soup's predictor and updater are passed together.
     ``fx(x, ...)``, (n,) to (n,), is the dynamics of a filter that does not know its own; it gets those of ``predict``'s
-    arguments that it takes. ``replay=True`` finds them by rerunning filterpy's ``predict`` on a scratch copy.
+    arguments that it takes. ``replay=True`` finds them by rerunning filterpy's ``predict`` on copies.
 
     Any other object's methods are always run again, on copies. Where its parts cannot be found, ``x=``, ``P=``, ``z=``,
     ``predict=`` and ``update=`` name them, and ``hx=``, ``Q=`` and ``R=`` give them. ``x=["p", "v", "q"]`` is a state
@@ -31,11 +32,13 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
     matches = [adapter_for(target.__class__) for target in targets]
     keywords = {name: options.pop(name) for name in handwritten.KEYWORDS if name in options}
     require_function(keywords.get("hx"), "hx")
+    pure = read_pure(options.pop("pure", None))
     if keywords and all(matches):
         raise TypeError(f"{next(iter(keywords))}= is for a hand-written filter, and this one's adapter needs none")
     log = options.pop("log", None)
     monitor = Monitor(**options)
     link = Link(monitor, fx, replay, labelled=len(targets) > 1)
+    link.rules = Rules(pure)
     try:
         for target, found in zip(targets, matches, strict=True):
             handwritten.attach(target, link, keywords) if found is None else found[0].attach(target, found[1], link)

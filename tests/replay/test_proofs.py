@@ -202,7 +202,9 @@ def test_predicts_that_were_never_seen(moved):
     assert (monitor.verdict, "no predict was seen" in " ".join(monitor.summary().split())) == ("incomplete", True)
 
 
-@pytest.mark.parametrize(("bias", "given", "verdict"), [(0, False, "incomplete"), (0, True, "ok"), (30, True, "flagged")])
+@pytest.mark.parametrize(
+    ("bias", "given", "verdict"), [(0, False, "incomplete"), (0, True, "ok"), (30, True, "flagged")]
+)
 def test_ranges_that_the_gain_hides(bias, given, verdict):
     up = np.random.default_rng(1).normal(size=(7, 3)) + np.array([0, 0, 2])
     satellites = 2.6e7 * up / np.linalg.norm(up, axis=1)[:, None]

@@ -212,7 +212,12 @@ def test_compiled_code_is_named_and_each_way_out_works():
     import zlib
 
     verdict, text = cycles(Bent(zlib.crc32))
-    assert (verdict, "depends on self.kernel" in text, "pure=" in text, "fx=" in text) == ("incomplete", True, True, True)
+    assert (verdict, "depends on self.kernel" in text, "pure=" in text, "fx=" in text) == (
+        "incomplete",
+        True,
+        True,
+        True,
+    )
     for way in ({"pure": [zlib]}, {"pure": zlib.crc32}, {"fx": lambda x: F @ x}):
         assert cycles(Bent(zlib.crc32), **way)[0] == "ok", way
     assert cycles(Bent(zlib.crc32), fx=lambda x: F.T @ x + 1)[0] == "flagged"
@@ -374,7 +379,9 @@ def test_what_a_step_does_not_read_is_not_copied():
         return 1
 
     size = 300_000
-    kf = Scaled(note, table=np.zeros((size, 2)), map=np.ones((size, 8)), trail=[0.0] * (size + 1), cells=set(range(size)))
+    kf = Scaled(
+        note, table=np.zeros((size, 2)), map=np.ones((size, 8)), trail=[0.0] * (size + 1), cells=set(range(size))
+    )
     kf.trail.append(0.0)
     tracemalloc.start()
     monitor = watch(kf, on_alert=None)
