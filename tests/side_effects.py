@@ -1,6 +1,7 @@
 # ruff: noqa: E501 (a row for each)
 """Steps that do something ordinary besides filtering. Each program is an outlet, held in one place."""
 
+import bisect
 import collections
 import contextlib
 import csv
@@ -187,6 +188,7 @@ OUTLETS = {
     "a defaultdict": (lambda _: collections.defaultdict(list), "it['x'].append(self.x[0])", dict),
     "a Counter": (lambda _: collections.Counter(), "it.update(['step'])", dict),
     "a set": (lambda _: set(range(99)), "it.add(self.x[0])", sorted),
+    "insort": (lambda _: [0.48] * 99, "bisect.insort(it, self.x[0]); del it[50]", list),
     "a sorted list": (lambda _: [0.0] * 99, "it.append(self.x[0]); it.sort()", list),
     "a list of its own class": (lambda _: Rows(), "it.note(self.x)", list),
     "an array": (lambda _: np.zeros(3), "it += self.x[0]", list),
@@ -244,7 +246,7 @@ OUTLETS = {
 }  # fmt: skip
 # A replay cannot tell that these do not matter.
 UNCHECKED = {"tofile", "a queue that is drained"}
-_MODULES = (collections, functools, json, os, pickle, scipy, shutil, sys, threading, time, types)
+_MODULES = (bisect, collections, functools, json, os, pickle, scipy, shutil, sys, threading, time, types)
 
 # Each outlet in three places, and so each place about ten times.
 PROGRAMS = [

@@ -59,9 +59,12 @@ class _Class(abc.ABCMeta):
             super().__setattr__(name, _Member(real, name, f"{real.__name__}."))
 
     def __getattr__(cls, name: str) -> Any:
-        if name.strip() == name:
+        if name.strip() != name:
+            return getattr(cls, name.strip())
+        meta = type(vars(cls).get(_REAL, object))
+        if name.startswith("__") or is_pure_class(meta) or not hasattr(meta, name):
             raise AttributeError(f"type object {cls.__name__!r} has no attribute {name!r}")
-        return getattr(cls, name.strip())
+        return _Member(meta, name, f"{meta.__name__}.").__get__(cls, type(cls))
 
 
 class _Unread(NamedTuple):

@@ -68,7 +68,7 @@ class Lazy:
 
 
 class LazyList(Lazy, MutableSequence[Any]):
-    """Or a deque. It grows at its end, and shrinks at either."""
+    """Or a deque."""
 
     def _restore(self) -> None:
         super()._restore()
@@ -87,15 +87,14 @@ class LazyList(Lazy, MutableSequence[Any]):
 
     def __delitem__(self, index: Any) -> None:
         position = self._key(index) - self._start
-        if 0 < position < self._length - 1:
-            raise NeedsACopy
+        for k in range(position, self._length - 1) if position else ():
+            self[k] = self[k + 1]
         self._start, self._length = self._start + (position == 0), self._length - 1
 
     def insert(self, index: int, value: Any) -> None:
-        if index < self._length:
-            raise NeedsACopy
-        self._length += 1
-        self[-1] = value
+        later, self._length = self[index:], self._length + 1
+        for k, each in enumerate([value, *later], self._length - len(later) - 1):
+            self[k] = each
         if type(self._real) is deque and self._length > (self._real.maxlen or self._length):
             del self[0]
 

@@ -8,6 +8,7 @@ import inspect
 import os
 import re
 import sys
+import time
 import types
 from collections.abc import Callable
 from typing import Any, Literal
@@ -21,9 +22,9 @@ from .stand_in import StandIn
 
 # Their objects are values, which are shared.
 _OF_VALUES = "abc casadi datetime decimal fractions jax jaxlib numba pyproj re sgp4 sympy typing zoneinfo"
-_WITH_STATE = """argparse array autograd bisect calendar cmath collections configparser contextlib copy copyreg cv2
-dataclasses enum functools genericpath heapq itertools json math ntpath numbers numpy operator pandas posixpath
-quaternion random scipy statistics string struct textwrap types"""
+_WITH_STATE = """argparse array autograd base64 bisect calendar cmath collections colorsys configparser contextlib copy
+copyreg cv2 dataclasses enum functools genericpath hashlib heapq itertools json math ntpath numbers numpy operator
+pandas posixpath quaternion random scipy statistics string struct textwrap types"""
 VALUES = frozenset(_OF_VALUES.split())
 _PURE = VALUES | frozenset(_WITH_STATE.split())
 # These are written in Python, but running them would only waste time.
@@ -41,7 +42,7 @@ WRITERS = frozenset(
     .split()
 )  # fmt: skip
 _READERS = re.compile(r"name|stem|suffix|parent|parts|with_\w+|joinpath|resolve|exists|is_\w+|stat|read_\w+")
-_ALSO_PURE = (sys.exit, os.getenv, os.fspath)
+_ALSO_PURE = (sys.exit, os.getenv, os.fspath, time.gmtime, time.localtime, time.mktime, time.strftime, time.strptime)
 
 Kind = Literal["pure", "outlet", "users"]
 

@@ -13,6 +13,7 @@ from typing import Any
 from .current import Sealing, current
 from .libraries import handed_out, is_impure, kind_of
 from .stand_in import StandIn
+from .threads import InTurn
 
 IMPORT = "the import of"
 
@@ -81,6 +82,9 @@ class Module:
     def __getattr__(self, name: str) -> Any:
         if self.__names.has(name.strip()):
             return self.__names[name]
+        if self.__title == "concurrent.futures" and name.endswith("Executor"):
+            # It loads these only when they are asked for.
+            return InTurn
         return StandIn(f"{self.__title}.{name}", current.get().questions)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -7,10 +7,12 @@ import functools
 import os
 import random
 import sys
+import threading
 import types
 import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable
+from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import PurePath
 from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -19,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from .._probing.generators import GENERATOR_TYPES
-from . import classes, code, copies, lazy, libraries, modules
+from . import classes, code, copies, lazy, libraries, modules, threads
 from .libraries import is_pure_class, kind_of, package_of
 from .rules import Rules
 from .stand_in import Questions, StandIn
@@ -142,6 +144,8 @@ class Seal:
             return real
         if is_pure_class(real):
             return libraries.handed_out(real, real.__name__)
+        if issubclass(real, Executor):
+            return threads.InTurn
         if issubclass(real, PurePath):
             return libraries.path(real)
         is_python = classes.compiled_base(real) is not real and self._is_the_users(real.__module__)
@@ -151,6 +155,8 @@ class Seal:
         own, home = code.unwatched(real), real.__globals__.get("__name__")
         if own is not real:
             return self.of(own, name)
+        if home == "functools" and hasattr(real, "registry"):
+            return self._dispatching(real.registry, name)
         is_pure = kind_of(home) == "pure"
         if is_pure and kind_of(real.__module__) == "pure" and "<locals>" not in real.__qualname__:
             impure = libraries.is_impure(real.__name__) or real.__name__ in libraries.WRITERS
@@ -166,6 +172,12 @@ class Seal:
         # A pure library's decorator keeps its own globals, but holds the user's function.
         parts = (real.__code__, real.__globals__) if is_pure else (prepared.code, self.namespace(real.__globals__))
         return self._with_its_own_state(real, *parts)
+
+    def _dispatching(self, registry: Any, name: str) -> Any:
+        double = functools.singledispatch(self.of(registry[object], name))
+        for cls, function in registry.items():
+            double.register(self.of(cls, name), self.of(function, name))
+        return double
 
     def _with_its_own_state(self, real: FunctionType, body: types.CodeType, space: dict[str, Any]) -> FunctionType:
         cells = dict(zip(real.__code__.co_freevars, real.__closure__ or (), strict=True))
@@ -278,6 +290,8 @@ _BY_TYPE: dict[type, Maker] = {
     FunctionType: Seal.function,
     MethodType: Seal.method,
     object: Seal.itself,
+    threading.local: lambda seal, real, name: seal.of(SimpleNamespace(**vars(real)), name),
+    **dict.fromkeys((type(threading.Lock()), type(threading.RLock())), lambda seal, real, name: threads.FreeLock()),
     **dict.fromkeys(copies.CONTAINERS, Seal.container),
     **dict.fromkeys((tuple, frozenset), Seal.frozen),
     **dict.fromkeys((property, staticmethod, classmethod, functools.partial, functools.cached_property), Seal.wrapper),
@@ -299,6 +313,8 @@ def _maker(cls: Any) -> Maker:
         return lambda seal, real, name: copies.generator(seal, real)
     if issubclass(cls, PurePath):
         return lambda seal, real, name: libraries.path(real)
+    if issubclass(cls, Executor):
+        return lambda seal, real, name: threads.InTurn()
     if cls.__name__ in _COMPILED_FUNCTIONS:
         return Seal.compiled
     if kind_of(cls.__module__) == "users":

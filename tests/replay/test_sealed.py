@@ -5,6 +5,7 @@ import contextlib
 import copy
 import dataclasses
 import datetime
+import functools
 import gc
 import math
 import os
@@ -14,6 +15,7 @@ import sys
 import threading
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -160,6 +162,10 @@ SOURCES = {
     "LAPACK": lambda: lambda kf, root=scipy.linalg.lapack.dpotrf: root(np.eye(2))[0][0, 0],
     "solve_ivp": lambda: lambda kf: scipy.integrate.solve_ivp(lambda t, y: -y, (0, 1), [1.0]).y[0, -1],
     "np.vectorize": lambda: lambda kf, twice=np.vectorize(lambda x: 2 * x, [float]): twice([1.0])[0],  # noqa: B008
+    "singledispatch": lambda: functools.singledispatch(lambda kf: 2),
+    "a pool": lambda: lambda kf, pool=ThreadPoolExecutor(1): sum(pool.map(abs, [1, -1])),  # noqa: B008
+    "a lock": lambda: lambda kf, lock=threading.RLock(): 2 if lock.acquire(timeout=1) else 1,  # noqa: B008
+    "a metaclass": lambda: lambda kf, cls=type("Meta", (type,), {"q": 2})("Tuned", (), {}): cls.q,  # noqa: B008
     "eval": lambda: lambda kf: eval("np.sqrt(2)", {"np": np}),
     "sys.float_info": lambda: lambda kf: 1 + sys.float_info.epsilon,
 }
