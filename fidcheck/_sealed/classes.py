@@ -61,7 +61,7 @@ class _Class(abc.ABCMeta):
     def __getattr__(cls, name: str) -> Any:
         if name.strip() != name:
             return getattr(cls, name.strip())
-        meta = type(vars(cls).get(_REAL, object))
+        meta: type = type(vars(cls).get(_REAL, object))
         if name.startswith("__") or is_pure_class(meta) or not hasattr(meta, name):
             raise AttributeError(f"type object {cls.__name__!r} has no attribute {name!r}")
         return _Member(meta, name, f"{meta.__name__}.").__get__(cls, type(cls))
