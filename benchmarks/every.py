@@ -79,7 +79,7 @@ def mutation(k):
 
 DANGERS = {
     "a close pass, by bearing": partial(close_pass, bearing, 0.003**2),
-    "a close pass, by range": partial(close_pass, distance, 0.02**2),
+    "a close pass, by range": partial(close_pass, distance, 0.01**2),
     "a perilune": perilune,
 }
 GROUPS = {

@@ -1,8 +1,8 @@
 """What an adapter for a filter framework is written with. docs/adapters.md has an example."""
 
 from ._probing.isolation import protect
-from ._roads.step import Step
-from ._roads.track import Track
+from ._steps.step import Step
+from ._steps.track import Track
 from ._watching.link import Call, Link, Steps
 
 __all__ = ["Call", "Link", "Step", "Steps", "Track", "protect"]

@@ -6,12 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._check.transition import Transition
 from .._math.arrays import Array
 from .._math.lapack import cholesky, identity, positive_root
+from .._math.square_root import SquareRoot
 from .attribution import Attribution
-from .members import Members, ProbedMembers, draw
+from .members import MOST_PER_MEMBER, Members, ProbedMembers, draw
 from .quadratic import QuadraticError
-from .transition import Transition
+
+# The members are drawn once the recursion may have missed this many σ, or its own scatter is this many σ².
+_MOST_MISSED, _MOST_SCATTER = 0.05, 0.02
+# What the far points find counts towards that at this share, as they lie so far out.
+_FAR_SHARE = 0.15
+# The expansion has failed if it misses this many σ at the members.
+_FAILED = 0.1
 
 
 class CarriedError(NamedTuple):
@@ -46,14 +54,49 @@ class CarriedError(NamedTuple):
         N = positive_root(noise) if (lower := cholesky(noise)) is None else lower
         return self._replace(waiting=None).advanced(Transition(G, N, True), generator)
 
-    def having_missed(self, size: float) -> CarriedError:
-        return self._replace(missed=self.missed + size) if size else self
+    def having_missed(self, far: float) -> CarriedError:
+        """``far`` is what a step's far points have found beyond its expansion, in σ. Members would carry that."""
+        return CarriedError(*self[:4], self.missed + _FAR_SHARE * far, *self[5:]) if self.members is None else self
+
+    def needs_members(self, far: float, quadratic: float) -> bool:
+        """``quadratic`` is the rms of what the step's Hessian adds."""
+        beyond_the_expansion = far > MOST_PER_MEMBER or self.missed > _MOST_MISSED
+        return beyond_the_expansion or self.recursion.scatter + quadratic**2 > _MOST_SCATTER
 
     def with_members(self, count: int, generator: np.random.Generator) -> CarriedError:
         return self._replace(members=draw(self.recursion, count, generator))
 
-    def left_to_members(self) -> CarriedError:
+    def with_the_last_word_settled(self, has_hessian: bool, at_members: float) -> CarriedError:
+        """The members have it where the recursion has no Hessian, or where that misses much ``at_members``."""
+        if has_hessian:
+            return self._replace(expansion_failed=True) if at_members > _FAILED else self
         return self if self.sampled else self._replace(recursion=self.recursion.twin(), sampled=True)
+
+    def repeated(
+        self, times: float, transition: Transition, probed: ProbedMembers | None, far: float, with_shift: bool
+    ) -> tuple[CarriedError, Transition, ProbedMembers | None]:
+        """For a step whose remainder stands for that of so many, as ``every`` has skipped the others.
+
+        ``with_shift`` says that sigma points have made up for the curvature of each.
+        """
+        if times == 1:
+            return self, transition, probed
+        H, shift = transition.H, transition.shift
+        shift = times * shift if shift is not None and with_shift else shift
+        transition = transition._replace(H=None if H is None else times * H, shift=shift)
+        probed = None if probed is None else probed._replace(remainders=times * probed.remainders)
+        return self.having_missed((times - 1) * far), transition, probed
+
+    def stepped(
+        self,
+        transition: Transition,
+        root: SquareRoot,
+        generator: np.random.Generator,
+        probed: ProbedMembers | None = None,
+    ) -> CarriedError:
+        """As `advanced`, for a step that leaves a P of this ``root``."""
+        error = self.advanced(transition, generator, probed)
+        return error if error.members is None else CarriedError(error.recursion, error.members.capped(root), *error[2:])
 
     def advanced(
         self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None = None

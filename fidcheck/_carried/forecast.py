@@ -6,7 +6,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._audit.filter_step import FilterStep, Update
+from .._check.filter_step import FilterStep, Update
 from .._math.arrays import square_norm
 from .._math.chi_square import IDEAL_RISK, share_outside
 from .._math.square_root import SquareRoot
@@ -16,7 +16,7 @@ from .._measures.limits import carried_measures, exceeded
 from .._measures.moments import Moments
 from .._measures.states import leading, suffering_outputs
 from .._measures.values import MOMENT_MEASURES
-from .._records.report import Carried
+from .._records.report import Carried, new_carried
 from .error import CarriedError
 from .quadratic import QuadraticError
 
@@ -53,7 +53,7 @@ def forecast(
     attribution = error.attribution.after_step(excess, index, "update" if isinstance(step, Update) else "predict", bend)
     over = over and _without_false_alarms(over, step, error, moments, risk - risk_error, limits)
     causes = attribution.causes(moments) if over else {}
-    carried = Carried(
+    carried = new_carried(
         smdm=values["smdm"],
         esmd=values["esmd"],
         mcr=values["mcr"],

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
+from .._check.transition import Transition
 from .._math.arrays import Array, column_squares, square_norm, trace
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .._math.cumulants import quadratic_moments
@@ -17,7 +19,6 @@ from .._measures.moments import Moments
 from .._probing.expansion import Expansion
 from .._probing.stencil import quadratic_term
 from .quadratic import QuadraticError
-from .transition import Transition
 
 # A member that has run away is held at this many σ of a state. It is still outside, and the model is spared worse.
 _CAP = 3e3
@@ -25,6 +26,11 @@ _CAP = 3e3
 _STRAY, _BULK = 25.0, 0.85
 # Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
 _CHANCE, _KURTOSIS, _NEGLIGIBLE = 2.5, 11.0, 0.05
+# The most, in σ, that a member should get in one step. It sets how many are probed.
+MOST_PER_MEMBER = 0.05
+_FEWEST = 2
+# A remainder is a surprise if it is this many times the last one.
+_SURPRISE = 10.0
 
 
 class ProbedMembers(NamedTuple):
@@ -135,3 +141,30 @@ def draw(error: QuadraticError, count: int, generator: np.random.Generator) -> M
         mean, covariance = quadratic_moments(T, size)
         D += quadratic_term(T, Y) - mean[:, None] + positive_root(W - covariance).dot(unexplained)
     return Members(Y if S is None else S.dot(Y), D)
+
+
+@dataclass(slots=True)
+class Turns:
+    """How many members one model is probed at: in proportion to the danger, and in turn.
+
+    Sizes are in σ of the filter's new ``P``.
+    """
+
+    _next: int = 0
+    # What the last step found at its members, and at its far points.
+    _found: float = 0.0
+    _far: float = 0.0
+
+    def next_members(self, members: int) -> Array:
+        """The indices of the members to probe now."""
+        count = max(math.ceil(members * min(self._found / MOST_PER_MEMBER, 1.0)), _FEWEST)
+        return np.arange(self._next, self._next + count) % members
+
+    def is_surprised(self, found: float, far: float, probed: int, members: int) -> bool:
+        """Whether all must be probed, after ``probed`` members found an rms remainder of ``found``."""
+        sudden = far > max(MOST_PER_MEMBER, _SURPRISE * self._far)
+        needed = members * found / MOST_PER_MEMBER
+        return probed < members and (sudden or needed > min(members, _SURPRISE * max(probed, _FEWEST)))
+
+    def note(self, found: float, far: float, probed: int) -> None:
+        self._found, self._far, self._next = found, far, self._next + probed

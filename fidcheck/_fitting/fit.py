@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.innovations import WINDOW, clipped
+from .._check.innovations import WINDOW, clipped
 from .._math.chi_square import IDEAL_RISK
 from .._measures.limits import DEFAULT_LIMITS
 from .._measures.states import Labels, listed

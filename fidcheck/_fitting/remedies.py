@@ -14,7 +14,7 @@ from .checks import Checks
 from .error_model import ErrorModel
 from .explanations import Explanations
 from .harm import AS_IT_IS, WELL_STARTED, Harm, Outcome, Questions, Stretch, find_harm
-from .noise_terms import Colour, FirstCovariance, MeasurementNoise
+from .noise_terms import Colour, FirstCovariance, MeasurementNoise, Walk
 from .scoring import Score
 from .terms import Term, World
 
@@ -37,9 +37,12 @@ class Trials:
         self.truths = [each.world for each in (explained.fitted, *explained.others)]
         self.truths += [world for _, world in checks.slow_errors.values()]
         self.first_factor = checks.first_factors[0]
+        # Without a third sensor, one that wanders from the other may only show that F is wrong.
+        self.unwitnessed = [t for t in self._fitted.world.terms if isinstance(t, Walk) and len(model.sensors) < 3]
         # A new state for a sensor's error shifts the trust to the others, so it takes a world that fits, and no rival
         # in which something else is off.
-        disputed = misfit is not None or any(term.moves for each in explained.others for term in each.world.terms)
+        has_rival = any(term.moves for each in explained.others for term in each.world.terms)
+        disputed = misfit is not None or has_rival or bool(self.unwitnessed)
         candidates = (
             _widening(world, disputed or any(term.moves for term in world.terms))
             for world in (self.mended, *explained.noise)

@@ -55,7 +55,7 @@ def _own_doubt(term: Term, explained: Explanations, checks: Checks, trials: Tria
         return "rival"
     if term in checks.unsteady:
         return "unsteady"
-    if isinstance(term, Colour) and at.sigmas(term)[1] > _KNOWN_TIME:
+    if term in trials.unwitnessed or (isinstance(term, Colour) and at.sigmas(term)[1] > _KNOWN_TIME):
         return "weak"
     # So gross a fault has taken the filter far from where its matrices hold, unless it explains all by itself.
     gross = term.form in ("sign", "swap") and len(at.world.terms) > 1

@@ -17,7 +17,7 @@ from .maximum import maximise
 from .mean_terms import Edited, InputGain, Scale
 from .proposals import Proposal, edges_near, propose
 from .scoring import Score, step_from
-from .terms import WHOLE, Term, Window, World
+from .terms import Term, World
 
 _MOST_TERMS, _MOST_ROUNDS, _MOST_TRIALS = 5, 7, 16
 # Two worlds fit about equally well if their merits are this close: odds of 1 to 150.
@@ -40,14 +40,14 @@ class Found(NamedTuple):
 def best_world(evidence: Evidence, terms: Sequence[Term]) -> Found:
     first = World().plus_all(filter(_is_clamp, terms))
     tried: dict[frozenset[Term], Score] = {}
-    expanded: set[tuple[frozenset[Term], frozenset[Window]]] = set()
+    expanded: set[tuple[frozenset[Term], frozenset[Term]]] = set()
     best = plain = first
     nearest = 1.0
     for _ in range(_MOST_ROUNDS):
         edges = edges_near(evidence, best)
         wanted = {each.key: each for each in (best, plain, *map(best.without, best.terms))}
-        # A world that lacks a term is expanded again whenever that term's window has moved, to refine it.
-        keys = {key: (key, frozenset(term.window for term in best.key - key) - {WHOLE}) for key in wanted}
+        # A world is expanded again whenever what it lacks has changed, so that no rival of the best is left untried.
+        keys = {key: (key, best.key - key) for key in wanted}
         bases = [world for key, world in wanted.items() if keys[key] not in expanded]
         if not bases:
             break

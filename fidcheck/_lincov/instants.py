@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._audit.outcome import kalman_gain
-from .._audit.slips import Arithmetic
+from .._check.check import kalman_gain
+from .._diagnosis.slips import Arithmetic
 from .._flows.flow import Gaussian
 from .._flows.probed import Probes, probed_model
 from .._math.arrays import Array, as_square, from_variances

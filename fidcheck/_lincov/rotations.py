@@ -9,7 +9,7 @@ from .._probing.conventions import UNIT, Convention, Conventions, Misfit, candid
 from .._probing.model import Model, require_sound_at_mean
 from .._probing.propagation import Propagation
 from .._probing.rotations import Layout
-from .._roads.rotations import jacobian_and_misfit
+from .._steps.rotations import jacobian_and_misfit
 
 
 def with_rotations(

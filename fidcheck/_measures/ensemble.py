@@ -5,7 +5,8 @@ from __future__ import annotations
 import numbers
 from dataclasses import dataclass
 
-from .._math.arrays import square_norm
+from .._math.arrays import Array, square_norm
+from .._math.square_root import SquareRoot
 from .._pickles import Portable
 from .._probing.curvature import Remainder
 from .._probing.expansion import Expansion
@@ -46,7 +47,13 @@ def ensemble_moments(expansion: Expansion, remainder: Remainder | None) -> Momen
     """Without a ``remainder``, the expansion holds all the curvature that there is."""
     if remainder is None:
         return second_order_moments(expansion)
-    d, spread = expansion.root.whiten_vector(remainder.mean), expansion.root.whiten(remainder.spread)
-    scatter = square_norm(spread) + (0.0 if expansion.mismatch is None else square_norm(expansion.mismatch))
-    C = expansion.linear_covariance + spread.dot(spread.T)
-    return Moments(d, C, scatter, slope_error=remainder.slope_error, bends=remainder.bends)
+    moments = remainder_moments(expansion.root, remainder, expansion.linear_covariance)
+    mismatch = 0.0 if expansion.mismatch is None else square_norm(expansion.mismatch)
+    return moments._replace(scatter=(moments.scatter or 0.0) + mismatch)
+
+
+def remainder_moments(root: SquareRoot, remainder: Remainder, linear: Array) -> Moments:
+    """``root`` is LinCov's, and ``linear`` its covariance, whitened."""
+    d, spread = root.whiten_vector(remainder.mean), root.whiten(remainder.spread)
+    C = linear + spread.dot(spread.T)
+    return Moments(d, C, square_norm(spread), slope_error=remainder.slope_error, bends=remainder.bends)

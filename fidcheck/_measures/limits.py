@@ -25,6 +25,7 @@ DEFAULT_LIMITS = {
     "nis": 3.0,
     "fit": 0.25,
 }
+_IDEAL = {"mcr": 1.0, "risk": IDEAL_RISK}
 
 
 def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, float]:
@@ -67,9 +68,14 @@ def exceeded(values: Mapping[str, float], limits: Mapping[str, float], dimension
     return tuple(over)
 
 
+def ideal_value(name: str, dimension: int) -> float:
+    """That of a linear map."""
+    return float(dimension) if name == "esmd" else _IDEAL.get(name, 0.0)
+
+
 def nearness(name: str, value: float, limit: float, dimension: int) -> float:
     """0 for a linear map, and 1 at the limit."""
-    ideal = dimension if name == "esmd" else {"mcr": 1.0, "risk": IDEAL_RISK}.get(name, 0.0)
+    ideal = ideal_value(name, dimension)
     room = ceiling(name, limit, dimension) - ideal
     return (value - ideal) / room if room > 0 else math.inf if value > ideal + room else 0.0
 

@@ -32,15 +32,23 @@ class SecondOrder(Portable):
             raise ValueError(f"refresh must be a positive integer, not {self.refresh!r}")
 
 
-def second_order_moments(expansion: Expansion) -> Moments:
-    m, r = expansion.A.shape
-    H, C = expansion.white_H, expansion.linear_covariance
-    scatter = 0.0 if expansion.mismatch is None else square_norm(expansion.mismatch)
+def quadratic_output(H: Array | None, rank: int, linear: Array) -> Moments:
+    """From the whitened tensor, (m, rank²), and the ``linear`` part of the covariance."""
     if H is None:
-        return Moments(np.zeros(m), C, scatter, lambda B, order: np.zeros((len(B),) * order))
-    d, spread = quadratic_moments(H, r)
+        return Moments(np.zeros(len(linear)), linear, 0.0)
+    d, spread = quadratic_moments(H, rank)
+    return Moments(d, linear + spread, 0.5 * square_norm(H))
+
+
+def second_order_moments(expansion: Expansion) -> Moments:
+    H, r = expansion.white_H, expansion.A.shape[1]
+    d, C, scatter = quadratic_output(H, r, expansion.linear_covariance)[:3]
 
     def cumulant(B: Array, order: int) -> Array:
+        if H is None:
+            return np.zeros((len(B),) * order)
         return quadratic_cumulant(B @ expansion.A, (B @ H).reshape(-1, r, r), order)
 
-    return Moments(d, C + spread, scatter + 0.5 * square_norm(H), cumulant)
+    return Moments(
+        d, C, (0.0 if expansion.mismatch is None else square_norm(expansion.mismatch)) + (scatter or 0.0), cumulant
+    )

@@ -12,7 +12,7 @@ from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .._records.report import Record
 from .._records.text import printable
-from .._roads.locations import depth_of_user
+from .._steps.locations import depth_of_user
 
 OnAlert = Callable[[Record], object] | Literal["log", "warn", "raise"] | None
 

@@ -14,8 +14,8 @@ import numpy as np
 from .._probing.errors import describe
 from .._probing.isolation import isolated, probing
 from .._records.report import Record
-from .._roads.arguments import forward, signature
-from .._roads.step import Step
+from .._steps.arguments import forward, signature
+from .._steps.step import Step
 from .recorder import Recorder
 
 # Of a batch, these fields have one row for each target, and these may have one matrix for each.

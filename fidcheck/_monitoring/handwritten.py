@@ -20,9 +20,9 @@ from .._replay.given import Options
 from .._replay.method import Begun, Method
 from .._replay.rotations import Rotations
 from .._replay.steps import Filter
-from .._roads.locations import origin_of
-from .._roads.step import Step
-from .._roads.track import Track
+from .._steps.locations import origin_of
+from .._steps.step import Step
+from .._steps.track import Track
 from .recorder import Recorder
 
 # Objects that cannot be referred to weakly are kept alive, up to so many.
@@ -37,7 +37,7 @@ class Handwritten:
     ) -> None:
         """``new_track`` is given the object that holds an estimate, or ``None`` for those that are passed in."""
         self._recorder, self._new_track = recorder, new_track
-        fx, hx = recorder.pipeline.fx, recorder.pipeline.hx
+        fx, hx = recorder.path.fx, recorder.path.hx
         rotations, remarks = Rotations(fx.quaternions, hx.quaternions), Remarks(self._note, self.gap)
         self._filter = Filter(options, fx.space, hx.space, rotations, remarks, self._track_of)
         recorder.before_review(self._tell_convention)

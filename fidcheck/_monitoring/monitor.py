@@ -20,11 +20,10 @@ from .._records.history import History
 from .._records.report import Record
 from .._records.tally import Verdict
 from .._replay.given import Options, are_names
-from .._roads.locations import origin_of
-from .._roads.options import ModelOptions, vectorized_models
-from .._roads.pipeline import Pipeline
-from .._roads.step import Step
 from .._sealed.rules import read_pure
+from .._steps.locations import origin_of
+from .._steps.path import Path
+from .._steps.step import ModelOptions, Step, vectorized_models
 from . import generic
 from .alerts import OnAlert, require_valid
 from .handwritten import Wrapped
@@ -96,7 +95,7 @@ class Monitor(Portable):
         require_valid(on_alert)
         require_function(on_step, "on_step")
         require_function(clock, "clock")
-        pipeline = Pipeline(
+        path = Path(
             settings,
             ModelOptions(
                 "fx", "Q", "F", "fx" in batched, state, jacobian, hessian, read_quaternions(quaternions, state)
@@ -107,7 +106,7 @@ class Monitor(Portable):
             every,
         )
         history: History[Record] = History(None if name is None else str(name), keep)
-        self._recorder = Recorder(pipeline, Hooks(on_alert, on_step, clock), history, origin_of(self))
+        self._recorder = Recorder(path, Hooks(on_alert, on_step, clock), history, origin_of(self))
         # Last, so that a bad keyword leaves no file behind.
         self._recorder.open_log(log)
         for listener in listeners:
@@ -295,13 +294,13 @@ class Monitor(Portable):
         return self.history.html()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"history": self.history, "last": self.last, "settings": self._recorder.pipeline.settings._asdict()}
+        return {"history": self.history, "last": self.last, "settings": self._recorder.path.settings._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy watches nothing, writes no log and calls no hook."""
         fx, hx = (ModelOptions(*names, False, FLAT, None, None) for names in [("fx", "Q", "F"), ("hx", "R", "H")])
-        pipeline = Pipeline(Settings(**state["settings"]), fx, hx)
-        self._recorder = Recorder(pipeline, Hooks("log", None, None), state["history"], None)
+        path = Path(Settings(**state["settings"]), fx, hx)
+        self._recorder = Recorder(path, Hooks("log", None, None), state["history"], None)
         self._recorder.journal.last = state["last"]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
@@ -309,7 +308,7 @@ class Monitor(Portable):
         twin, own = object.__new__(type(self)), self._recorder
         vars(twin).update(
             {name: value for name, value in vars(self).items() if name != "_wrapped"},
-            _recorder=Recorder(own.pipeline.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
+            _recorder=Recorder(own.path.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
         )
         return twin
 

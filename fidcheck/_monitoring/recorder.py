@@ -30,14 +30,13 @@ from .._records.history import History
 from .._records.report import Frozen, Record
 from .._records.text import number
 from .._records.truths import FAR_TAIL
-from .._roads.full_road import Early
-from .._roads.locations import calling_line
-from .._roads.pipeline import Pipeline
-from .._roads.step import Step
-from .._roads.taping import edit_of
-from .._roads.targets import Targets
-from .._roads.too_late import TOO_LATE
-from .._roads.track import Track
+from .._steps.locations import calling_line
+from .._steps.path import Early, Path
+from .._steps.step import Step
+from .._steps.taping import edit_of
+from .._steps.targets import Targets
+from .._steps.too_late import TOO_LATE
+from .._steps.track import Track
 from .journal import Hooks, Journal
 from .review import Review, which_filter
 from .truth import compare_with_truth
@@ -53,12 +52,12 @@ class Attachment(Protocol):
 
 
 class Recorder:
-    def __init__(self, pipeline: Pipeline, hooks: Hooks, history: History[Record], origin: str | None) -> None:
-        self.pipeline, self.origin, self.journal = pipeline, origin, Journal(history, hooks)
+    def __init__(self, path: Path, hooks: Hooks, history: History[Record], origin: str | None) -> None:
+        self.path, self.origin, self.journal = path, origin, Journal(history, hooks)
         #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
         self.filters: weakref.WeakValueDictionary[str | None, object] = weakref.WeakValueDictionary()
         self.finders: list[Callable[[object], Track | None]] = []
-        self._review = Review(pipeline.tape, self.journal, pipeline.settings.limits)
+        self._review = Review(path.tape, self.journal, path.settings.limits)
         history.review_with(self._review.bring_up_to_date)
         self._own_track = self._last_track = Track(None, origin)
         # Of each label, the track that took the latest step: a tracker's hypotheses share a label.
@@ -75,13 +74,13 @@ class Recorder:
         self._lock = threading.RLock()
         self._first_date: Any = None
         self.before_review(partial(_mend, self._attachments, self._lock))
-        if (conventions := pipeline.full_road.conventions) is not None:
+        if (conventions := path.conventions) is not None:
             self.before_review(partial(_tell_convention, conventions, self.journal, set()))
 
-    def open_log(self, path: str | os.PathLike[str] | None) -> None:
-        if path is not None:
+    def open_log(self, file: str | os.PathLike[str] | None) -> None:
+        if file is not None:
             review = self._review
-            self.journal.open_log(path, self.pipeline.settings.limits, lambda: review.bring_up_to_date("pickle"))
+            self.journal.open_log(file, self.path.settings.limits, lambda: review.bring_up_to_date("pickle"))
 
     def attach(self, attachment: Attachment) -> None:
         with self._lock:
@@ -126,23 +125,23 @@ class Recorder:
 
     def probe_early(self, step: Step, target: object) -> Early | Exception | None:
         track = self._track_of(step)
-        if not self.pipeline.full_road.reaches(step, track, target):
+        if not self.path.reaches(step, track, target):
             return None
-        return isolated(self.generators, self.pipeline.probe_early, step, track, self.journal.steps)
+        return isolated(self.generators, self.path.probe_early, step, track, self.journal.steps)
 
     def observe(self, step: Step) -> Record:
         """Record a step, inside `isolated`. The user's hooks wait for `Journal.deliver`."""
         told = step.track is None and step.P_after is None and not self.targets.several and not step.batched
-        if told and self.pipeline.full_road.is_told_too_late(step, self._own_track):
+        if told and self.path.is_told_too_late(step, self._own_track):
             step = replace(step, unchecked=TOO_LATE, track=self._own_track)
-            self.pipeline.taper.refuse(self._own_track, "the monitor is told too late")
+            self.path.taper.refuse(self._own_track, "the monitor is told too late")
         journal, track, step = self.journal, self._track_of(step), self._named(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
-        return journal.add(self.pipeline.examine(step, track, journal.steps, time))
+        return journal.add(self.path.examine(step, track, journal.steps, time))
 
     def skip(self, step: Step) -> None:
         track = self._track_of(step)
-        sensor = self.pipeline.sensors.name_of_skipped(self._named(step), track.origin)
+        sensor = self.path.sensors.name_of_skipped(self._named(step), track.origin)
         self.journal.enter(Skip(self.journal.steps, track.label, sensor))
 
     def fit(self, which: object) -> Fit:
@@ -155,8 +154,8 @@ class Recorder:
             return math.nan
         x, root, error, nees, dimension = compared
         edit = isolated(self.generators, edit_of, x, track.start._replace(root=root, undone=False), track)
-        self.pipeline.taper.add_truth(track, Reference(error, x, root), edit)
-        names = tuple(Labels(self.pipeline.settings.state_names, True).states(len(error)))
+        self.path.taper.add_truth(track, Reference(error, x, root), edit)
+        names = tuple(Labels(self.path.settings.state_names, True).states(len(error)))
         time, carried = track.latest
         forecast, risk = (None, None) if carried is None else (carried.esmd / max(carried.dimension, 1), carried.risk)
         errors, sigmas = tuple(error.tolist()), tuple(root.sigma.tolist())
@@ -185,10 +184,10 @@ class Recorder:
         smoothing = Smoothing(
             means.reshape(len(means), -1), covariances, smoothed_means.reshape(len(means), -1), smoothed
         )
-        for label, stretches in reversed(self.pipeline.tape.stretches().items()):
+        for label, stretches in reversed(self.path.tape.stretches().items()):
             for stretch in reversed(stretches) if track is None or label == track.label else ():
                 if (checked := check_smoother(stretch, smoothing)) is not None:
-                    if checked.risk > self.pipeline.settings.limits.get("risk", math.inf):
+                    if checked.risk > self.path.settings.limits.get("risk", math.inf):
                         harm = f"The truth is outside its 99% ellipsoid {checked.risk:.0%} of the time"
                         owner = track or self._tracks.get(label) or Track(label)
                         self._flag(owner, "smoother", f"The result of {name} is wrong: {checked.reason}. {harm}")
@@ -206,7 +205,7 @@ class Recorder:
             origin=track.origin,
             location=calling_line(),
             time=track.latest[0],
-            limits=Frozen(self.pipeline.settings.limits),
+            limits=Frozen(self.path.settings.limits),
         )
         self.journal.enter(Flag(record))
 
@@ -232,12 +231,12 @@ class Recorder:
         return next(filter(None, (find(which) for find in self.finders)), None)
 
     def _labels(self) -> list[str]:
-        return [label for label in self.pipeline.tape.recordings if label]
+        return [label for label in self.path.tape.recordings if label]
 
     def _track_for_truth(self, which: object) -> Track:
         if not self.journal.steps:
             raise ValueError("there is no estimate to compare with yet: call truth after a step")
-        if which is None and len(self.pipeline.tape.recordings) > 1 and not self.pipeline.tape.has_split:
+        if which is None and len(self.path.tape.recordings) > 1 and not self.path.tape.has_split:
             raise which_filter(None, self._labels(), "truth(x, kf)")
         if which is None:
             return self._last_track
@@ -264,7 +263,7 @@ class Recorder:
         return track
 
     def _forget_as_one(self, label: str | None) -> None:
-        self.pipeline.tape.split(label)
+        self.path.tape.split(label)
         self.journal.enter(Split(label))
 
     def _time(self, step: Step) -> float | None:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import Estimate
-from .._carried.continuity import StepEnd
+from .._check.filter_step import Estimate
+from .._diagnosis.continuity import StepEnd
 from .._math.arrays import Array, as_floats, square_norm
 from .._math.square_root import SquareRoot, from_columns
 from .._probing.space import irregular
-from .._roads.track import Track
+from .._steps.track import Track
 
 # Unknown numbers of a state on a manifold are nudged by this share, to see which parts of the error they reach.
 _NUDGE = 1e-3

@@ -12,7 +12,7 @@ from .._math.square_root import SquareRoot
 from .derivatives import Derivatives
 from .errors import Uncheckable
 from .propagation import Propagation
-from .stencil import quadratic_term
+from .stencil import left_over
 from .step_size import amplification
 
 # A derivative is of no use if its error is over this many σ, and over this share of its own size.
@@ -50,8 +50,7 @@ class Expansion(NamedTuple):
 
     def misses(self, Y: Array, deviations: Array) -> Array:
         """What the expansion leaves of ``g(mean + S y) − g(mean)``, (m, N), for each column ``y`` of ``Y``."""
-        left: Array = deviations - self.J.dot(Y)
-        return left if self.H is None else left - quadratic_term(self.H, Y)
+        return left_over(self.J, self.H, Y, deviations)
 
     def wrapping_outputs(self, offset: Array | None = None) -> list[int]:
         """The outputs that jump by 2π between the mean and a sigma point, or the whitened ``offset`` if given."""

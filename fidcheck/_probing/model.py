@@ -35,8 +35,6 @@ class Model:
     sized_by: str = "its earlier output"
     # The error of each output that is known beforehand, besides its rounding.
     jitter: Array | None = None
-    # Each point is a replay of the filter's whole step, even in a batch.
-    replayed: bool = False
     # Learnt from the outputs.
     eps: float = EPS
     eps_guessed: bool = False

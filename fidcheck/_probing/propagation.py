@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, from_columns
-from .filter_points import FilterPoints
 from .model import Model
+from .stencil import SPREAD
 
 # A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
 EXACT_JACOBIAN = 1e-7
@@ -21,6 +22,21 @@ class Claim(NamedTuple):
 
     name: str
     matrix: Array
+
+
+class FilterPoints(NamedTuple):
+    """The model's outputs at a filter's own sigma points: at the mean, and at ``± spread`` along the root's columns."""
+
+    spread: float
+    outputs: Array
+
+
+def filter_points(prior: SquareRoot, outputs: Array, weights: Array) -> FilterPoints | None:
+    """From a scaled unscented transform's outputs, (2n + 1, m), and its weights in the mean."""
+    if prior.singular or len(outputs) != 2 * prior.rank + 1 or weights[1] <= 0:
+        return None
+    spread = math.sqrt(0.5 / weights[1])
+    return FilterPoints(SPREAD if abs(spread / SPREAD - 1) < 1e-12 else spread, outputs)
 
 
 class Propagation(NamedTuple):
@@ -38,6 +54,9 @@ class Propagation(NamedTuple):
     reported_root: SquareRoot | None = None
     jacobian_tolerance: float = EXACT_JACOBIAN
     filter_points: FilterPoints | None = None
+    # g(mean), where the filter's own step has shown it, and the whitened gap in P that its matrices' own error leaves.
+    value: Array | None = None
+    least_gap: float = 0.0
 
     def lincov_root(self, J: Array, error: Array | float = 0.0) -> SquareRoot:
         """The root of LinCov's ``G P Gᵀ + Q``. ``J``, with its ``error`` per row, serves if no other is known."""

@@ -13,8 +13,6 @@ from .._math.arrays import Array
 SPREAD = math.sqrt(3.0)
 # Up to this rank the differences are one small matrix product. That matrix grows as rank⁴.
 _FUSED = 10
-# Fused matrices that a stencil keeps. A filter's own sigma points may lie at any step.
-_MOST_STEPS = 32
 
 
 def sigma_offsets(rank: int, spread: float) -> Array:
@@ -43,27 +41,29 @@ def quadratic_term(H: Array, Y: Array) -> Array:
     return term
 
 
+def left_over(J: Array, H: Array | None, Y: Array, deviations: Array) -> Array:
+    """What an expansion leaves of ``g(mean + S y) − g(mean)``, (m, N), for each column ``y`` of ``Y``."""
+    left: Array = deviations - J.dot(Y)
+    return left if H is None else left - quadratic_term(H, Y)
+
+
 class Stencil:
     """Pairs of points at ``± step`` along the axes and, for second order, between each two axes.
 
     The points between axes lie at the same distance as the others. They therefore share no
     coordinate with them, and their slopes, which the axes predict, expose the model's noise.
-    A ``reduced`` stencil leaves out most of these checks: it takes one side only of all but two
-    directions between axes, and for first order it has the axes alone. A ``wide`` one has no checks
-    at all. It is for a step of √3, at which its points on the axes are the sigma points.
     """
 
-    def __init__(self, rank: int, order: int, reduced: bool, wide: bool) -> None:
-        self.rank, self.order, self.reduced, self._wide = rank, order, reduced, wide
+    def __init__(self, rank: int, order: int) -> None:
+        self.rank, self.order = rank, order
         self._rows, self._columns = np.triu_indices(rank if order == 2 else 0, 1)
         axes = np.eye(rank)
         between = (axes[self._rows] + axes[self._columns]) / math.sqrt(2)
-        fewest = 0 if wide or (reduced and order == 1) else 2
-        spare = max(0, fewest - len(between))
+        spare = max(0, 2 - len(between))
         generic = np.cos(np.outer(np.arange(1, spare + 1), np.arange(rank) + 0.9) + 0.1) / math.sqrt(rank)
         self.directions = np.concatenate([axes, between, generic])
-        self.checks = fewest if reduced else len(self.directions) - rank
-        self.near_count = len(self.directions) + rank + self.checks
+        self.checks = len(self.directions) - rank
+        self.near_count = 2 * len(self.directions)
         sizes = [rank, rank * rank if order == 2 else 0, self.checks, rank, rank, rank, rank]
         ends = np.cumsum(sizes).tolist()
         # The column blocks of `differences`.
@@ -74,19 +74,14 @@ class Stencil:
         self._fused: dict[float, tuple[Array, Array]] = {}
 
     def near(self, step: float) -> Array:
-        paired, single = np.split(self.directions, [self.rank + self.checks])
-        return np.concatenate([step * paired, -step * paired, step * single])
+        return np.concatenate([step * self.directions, -step * self.directions])
 
     def derivatives(self, deviations: Array, step: float) -> tuple[Array, Array, Array, Array]:
         """From the deviations at `near`: J, H flattened, the second differences and the misfit."""
-        rank, paired = self.rank, self.rank + self.checks
-        slopes, bends = sigma_parts(deviations[:, : 2 * paired], step)
+        rank, (slopes, bends) = self.rank, sigma_parts(deviations, step)
         J, diagonal = slopes[:, :rank], bends[:, :rank]
-        misfit = step * (slopes[:, rank:] - J @ self.directions[rank:paired].T)
-        if self.order == 1:
-            return J, J[:, :0], diagonal, misfit
-        one_sided = 2 * (deviations[:, 2 * paired :] / step - J @ self.directions[paired:].T) / step
-        return J, self.tensor(np.concatenate([bends, one_sided], axis=1)), diagonal, misfit
+        misfit = step * (slopes[:, rank:] - J @ self.directions[rank:].T)
+        return J, J[:, :0] if self.order == 1 else self.tensor(bends), diagonal, misfit
 
     def tensor(self, bends: Array) -> Array:
         """``H``, (m, r²), from ``H[y, y]`` along each of the `directions`."""
@@ -99,7 +94,7 @@ class Stencil:
         return H.reshape(len(H), -1)
 
     def offsets(self, step: float) -> Array:
-        """The `near` points, then the sigma points at √3 unless those are among them, then the centre."""
+        """The `near` points, then the sigma points at √3, then the centre."""
         return self._fuse(step)[0] if self.rank <= _FUSED else self._offsets(step)
 
     def differences(self, deviations: Array, step: float) -> Array:
@@ -115,27 +110,21 @@ class Stencil:
         return norms
 
     def _offsets(self, step: float) -> Array:
-        outer = sigma_offsets(self.rank, SPREAD)
-        return np.concatenate([self.near(step), outer[-1:] if self._wide else outer])
+        return np.concatenate([self.near(step), sigma_offsets(self.rank, SPREAD)])
 
     def _differences(self, deviations: Array, step: float) -> Array:
         J, H, diagonal, misfit = self.derivatives(deviations[:, : self.near_count], step)
-        slope, bend = (J, diagonal) if self._wide else sigma_parts(deviations[:, self.near_count :], SPREAD)
-        if self.reduced and self.order == 1:
-            # The step is a filter's own and need not be small, so Richardson's rule takes out its h² term.
-            J = J - (slope - J) * step**2 / (SPREAD**2 - step**2)
+        slope, bend = sigma_parts(deviations[:, self.near_count :], SPREAD)
         quartic = bend - diagonal if self.order == 2 else np.zeros_like(bend)
         return np.concatenate([J, H, misfit, slope, bend, slope - J, quartic], axis=1)
 
     def _fuse(self, step: float) -> tuple[Array, Array]:
         if step not in self._fused:
-            if len(self._fused) >= _MOST_STEPS:
-                self._fused.clear()
             offsets = self._offsets(step)
             self._fused[step] = offsets, self._differences(np.eye(len(offsets) - 1), step)
         return self._fused[step]
 
 
 @lru_cache(maxsize=16)
-def stencil(rank: int, order: int, reduced: bool = False, wide: bool = False) -> Stencil:
-    return Stencil(rank, order, reduced, wide)
+def stencil(rank: int, order: int) -> Stencil:
+    return Stencil(rank, order)

@@ -18,8 +18,6 @@ _GAIN = {1: math.sqrt(0.5), 2: math.sqrt(6.0)}
 # Errors in whitened derivatives: the aim, the level that earns a second try, and unexplained
 # roughness or disagreement with the sigma points that earns the ladder.
 _AIM, _RETRY, _ROUGH, _DISAGREE = 1e-7, 1e-4, 2e-3, 0.03
-# The error in a whitened derivative that a reduced stencil may add, and the steps without one after it has failed.
-_REDUCED_ERROR, _BACK_OFF = 1e-6, 16
 
 
 class Differences(NamedTuple):
@@ -39,13 +37,9 @@ class Accuracy(NamedTuple):
     best_step: float
     retry: bool  # another step would do far better
     suspect: bool  # the noise is not what it was taken to be
-    smooth: bool  # a reduced stencil would do
     quiet: bool  # the noise is far less than it was taken to be
     noise: float
-    curvature: float
-    bend: float  # the curvature along the axes, through the sigma points
     truncation: float  # in the Jacobian
-    higher_orders: float
     roughness: float
     disagreement: float
 
@@ -72,39 +66,9 @@ class StepSize:
     # Levels that the ladder has shown to be the model's true shape.
     _roughness: float = 0.0
     _disagreement: float = 0.0
-    # How many smooth steps are still wanted before a reduced stencil, and the most curvature that one may find.
-    _wait: int = 1
-    _most_curvature: float = 0.0
-    _curvature_noise: float = 0.0
-    _last: Accuracy | None = None
-
-    @property
-    def allows_reduced(self) -> bool:
-        return not self._wait
-
-    def suits_second_differences(self, step: float) -> bool:
-        """Whether a filter's own step will do, going by the last accuracy."""
-        if self._last is None:
-            return False
-        error = self._last.noise + self._last.higher_orders * max(step**3, step**4)
-        return error * amplification(2, step) < _REDUCED_ERROR / 2
-
-    def accepts_reduced(self, accuracy: Accuracy) -> bool:
-        if not accuracy.smooth:
-            self._wait = _BACK_OFF
-        if not (accuracy.smooth and accuracy.curvature <= self._most_curvature) or self._last is None:
-            return False
-        # Only the one-sided differences are in doubt. They may grow as the others do, which they will with P.
-        self._most_curvature *= (accuracy.bend + self._curvature_noise) / (self._last.bend + self._curvature_noise or 1)
-        return True
-
-    def note_full_stencil(self, found: Differences, accuracy: Accuracy) -> None:
-        self._wait = max(self._wait - 1, 0) if accuracy.smooth else max(self._wait, 1)
-        self._curvature_noise = found.stencil.rank * accuracy.noise * amplification(2, found.step)
-        self._most_curvature = 2 * accuracy.curvature + 4 * self._curvature_noise
 
     def note(self, accuracy: Accuracy) -> None:
-        self.step, self._last = accuracy.best_step, accuracy
+        self.step = accuracy.best_step
         if not accuracy.suspect:
             self._roughness = min(accuracy.roughness, self._roughness)
             self._disagreement = min(accuracy.disagreement, self._disagreement)
@@ -118,7 +82,7 @@ class StepSize:
     def judge(self, found: Differences) -> Accuracy:
         stencil, step, _, blocks, noise, root = found
         order, floor = stencil.order, root.in_sigmas(noise)
-        _, curvature, misfit, _, bend, cubic, quartic = stencil.norms(root.whiten(blocks))
+        _, curvature, misfit, _, _, cubic, quartic = stencil.norms(root.whiten(blocks))
         axes = math.sqrt(stencil.rank)
         gains = amplification(1, step), amplification(2, step)
         gain = gains[order - 1]
@@ -141,17 +105,8 @@ class StepSize:
         noise_is_stale = self.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit
         suspect = is_rough or disagrees or noise_is_stale or (root.singular and _bends_into_null_space(found))
         retry = error > max(_RETRY, 8 * least)
-        if order == 2:
-            # One-sided differences take the misfit for curvature.
-            smooth = max(expected, misfit - 3 * floor) * gain < _REDUCED_ERROR and not (retry or suspect)
-        else:
-            # A filter's own step may be too fine, or so wide that Richardson's rule leaves an error.
-            smooth = max(roughness + floor * gain, (cubic * max(step, 1.0)) ** 2) < _REDUCED_ERROR and not suspect
-            retry = retry and not stencil.reduced
-        in_J, higher, quiet = axes * cubic * (step / SPREAD) ** 2, cubic + quartic, misfit < floor / 10
-        return Accuracy(
-            best, retry, suspect, smooth, quiet, floor, curvature, bend, in_J, higher, roughness, disagreement
-        )
+        in_J, quiet = axes * cubic * (step / SPREAD) ** 2, misfit < floor / 10
+        return Accuracy(best, retry, suspect, quiet, floor, in_J, roughness, disagreement)
 
 
 def _bends_into_null_space(found: Differences) -> bool:

@@ -10,6 +10,7 @@ from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 from .._measures.states import Labels
 from .._probing.expansion import Expansion
+from .._probing.propagation import Propagation
 from .._probing.stencil import quadratic_map
 
 # The numbers that the plot data of flagged steps may hold between them: 80 MB.
@@ -42,9 +43,24 @@ class PlotData:
 
 
 def plot_data_for(expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> PlotData:
-    model, mean, prior = expansion.propagation[:3]
-    # Neither may be a view of the expansion's tensors, or this would keep those alive.
-    J, H = (expansion.J, expansion.H) if model is None else (prior.S, None)
+    return plot_data_of_step(
+        expansion.propagation, expansion.J, expansion.H, expansion.root, expansion.N, labels, sample
+    )
+
+
+def plot_data_of_step(
+    propagation: Propagation,
+    J: Array,
+    H: Array | None,
+    root: SquareRoot,
+    N: Array,
+    labels: Labels,
+    sample: Callable[[Array], Array] | None = None,
+) -> PlotData:
+    """``root`` is that of the output's covariance, and ``N`` that of the noise."""
+    model, mean, prior = propagation[:3]
+    # Neither may be a view of the step's tensors, or this would keep those alive.
+    J, H = (J, H) if model is None else (prior.S, None)
 
     def by_model(inputs: Array) -> Array:
         if model is not None:
@@ -52,7 +68,7 @@ def plot_data_for(expansion: Expansion, labels: Labels, sample: Callable[[Array]
         return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
 
     source = sample if model is None else (model.function, model.args, model.kwargs)
-    return PlotData(Subject(sample or by_model, prior.rank, expansion.root, expansion.N, labels, source))
+    return PlotData(Subject(sample or by_model, prior.rank, root, N, labels, source))
 
 
 class KeptPlotData:

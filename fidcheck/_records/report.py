@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import InitVar, dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar, cast
+from dataclasses import InitVar, dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from .._measures.values import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
@@ -226,18 +226,18 @@ class Record(Report):
         return f"<Record {self.index} {self.kind} {' '.join(self._parts() + carried)}>"
 
 
-_DEFAULTS = {each.name: each.default for each in fields(Record)}
-
-
-def _new_record(plot_data: PlotData | None = None, **given: Any) -> Record:
-    record = object.__new__(Record)
-    vars(record).update(_DEFAULTS | given)
-    record.__post_init__(plot_data, None)
+def new_record(given: dict[str, Any], **more: Any) -> Record:
+    """As `Record`, whose own ``__init__`` takes one call for each of its frozen fields, at every step."""
+    record, more["_plot_data"] = object.__new__(Record), given.pop("plot_data", None)
+    vars(record).update(given, **more)
     return record
 
 
-#: As `Record`, whose own ``__init__`` takes one call for each of its frozen fields, at every step.
-new_record = cast(type[Record], _new_record)
+def new_carried(**given: Any) -> Carried:
+    """Likewise."""
+    carried = object.__new__(Carried)
+    vars(carried).update(given)
+    return carried
 
 
 def plot_data_of(report: Report) -> PlotData | None:

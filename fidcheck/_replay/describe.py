@@ -11,7 +11,7 @@ import numpy as np
 
 from .._math.arrays import Array, norm
 from .._probing.errors import Uncheckable
-from .._roads.step import Slip, Step
+from .._steps.step import Slip, Step
 from .familiar import is_as_before, sensing_with, slope_with
 from .gain import whole_gain
 from .given import Given

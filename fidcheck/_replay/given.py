@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._roads.arguments import forward, signature
 from .._sealed.call import Call
+from .._steps.arguments import forward, signature
 from .parts import Parts
 
 # A larger argument is a table, and is not copied.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.outcome import kalman_gain
+from .._check.check import kalman_gain
 from .._math.arrays import Array, norm
 from .._math.square_root import agree, cholesky_root
 from .._probing.space import irregular

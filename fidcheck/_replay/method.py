@@ -13,9 +13,9 @@ import numpy as np
 from .._math.arrays import Array
 from .._measures.states import listed
 from .._probing.errors import Uncheckable
-from .._roads.step import Step
 from .._sealed.call import Call, ReplayFailure, SealedCall, Unsealable, rehearse
 from .._sealed.rules import Rules
+from .._steps.step import Step
 from .batches import Inputs
 from .experiments import Experiments, Numbers, same
 from .given import kept_arguments, positional_names

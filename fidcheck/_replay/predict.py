@@ -13,7 +13,7 @@ import numpy as np
 from .._math.arrays import Array, norm
 from .._math.lapack import identity
 from .._probing.space import irregular
-from .._roads.step import Slip
+from .._steps.step import Slip
 from .replay import SMALL, Scene, nearest_covariance, without_dust
 
 # The σ that is added to each state, in its own, and the step of the slope that settles the signs of F.

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .._math.arrays import norm
-from .._roads.step import Slip
+from .._steps.step import Slip
 from .places import Attribute
 from .replay import Scene
 from .update import Sensing

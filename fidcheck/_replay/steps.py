@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._audit.filter_step import ASYMMETRY
+from .._check.tolerances import ASYMMETRY
 from .._math.arrays import EPS, Array, all_finite, precision
 from .._math.square_root import CovarianceError, factor
 from .._probing.errors import Uncheckable, describe
 from .._probing.rotations import Chart, Layout
 from .._probing.space import FLAT, Space
-from .._roads.step import Step
-from .._roads.track import Track
 from .._sealed.call import Call, SealedCall
+from .._steps.step import Step
+from .._steps.track import Track
 from .batches import Inputs, one_row, split
 from .describe import Describer, Remarks
 from .experiments import Experiments

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._audit.slips import joseph_columns
+from .._check.check import new_columns
 from .._math.arrays import Array, norm
 from .._math.lapack import cholesky, identity
 from .._math.square_root import agree
 from .._probing.errors import Uncheckable
 from .._probing.space import directions, whole_turns
-from .._roads.step import Slip
+from .._steps.step import Slip
 from .gain import CURVED, FAR, MOST_STEPS, NEAR, Gain, first_steps, gain_at, real_gain
 from .replay import SMALL, Scene, without_dust
 
@@ -212,7 +212,7 @@ def _remember(memory: Memory, sensing: Sensing) -> None:
 def explains_P(scene: Scene, gain: Gain, H: Array, R: Array) -> bool:
     if (N := cholesky(R)) is None:
         return False
-    columns = np.concatenate(joseph_columns(scene.root.S, H.dot(scene.root.S), N, gain.K), axis=1)
+    columns = np.concatenate(new_columns(scene.root.S, H.dot(scene.root.S), N, gain.K), axis=1)
     return agree(gain.new_P, columns.dot(columns.T), _resolution(scene))
 
 

@@ -17,8 +17,8 @@ from functools import cache
 from types import CodeType, FunctionType
 from typing import Any
 
-from .._roads.arguments import whole_signature
 from .._sealed.code import DIVERTED
+from .._steps.arguments import whole_signature
 
 Route = Callable[["Diversion", tuple[Any, ...], dict[str, Any]], Any]
 

@@ -15,12 +15,12 @@ from .._monitoring.recorder import Recorder
 from .._probing.errors import Uncheckable, describe
 from .._probing.isolation import isolated, probing
 from .._replay.dynamics import Dynamics
-from .._roads.arguments import forward, signature
-from .._roads.locations import in_notebook_cell, origin_of
-from .._roads.step import Step
-from .._roads.track import Track
 from .._sealed import call as sealed
 from .._sealed.rules import Rules
+from .._steps.arguments import forward, signature
+from .._steps.locations import in_notebook_cell, origin_of
+from .._steps.step import Step
+from .._steps.track import Track
 from .diversion import plain_function
 from .intercept import Around, Interception, Listener, interception_of, listen
 
@@ -128,11 +128,11 @@ class Link:
 
     def admit(self, n: int) -> None:
         """Raise ``ValueError`` now if the monitor's settings do not suit ``n`` states."""
-        pipeline = self._recorder.pipeline
+        path = self._recorder.path
         # On a manifold, x has more numbers than there are states.
-        if pipeline.fx.space.plus is None and not pipeline.fx.quaternions:
-            pipeline.full_road.plan(n)
-            pipeline.settings.require_names_for(n)
+        if path.fx.space.plus is None and not path.fx.quaternions:
+            path.plan(n)
+            path.settings.require_names_for(n)
 
     def fx_arguments(self, call: Call) -> tuple[tuple[Any, ...], Mapping[str, Any]]:
         """Those of a ``predict`` call's arguments that ``fx`` takes."""

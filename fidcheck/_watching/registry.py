@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 from .._monitoring.alerts import log
 from .._probing.errors import describe
-from .._roads.locations import INTERNAL
+from .._steps.locations import INTERNAL
 from .link import Link
 
 

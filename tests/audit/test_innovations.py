@@ -5,7 +5,7 @@ from models import quiet
 from pytest import approx
 
 from fidcheck import watch
-from fidcheck._audit.innovations import Innovation, Window, judge_innovation
+from fidcheck._check.innovations import Innovation, Window, judge_innovation
 
 
 def measured(monitor, innovations, sensor=None):

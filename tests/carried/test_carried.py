@@ -224,15 +224,15 @@ def test_other_methods_are_carried_too(method):
     )
 
 
-def test_while_all_is_calm_it_costs_two_evaluations_of_its_own():
+@pytest.mark.parametrize(("scale", "spare"), [(0.01, 0), (1.0, 3)], ids=["in one pass", "always in doubt"])
+def test_while_all_is_calm_a_step_costs_about_the_evaluations_of_a_check(scale, spare):
     calls, monitor = [], quiet()
-    monitor.predict(counted := lambda x: calls.append(1) or swing(x), X0, P0, Q)
+    check(counted := lambda x: calls.append(1) or swing(x), X0, scale * P0, Q)
+    of_a_check = len(calls)
     calls.clear()
-    monitor.predict(counted, X0, P0, Q)
-    in_monitor = len(calls)
-    calls.clear()
-    check(counted, X0, P0, Q)
-    assert in_monitor <= len(calls) + 2
+    for _ in range(100):
+        monitor.predict(counted, X0, scale * P0, Q)
+    assert len(calls) / 100 <= of_a_check + spare
 
 
 def test_a_risk_within_its_sampling_error_of_the_limit_is_neither_flagged_nor_vouched_for():

@@ -35,7 +35,7 @@ class Counted:
         return self.calls - 13
 
 
-@pytest.mark.parametrize(("alpha", "calls"), [(1.0, 31), (0.1, 31), (1e-4, 44)])
+@pytest.mark.parametrize(("alpha", "calls"), [(1.0, 29), (0.1, 29), (1e-4, 29)])
 def test_a_gentle_model_needs_fewer_calls_than_55(alpha, calls):
     run = Counted(alpha)
     assert run.predict(5) == calls
@@ -71,13 +71,13 @@ def test_a_model_that_turns_harsh_is_measured_in_full_at_once(method, shape):
     assert values(run.monitor.last, names) == approx(values(expected, names), rel=1e-3, abs=1e-6)
 
 
-def test_a_curvature_that_grows_with_P_keeps_the_reduced_stencil():
+def test_a_curvature_that_grows_with_P_still_takes_one_pass():
     run = Counted()
     run.kf.P = 1e-2 * P0
     run.predict(3)
     first, calls = run.monitor.last.esmdole, {run.predict() for _ in range(120)}
-    assert (calls, run.monitor.last.esmdole > 10 * first) == ({31}, True)
-    # A shortcut may err by 1e-6 σ.
+    assert (calls, run.monitor.last.esmdole > 10 * first) == ({29}, True)
+    # One pass may err by 1e-6 σ.
     assert run.monitor.last.esmdole**0.5 == approx(check(orbit, *run.before).esmdole ** 0.5, abs=1e-6)
 
 

@@ -7,7 +7,7 @@ from models import quiet
 from test_limits import command
 
 from fidcheck import watch
-from fidcheck._roads import targets
+from fidcheck._steps import targets
 
 
 def run(kf, steps=20, **options):

@@ -1,0 +1,101 @@
+"""One step of a filter, once it has been read into arrays, and what an audit can find in it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot
+from .._measures.states import Labels
+from .._probing.propagation import Propagation
+from .._probing.space import Space
+from .._records.report import NoiseSource
+
+
+class Estimate(NamedTuple):
+    """A filter's state, and the way to add to it and subtract it."""
+
+    x: Array  # (n,)
+    P: Array  # (k, k)
+    eps: float  # the precision that P is stored in
+    shape: tuple[int, ...]  # in which the user has x
+    space: Space
+    coarse_type: np.dtype[np.generic] | None = None  # of x, unless that is float64
+
+    def plus(self, d: Array) -> Array:
+        moved: Array = self.x + d if self.space.plus is None else self.space.add(self.x, d[None], self.shape)[0]
+        return moved
+
+    def minus(self, a: Array, b: Array) -> Array:
+        """``a − b``, for two states, in the space of ``P``."""
+        difference = self.space.minus(a, b, self.shape)
+        return difference if difference.size == self.P.shape[0] else a - b
+
+
+class Shown(NamedTuple):
+    """The estimate that the filter has shown after its step. ``None`` stands for what an EKF would have."""
+
+    x: Array | None = None
+    P: Array | None = None
+    eps: float = 0.0
+    coarse_type: np.dtype[np.generic] | None = None
+
+
+# Gives a filter's sigma points, (N, n), and their weights in the mean and in the covariance.
+SigmaPoints = Callable[[], tuple[ArrayLike, ArrayLike, ArrayLike]]
+
+
+class Predict(NamedTuple):
+    """``x⁺ = f(x) + w``."""
+
+    before: Estimate
+    prior: SquareRoot  # of the P before
+    propagation: Propagation
+    after: Shown
+    labels: Labels
+    sigma_point: bool
+    sigma_points: SigmaPoints | None
+    outputs: Space
+    noise: NoiseSource
+
+
+class Update(NamedTuple):
+    """``z = h(x) + v``, and then ``x⁺ = x + K (z − h(x))``. It starts with the fields of a `Predict`."""
+
+    before: Estimate
+    prior: SquareRoot
+    propagation: Propagation
+    after: Shown
+    labels: Labels
+    sigma_point: bool
+    sigma_points: SigmaPoints | None
+    outputs: Space
+    # A gate has turned the measurement away, and left x and P as they were.
+    rejected: bool = False
+    # As far as the filter has shown them: its gain, z, the z that it expected, the innovation and its S.
+    K: ArrayLike | None = None
+    z: Array | None = None
+    expected: Array | None = None
+    innovation: Array | None = None
+    S: ArrayLike | None = None
+
+
+FilterStep = Predict | Update
+
+
+def linear_x(step: FilterStep) -> Array | None:
+    """``F x`` or ``H x``. Of a predict, that lacks any control input."""
+    claim = step.propagation.claim
+    return claim.matrix.dot(step.before.x) if claim and step.before.space.plus is None else None
+
+
+class Fault(NamedTuple):
+    """Without a ``cause`` it is a remark. Unless ``flagged``, it only counts once the carried check shows its harm."""
+
+    cause: str | None
+    reason: str
+    flagged: bool = False

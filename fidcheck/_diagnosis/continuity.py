@@ -1,0 +1,228 @@
+"""Work out what a filter has done to its ``x`` and ``P`` since its last step. docs/carried.md has the rules."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._check.filter_step import Estimate, Fault
+from .._check.tolerances import ASYMMETRY
+from .._check.transition import Transition, linear
+from .._math.arrays import Array, norm
+from .._math.lapack import identity, positive_root
+from .._math.square_root import SquareRoot, covariance_gap, factor
+from .._measures.states import Labels
+from .._probing.space import whole_turns
+from .._records.report import Kind
+from .correction import Correction, check_move
+from .covariance import Comparison, Departure, compare, describe, rounding_of, worth_comparing
+from .rounding import check_rounding
+from .slips import Arithmetic
+
+# A whitened gap below this never restarts the check: from a P that we inferred, and from one that we saw.
+_MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
+# A state has moved if it has by this many σ.
+_MOVED = 1e-3
+# A variance that is made this many times larger is given up, and not inflated.
+_GIVEN_UP = 100.0
+# A P whose correlations are this near those that we inferred is what the step left.
+_LEFT = 1e-4
+NO_PREDICT = "P grows between updates, and no predict was seen. Watch the code that does that too"
+
+
+class StepEnd(NamedTuple):
+    """How a filter's last step left it."""
+
+    step: int
+    kind: Kind
+    root: SquareRoot
+    # None where they were not shown, and for x where it cannot be inferred either.
+    x: Array | None
+    P: Array | None
+    # Where they were not shown: what they should follow from, and the whitened gap in P that is no fault.
+    arithmetic: Arithmetic | None = None
+    correction: Correction | None = None
+    allowance: float = 0.0
+    noise_declared: bool = True
+    # Where x is not known after a linear predict: F x, which lacks any control input.
+    uncontrolled: Array | None = None
+    # The x that the step started from.
+    x_before: Array | None = None
+
+    def has_shown(self, P: Array) -> bool:
+        """To the bit."""
+        return self.P is not None and self.P.tobytes() == P.tobytes()
+
+    def has_left(self, P: Array) -> bool:
+        """To within what a sigma-point filter, or another order of sums, may differ by."""
+        return self.has_shown(P) or self.root.is_root_of(P, _LEFT)
+
+
+class Change(NamedTuple):
+    """The error goes on through ``transition``, or as it is, unless there is a reason to ``restart``."""
+
+    root: SquareRoot
+    transition: Transition | None = None
+    fault: Fault | None = None
+    restart: str | None = None
+    # The error itself changes, and not only the P that it is whitened by.
+    remaps: bool = False
+
+
+def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
+    if last is not None and last.has_shown(now.P):
+        return last.root
+    if last is not None and last.P is None and not last.root.singular and last.root.is_root_of(now.P):
+        return last.root
+    rank = last.root.rank if last is not None and last.root.singular and len(last.root.S) == len(now.P) else None
+    return factor(now.P, "P", now.eps, asymmetry=ASYMMETRY, rank=rank)
+
+
+def change_of_P(
+    last: StepEnd,
+    now: Estimate,
+    root: SquareRoot,
+    kind: Kind,
+    first_P: Array,
+    labels: Labels,
+    limit: float,
+    has_predicted: bool,
+) -> Change:
+    """``kind`` is that of the step that starts from ``now``, and ``first_P`` the one that the track started with."""
+    if root is last.root:
+        return Change(root)
+    minor = _MINOR_IF_SEEN if last.P is not None else _MINOR_IF_INFERRED + last.allowance
+    if len(root.S) != len(last.root.S):
+        return _rearranged(last, now, root, minor, True) or Change(root, restart="the states were replaced")
+    M, in_null_space = root.whiten(last.root.S), root.reaches_null_space(last.root.S)
+    gap = covariance_gap(M)
+    if not in_null_space and not worth_comparing(gap, last.allowance):
+        return Change(root, Transition(M, M[:, :0], gap is None))
+
+    gap = np.zeros((0, 0)) if gap is None else gap
+    right, arithmetic = last.root.S.dot(last.root.S.T), last.arithmetic
+    sigma = last.root.sigma if arithmetic is None or arithmetic.K is None else arithmetic.prior.sigma[: len(right)]
+    comparison = compare(
+        now.P, right, gap, rounding_of(sigma, now.eps), arithmetic, last.allowance, last.kind == "update"
+    )
+    departure = comparison.departure
+    comparison = comparison.without_bound() if in_null_space else comparison
+    if arithmetic is None:
+        subject, limit = f"the P of step {last.step} was edited, and is not what that step left", math.inf
+    else:
+        subject = f"the P after step {last.step} is not {arithmetic.identity}"
+    fault = describe(comparison, subject, now.P, right, labels.states(len(right)), limit)
+
+    grows = (now.P.diagonal() > (1 + minor) * right.diagonal()).any() and comparison.slip is None
+    if grows and kind == "update" and not has_predicted and departure is not Departure.RESET:
+        return Change(root, restart=NO_PREDICT)
+    if not _is_an_edit_of_the_same_P(comparison, norm(gap), minor, in_null_space):
+        moved = _moved(last, now, root)
+        if change := _rearranged(last, now, root, minor, moved):
+            return change
+        if moved or _hides_a_predict(last, kind, comparison):
+            return Change(
+                root, restart="x and P were changed between steps, as by a predict that the monitor did not see"
+            )
+        if _is_given_up(now.P, right, first_P, comparison, in_null_space):
+            return Change(root, restart="P was changed between steps, so much that the filter starts again")
+    if in_null_space and departure is not Departure.ROUNDING:
+        return Change(root, None, fault, "P has lost a direction in which there was error")
+    if departure is Departure.RESET and root.rank == last.root.rank:
+        return Change(root, remaps=True)
+    if departure is Departure.LARGER and not last.noise_declared:
+        return Change(root, linear(M, positive_root(identity(len(M)) - M.dot(M.T))), remaps=True)
+    return Change(root, linear(M), fault)
+
+
+def _is_an_edit_of_the_same_P(comparison: Comparison, size: float, minor: float, in_null_space: bool) -> bool:
+    """Whether it is rounding, a known slip, a common factor, or only ``minor``."""
+    departure, most, least, slip = comparison
+    if departure is Departure.ROUNDING or (departure is Departure.SMALLER and slip is not None and not slip.fitted):
+        return True
+    is_scaled = most < least * (1 + minor) and departure is not Departure.RESET
+    return not in_null_space and (is_scaled or size < minor)
+
+
+def _hides_a_predict(last: StepEnd, kind: Kind, comparison: Comparison) -> bool:
+    """Between two updates, with no x to go by, a change of P that nothing explains is taken for one."""
+    unexplained = comparison.departure is Departure.SMALLER and comparison.slip is None
+    return unexplained and last.x is None and last.kind == kind == "update"
+
+
+def _is_given_up(P: Array, right: Array, first_P: Array, comparison: Comparison, in_null_space: bool) -> bool:
+    if comparison.slip is not None and comparison.departure is Departure.LARGER:
+        return False
+    made_diagonal = np.count_nonzero(P) <= len(right) < np.count_nonzero(right)
+    return bool(in_null_space or made_diagonal or comparison.least < 1 / _GIVEN_UP or np.array_equal(P, first_P))
+
+
+def change_of_x(last: StepEnd, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
+    """Rounding, or a known slip in an update whose result was not shown, and the whitened shift that it has made."""
+    right = last.uncontrolled if last.x is None else last.x
+    if now.coarse_type is not None and right is not None and last.x_before is not None:
+        names = labels.states(len(right))
+        if rounded := check_rounding(last.x_before, right, now.x, now.coarse_type, last.root, names, limit):
+            return rounded
+    if last.correction is None or last.x is None or len(now.x) != len(last.x) or np.array_equal(now.x, last.x):
+        return None, None
+    _, fault, shift = check_move(last.correction, now.x, labels, limit, edited=True)
+    return fault and fault._replace(reason=f"at step {last.step}, {fault.reason}"), shift
+
+
+def _moved(last: StepEnd, now: Estimate, root: SquareRoot) -> bool:
+    """Wrapping an angle does not count, and neither does setting an error state back to zero."""
+    if last.x is None:
+        return False
+    if len(last.x) != len(now.x):
+        return True
+    gap = now.minus(now.x, last.x)
+    moved = np.minimum(np.abs(gap), np.abs(gap - whole_turns(gap))) > _MOVED * root.sigma
+    return bool((moved & (now.x != 0) if len(gap) == len(now.x) else moved).any())
+
+
+def _rearranged(last: StepEnd, now: Estimate, root: SquareRoot, minor: float, moved: bool) -> Change | None:
+    """If a block of ``P`` has stayed as it was, in another place or beside other states."""
+    old = last.root.S.dot(last.root.S.T) if last.P is None else last.P
+    before, after = match_states(old, now.P, max(minor / 10, 1e3 * now.eps))
+    if not len(before):
+        return None
+    if len(old) == len(now.P) and np.array_equal(before, after):
+        # The same states in the same places: the others are new only if they have been cut loose and moved.
+        others = np.setdiff1d(np.arange(len(old)), after)
+        if not moved or not len(others) or now.P[np.ix_(others, after)].any():
+            return None
+    return Change(root, regression(last.root, root, before, after), remaps=True)
+
+
+def match_states(old: Array, new: Array, tolerance: float) -> tuple[Array, Array]:
+    """Indices into the ``old`` and the ``new`` covariance at which both have the same block."""
+    sigma = np.sqrt(np.abs(new.diagonal()))
+    close = tolerance * np.outer(sigma, sigma)
+    size = min(len(old), len(new))
+    if (np.abs(old[:size, :size] - new[:size, :size]) <= close[:size, :size]).all():
+        return np.arange(size), np.arange(size)
+    before: list[int] = []
+    after: list[int] = []
+    # Whether each new state could be each old one, given those that have been matched.
+    alike = np.abs(old.diagonal() - new.diagonal()[:, None]) <= close.diagonal()[:, None]
+    for i in range(len(new)):
+        if candidates := alike[i].nonzero()[0].tolist():
+            # Of states that look alike, the next in order is the likeliest.
+            j = next((j for j in candidates if not before or j > before[-1]), candidates[0])
+            alike[i:] &= np.abs(old[:, j] - new[i:, i, None]) <= close[i:, i, None]
+            alike[:, j] = False
+            before.append(j)
+            after.append(i)
+    return np.array(before, int), np.array(after, int)
+
+
+def regression(old: SquareRoot, new: SquareRoot, before: Array, after: Array) -> Transition:
+    """The matched states keep their errors. Each other new state is its regression on them, plus noise."""
+    kept = new.S[after]
+    block = factor(kept.dot(kept.T), "P")
+    now, then = block.whiten(kept), block.whiten(old.S[before])
+    return linear(now.T.dot(then), scipy.linalg.null_space(now) if block.rank else np.eye(new.rank))

@@ -1,0 +1,213 @@
+"""Check an update's mean: ``ν = z − h(x)``, wrapped, and ``x⁺ = x + K ν``."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._check.filter_step import Estimate, Fault, Update, linear_x
+from .._check.innovations import Innovation, innovation_of
+from .._check.tolerances import CURVATURE_MARGIN, SAME_X, SUSPECT_TURN
+from .._math.arrays import EPS, Array, as_square, norm
+from .._math.square_root import SquareRoot, cholesky_root
+from .._measures.moments import Moments
+from .._measures.states import Labels, listed
+from .._probing.expansion import Expansion
+from .._probing.space import whole_turns
+from .allowance import Allowance, magnification
+from .outcome import Outcome
+
+# An innovation that is cut short of this many σ was not clipped on purpose.
+_LEAST_CLIP = 0.5
+# An innovation is a whole turn if it is within this many σ of one, and those are less than a radian.
+_TURN_MARGIN = 5.0
+# The sum x + K ν may be off by this many of its last places.
+_PLACES = 8.0
+
+
+class Correction(NamedTuple):
+    """An update's move from ``before``, as it should be."""
+
+    before: Estimate
+    K: Array
+    innovation: Array  # the right one
+    plain: Array | None  # z − h(x) without any wrapping, if that differs
+    sigma: Array  # of each component of the innovation
+    root: SquareRoot  # of the new P
+    # What the filter may miss by, in σ, as it has rounding or sigma points.
+    allowance: float
+
+    def target(self, innovation: Array) -> Array:
+        return self.before.plus(self.K.dot(innovation))
+
+    def new_x(self) -> Array:
+        return self.target(self.innovation)
+
+
+class Move(NamedTuple):
+    """The innovation that the filter used, and by how much a slip has misplaced its new ``x``, whitened."""
+
+    innovation: Array
+    fault: Fault | None = None
+    shift: Array | None = None
+
+
+def check_innovation(correction: Correction, used: Array, limit: float) -> Move:
+    """The filter has shown its innovation."""
+    right, sigma = correction.innovation, correction.sigma
+    gap = used - right
+    if not np.count_nonzero(gap):
+        return Move(used)
+    if norm(gap / sigma) <= SAME_X * (1 + norm(right / sigma)) + correction.allowance or _clipped(correction, used):
+        return Move(used)
+    k = int(np.abs(gap / sigma).argmax())
+    if np.allclose(gap, whole_turns(gap), 0, SAME_X * sigma[k]):
+        if abs(used[k]) < abs(right[k]):
+            return Move(used)
+        reason = (
+            f"the innovation of z[{k}] is {used[k]:.3g}, as that angle is not wrapped: it should be {right[k]:.3g}. "
+            "Wrap z − h(x) to ±π; filterpy takes a residual function for that"
+        )
+    else:
+        guess = "Its sign is wrong" if norm((used + right) / sigma) < SAME_X * norm(right / sigma) else _STALE
+        reason = f"the innovation is not z − h(x): that of z[{k}] is {used[k]:.3g}, not {right[k]:.3g}. {guess}"
+    shift = correction.root.whiten_vector(correction.K.dot(gap))
+    return Move(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
+
+
+def check_move(correction: Correction, x: Array, labels: Labels, limit: float, *, edited: bool = False) -> Move:
+    """The filter has shown its new ``x``. If the user may have ``edited`` that since, only a known slip counts."""
+    right, root = correction.innovation, correction.root
+    tolerance = SAME_X + correction.allowance
+
+    def miss(innovation: Array) -> Array:
+        gap = correction.before.minus(x, correction.target(innovation))
+        if norm(gap) > math.pi:
+            # A state may have been wrapped since, without the monitor knowing it for an angle.
+            gap = gap - whole_turns(gap) * (np.abs(gap - whole_turns(gap)) < SAME_X * root.sigma)
+        return root.whiten_vector(gap)
+
+    shift = miss(right)
+    if norm(shift) <= tolerance:
+        return Move(right)
+    tolerance += SAME_X * norm(shift)
+    for other in (right - whole_turns(right), correction.plain):
+        if other is not None and norm(miss(other)) <= tolerance:
+            return check_innovation(correction, other, limit)
+    if norm(miss(-right)) <= tolerance:
+        how = "It is what comes out if the sign of K ν, or of ν = z − h(x), is wrong"
+    elif edited:
+        return Move(right)
+    elif norm(miss(0 * right)) <= tolerance:
+        how = "It is what comes out if x is never corrected"
+    elif (used := _used(correction, shift)) is not None and _clipped(correction, used):
+        return Move(used)
+    else:
+        how = _STALE
+    k, names = int((np.abs(root.S.dot(shift)) / root.scale).argmax()), labels.states(len(root.S))
+    reason = f"the new x is not x + K (z − h(x)): it lies {norm(shift):.2g} σ away, mostly in {names[k]}. {how}"
+    return Move(right, Fault("innovation", reason, norm(shift) > limit), shift)
+
+
+_STALE = "Check that h is evaluated at the latest x, and not at one from before a predict or an earlier update"
+
+
+def _used(correction: Correction, shift: Array) -> Array | None:
+    """The innovation that would have given the filter's move, if there is one."""
+    right, gain = correction.innovation, correction.root.whiten(correction.K)
+    for columns in (right[:, None], np.diag(correction.sigma)):
+        fit = np.linalg.lstsq(gain.dot(columns), shift, rcond=None)[0]
+        if norm(gain.dot(columns.dot(fit)) - shift) <= SAME_X * norm(shift) + correction.allowance:
+            used: Array = right + columns.dot(fit)
+            return used
+    return None
+
+
+def _clipped(correction: Correction, used: Array) -> bool:
+    """Whether ``used`` is the innovation with its large components, or all of it, cut short."""
+    right, used = correction.innovation / correction.sigma, used / correction.sigma
+    cut = np.abs(used - right) > SAME_X * (1 + np.abs(right))
+    shorter = (used * right >= 0) & (np.abs(used) <= np.abs(right))
+    return bool(shorter[cut].all()) and norm(used[cut]) >= _LEAST_CLIP
+
+
+def unwrapped_hint(z: Array, innovation: Array, sigma: Array) -> str:
+    """A sentence for an innovation that is a whole turn off, or none."""
+    margin = _TURN_MARGIN * sigma
+    # A range can be 6.3 m off too. An angle and its expected value both lie at an end of (−π, π) or of (0, 2π).
+    ends = np.stack([z, z - innovation])
+    at_an_end = (np.abs(ends - whole_turns(2 * ends) / 2) < margin) & (np.abs(ends) < math.tau + margin)
+    turned = np.flatnonzero((np.abs(np.abs(innovation) - math.tau) < margin) & at_an_end.all(axis=0) & (margin < 1))
+    if not len(turned):
+        return ""
+    names = listed([f"z[{k}]" for k in turned])
+    return f" {names} is off by 2π: wrap that angle in z − h(x), and declare it with z_angles={turned.tolist()}."
+
+
+def correction_of(step: Update, expansion: Expansion, outcome: Outcome, allowance: Allowance) -> Correction | None:
+    """``None`` without the measurement."""
+    z, expected, K, model = step.z, _expected(step, expansion), outcome.arithmetic.K, step.propagation.model
+    if z is None or expected is None or K is None:
+        return None
+    if z.size != expected.size:
+        raise ValueError(f"z has {len(z)} numbers, but the model gives {len(expected)}")
+    right = step.outputs.minus(z, expected, z.shape if model is None else model.output_shape)
+    plain = None if step.outputs.flat or right.size != z.size else z - expected
+    root, sigma, x = outcome.root, expansion.root.scale, step.before.x
+    eps = max(step.after.eps, step.before.eps, EPS if model is None else model.eps)
+    slack = _PLACES * (expansion.white_noise + (eps * root.in_sigmas(x) if x.shape == root.sigma.shape else 0.0))
+    if _hides_its_gain_or_mean(step):
+        unsure = allowance.of_mean + CURVATURE_MARGIN * expansion.jacobian_error
+        slack += unsure and unsure * (1 + magnification(outcome.covariances(expansion.root))) ** 2 * (
+            1 + norm(right / sigma)
+        )
+    return Correction(step.before, K, right, plain, sigma, root, slack)
+
+
+def audit_move(step: Update, correction: Correction | None, gain_known: bool, limit: float) -> Move | None:
+    """Check the innovation and the new ``x``, as far as the filter has shown them."""
+    used, x = step.innovation, step.after.x
+    if correction is None:
+        return None if used is None else Move(used)
+    move = Move(correction.innovation)
+    if used is not None and used.size == correction.innovation.size:
+        move, correction = check_innovation(correction, used, limit), correction._replace(innovation=used)
+    if move.fault or x is None or not gain_known or is_folded_in(step):
+        return move
+    return check_move(correction, x, step.labels, limit)
+
+
+def is_folded_in(step: Update) -> bool:
+    """An error state that is zero before and after has been folded into the full state."""
+    return step.after.x is not None and not (np.count_nonzero(step.after.x) or np.count_nonzero(step.before.x))
+
+
+def innovation_for(step: Update, expansion: Expansion, moments: Moments, used: Array) -> Innovation | None:
+    root = expansion.root
+    if used.shape != root.sigma.shape or not root.rank:
+        return None
+    root = covariance_of_z(step, root, moments)
+    innovation = innovation_of(used, root, not step.rejected)
+    if innovation.nis < SUSPECT_TURN or step.z is None or step.z.shape != used.shape:
+        return innovation
+    return innovation._replace(hint=unwrapped_hint(step.z, used, root.scale))
+
+
+def _expected(step: Update, expansion: Expansion) -> Array | None:
+    expected = expansion.derivatives.value if step.expected is None else step.expected
+    return linear_x(step) if expected is None else expected
+
+
+def _hides_its_gain_or_mean(step: Update) -> bool:
+    """The filter's own are then not quite those that are taken here."""
+    return step.K is None or (step.sigma_point and step.expected is None)
+
+
+def covariance_of_z(step: Update, root: SquareRoot, moments: Moments) -> SquareRoot:
+    """The root of ``S``, to which sigma points add the model's curvature: the filter's own, if that is a covariance."""
+    if not step.sigma_point or root.singular:
+        return root
+    own = None if step.S is None else cholesky_root(as_square(step.S, len(root.S), "S"))
+    return own or cholesky_root(root.S.dot(moments.C).dot(root.S.T)) or root

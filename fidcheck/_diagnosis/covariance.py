@@ -1,0 +1,111 @@
+"""Compare the ``P`` that a filter has with the one that its own matrices give."""
+
+from __future__ import annotations
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from .._check.filter_step import Fault
+from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP
+from .._math.arrays import Array, norm
+from .._math.lapack import eigenvalues
+from .slips import Arithmetic, Slip, name_slip
+
+# A reset turns P a little: by less than this in any correlation, and with this little change of volume for its size.
+_RESET_TURN, _RESET_VOLUME = 0.5, 0.2
+
+
+class Departure(Enum):
+    ROUNDING = auto()
+    CURVATURE = auto()  # what sigma points add on purpose
+    LARGER = auto()
+    RESET = auto()  # an error-state filter has turned P into the frame of its new estimate
+    SMALLER = auto()
+
+
+class Comparison(NamedTuple):
+    departure: Departure
+    # The largest ratio of the right variance to the filter's, in any direction, and the least.
+    most: float = 1.0
+    least: float = 1.0
+    slip: Slip | None = None
+
+    def without_bound(self) -> Comparison:
+        """Where the right P has variance in a direction in which the filter's has none."""
+        return self._replace(most=math.inf) if self.departure is Departure.SMALLER else self
+
+
+def is_only_curvature(gap: Array, allowance: float) -> bool:
+    """Whether a whitened gap is within the ``allowance``, and too small for any slip to be certain."""
+    return norm(gap) < min(allowance, CERTAIN_GAP)
+
+
+def compare(
+    P: Array,
+    right: Array,
+    gap: Array,
+    rounding: Array,
+    arithmetic: Arithmetic | None,
+    allowance: float,
+    after_update: bool,
+) -> Comparison:
+    """``gap`` is ``right``, whitened by ``P``, less the identity.
+
+    ``rounding`` is what each entry of ``P`` may be off by, and ``allowance`` the whitened gap that curvature explains.
+    """
+    size, excess = norm(gap), P - right
+    if (np.abs(excess) <= rounding).all():
+        return Comparison(Departure.ROUNDING)
+    spectrum = 1 + eigenvalues(gap) if gap.size else np.ones(1)
+    least, most = float(spectrum[0]), float(spectrum[-1])
+    slip = None if arithmetic is None else name_slip(arithmetic, P)
+    # With one state, curvature can match a slip by chance.
+    certain = slip is not None and not slip.fitted and len(P) > 1 and most > 1 + CERTAIN_GAP
+    if size < allowance and not certain:
+        return Comparison(Departure.CURVATURE)
+    no_variance_is_less = excess.diagonal().min() >= -rounding.diagonal().max()
+    if no_variance_is_less and most - 1 <= NEGLIGIBLE_GAP + allowance + 1e-3 * size:
+        return Comparison(Departure.LARGER, most, least, slip)
+    if after_update and slip is None and _is_slightly_turned(excess, right, spectrum):
+        return Comparison(Departure.RESET)
+    return Comparison(Departure.SMALLER, most, least, slip)
+
+
+def _is_slightly_turned(excess: Array, right: Array, spectrum: Array) -> bool:
+    """A turn changes the shape of an ellipsoid far more than its volume."""
+    sigma = np.sqrt(right.diagonal())
+    if spectrum[0] <= 0 or not (np.abs(excess) <= _RESET_TURN * np.outer(sigma, sigma)).all():
+        return False
+    return abs(float(np.log(spectrum).sum())) < _RESET_VOLUME * norm(np.log(spectrum))
+
+
+def worth_comparing(gap: Array | None, tolerance: float = 0.0) -> bool:
+    return gap is not None and norm(gap) > NEGLIGIBLE_GAP + tolerance
+
+
+def rounding_of(sigma: Array, eps: float) -> Array:
+    """Of a ``P`` that is a sum of terms with this ``sigma``, which may be far larger than itself."""
+    rounding: Array = 64 * len(sigma) * eps * np.outer(sigma, sigma)
+    return rounding
+
+
+def describe(
+    comparison: Comparison, subject: str, P: Array, right: Array, names: list[str], limit: float
+) -> Fault | None:
+    """``subject`` says which identity fails. ``limit`` is the σ by which a slip may misplace the state."""
+    departure, most, least, slip = comparison
+    how = "" if slip is None else f" It is what comes out if {slip.text}."
+    if departure is Departure.LARGER and least < 1 - CERTAIN_GAP:
+        return Fault(None, f"{subject}, but larger, which makes the filter pessimistic.{how}".removesuffix("."))
+    if departure is not Departure.SMALLER:
+        return None
+    sigma = np.sqrt(np.maximum(right.diagonal(), P.diagonal()))
+    scale = np.where(sigma > 0, sigma, np.inf)
+    i, j = sorted(np.unravel_index((np.abs(P - right) / scale / scale[:, None]).argmax(), P.shape))
+    entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
+    reason = f"{subject}: P[{i}, {j}], {entry}, is {P[i, j]:.6g}, where it should be {right[i, j]:.6g}.{how}"
+    certain = slip is not None and most > 1 + CERTAIN_GAP and limit < math.inf
+    return Fault("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)

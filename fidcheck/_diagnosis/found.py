@@ -1,0 +1,110 @@
+"""What a step has come to, whether in one pass or by a diagnosis."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._carried.error import CarriedError
+from .._check.filter_step import Fault, FilterStep, Update, linear_x
+from .._check.innovations import Innovation
+from .._math.arrays import Array
+from .._math.square_root import SquareRoot
+from .._measures.diagnosis import Diagnosis
+from .continuity import StepEnd
+from .correction import Correction
+from .slips import Arithmetic
+
+
+class Trouble(NamedTuple):
+    """What only a diagnosis can find."""
+
+    diagnosis: Diagnosis = Diagnosis()
+    faults: tuple[Fault, ...] = ()
+    # For the record's reason, should it have no other.
+    remark: str | None = None
+    # Why the true error reaches where the new P allows none, should it do so.
+    unbounded_by: str = "nonlinearity"
+    is_unbounded: bool = False
+
+
+NO_TROUBLE = Trouble()
+
+
+class Result(NamedTuple):
+    """How a step leaves the filter and its error."""
+
+    end: StepEnd
+    error: CarriedError
+    # Of the new P, before any reset of an error state.
+    root: SquareRoot
+    # The Jacobian and the noise's root in the user's units, and the change of x.
+    matrix: Array
+    N: Array
+    change: Array | None
+    # Of an update: the innovation that it has used, and the one that it should have.
+    innovation: Innovation | None = None
+    right: Array | None = None
+    # The whitened size of the gap in P.
+    gap: float = 0.0
+
+
+class Found(NamedTuple):
+    # The record's measures, with what belongs to them. It is empty for a step that `every` has skipped.
+    fields: dict[str, Any]
+    # None where a residual has fewer components than the state, which leaves nothing to carry on with.
+    result: Result | None
+    # The size of the model's output, and the rms, in σ of the new state, of what linearisation has left out.
+    outputs: int
+    curvature: float = 0.0
+    trouble: Trouble = NO_TROUBLE
+
+
+def end_of(
+    step: FilterStep,
+    index: int,
+    root: SquareRoot,
+    value: Array | None,
+    arithmetic: Arithmetic | None,
+    correction: Correction | None,
+    allowance: float,
+) -> StepEnd:
+    """What the filter has not shown is taken to be what an EKF would have. ``value`` is the model's at the mean."""
+    (x, P), before = step.after[:2], step.before.x
+    # Only what was not shown has to be checked when the next step shows it.
+    arithmetic, allowance = (arithmetic, allowance) if P is None else (None, 0.0)
+    if type(step) is Update:
+        correction = correction if x is None else None
+        x = x if correction is None else correction.new_x()
+        return StepEnd(index, "update", root, x, P, arithmetic, correction, allowance, True, None, before)
+    x, declared = value if x is None else x, P is not None or step.propagation.noise.given
+    return StepEnd(
+        index,
+        "predict",
+        root,
+        x,
+        P,
+        arithmetic,
+        None,
+        allowance,
+        declared,
+        linear_x(step) if x is None else None,
+        before,
+    )
+
+
+def change_in_a_predict(step: FilterStep, end: StepEnd) -> Array | None:
+    x, before = end.uncontrolled if end.x is None else end.x, step.propagation.mean[: step.before.x.size]
+    change = step.before.minus(x, before) if x is not None and x.shape == before.shape else None
+    return change if change is not None and change.shape == end.root.sigma.shape else None
+
+
+def in_users_units(step: FilterStep, J: Array, N: Array) -> tuple[Array, Array]:
+    """The Jacobian ``J``, which is along the prior's root, and the noise's root."""
+    prior, claim = step.prior, step.propagation.claim
+    if claim is not None and claim.matrix.shape == (J.shape[0], prior.S.shape[0]):
+        return claim.matrix, N
+    # A model may take its noise as further inputs.
+    noise = np.concatenate([N, J[:, prior.rank :]], axis=1) if J.shape[1] > prior.rank else N
+    return prior.weights(J[:, : prior.rank].T).T, noise

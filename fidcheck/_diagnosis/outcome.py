@@ -1,0 +1,183 @@
+"""What the filter made of a step: its new covariance, and the map from its old error to its new one.
+
+It is `check_covariances`, for a step that may have a singular P, a wrong Jacobian or a noise that is not declared.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._check.check import Covariances, check_covariances, kalman_gain
+from .._check.filter_step import FilterStep, Predict, Shown, Update
+from .._check.tolerances import ASYMMETRY, SAME_MEAN
+from .._math.arrays import Array, all_finite, as_shape, norm, require_finite
+from .._math.square_root import CovarianceError, SquareRoot, factor
+from .._probing.errors import Uncheckable
+from .._probing.expansion import Expansion
+from .slips import Arithmetic, name_slip
+
+
+class Outcome(NamedTuple):
+    """The new error is ``G y + ½ H[y, y] + N w − shift``, for ``y`` along the old root. All is whitened by ``root``."""
+
+    root: SquareRoot
+    G: Array
+    H: Array | None
+    N: Array
+    shift: Array | None
+    mismatch: Array | None  # G less what the filter's Jacobian makes it
+    gap: Array | None  # the covariance that the filter's own matrices give, less the identity
+    # An EKF's mean less the model's, whitened by LinCov's root.
+    offset: Array | None
+    in_null_space: bool  # the true error reaches where the new P allows none
+    arithmetic: Arithmetic
+
+    def covariances(self, output: SquareRoot) -> Covariances:
+        return Covariances(output, self.root, self.arithmetic.K, self.G, self.N, self.gap)
+
+    def to_state(self, B: Array) -> Array:
+        """Errors of the model's output, (m, N), as whitened errors of the new state."""
+        return self.covariances(self.root).to_state(B)
+
+
+class _ErrorMap(NamedTuple):
+    """The terms of an `Outcome`, in the state's own units, and ``G`` as the filter's Jacobian has it."""
+
+    G: Array
+    claimed_G: Array
+    H: Array | None
+    N: Array
+    shift: Array | None
+
+
+def find_outcome(step: FilterStep, expansion: Expansion) -> Outcome | None:
+    """``None`` if a residual has fewer components than the state, which leaves nothing to carry on with."""
+    if isinstance(step, Update):
+        # A fault in P comes first, as it is what makes x not finite.
+        outcome = update_outcome(step, expansion)
+        _require_finite_x(step.after, ": pass None for a missing measurement")
+        return outcome
+    _require_finite_x(step.after, "")
+    model, P, outputs = step.propagation.model, step.after.P, expansion.J.shape[0]
+    if model is not None and model.inputs.plus is None and model.size != outputs:
+        return None
+    if P is not None and P.shape[0] != outputs:
+        raise ValueError(f"the new P is {len(P)} × {len(P)}, but the model has {outputs} outputs")
+    return _predict_outcome(step, expansion)
+
+
+def _predict_outcome(step: Predict, expansion: Expansion) -> Outcome:
+    propagation, root, declared = step.propagation, expansion.root, step.noise == "declared"
+    claimed = _claimed_J(expansion) if declared else expansion.J
+    arithmetic = Arithmetic(propagation.prior, claimed, expansion.N, None, propagation.claim)
+    shift, offset = _displacement(step, expansion, step.after.x)
+    if step.after.P is not None and declared:
+        root = _shown_root(step.after, arithmetic, root.rank if root.singular else None)
+    error_map = _ErrorMap(expansion.J, claimed, expansion.H, expansion.N, shift)
+    return _whitened(step, expansion, error_map, root, offset, arithmetic)
+
+
+def update_outcome(step: Update, expansion: Expansion) -> Outcome:
+    # An augmented model's inputs are the state and then the noise.
+    inputs, J, claimed = step.propagation.prior, expansion.J, _claimed_J(expansion)
+    S = inputs.S[: step.prior.S.shape[0]]
+    K = _gain(step, expansion, claimed, S)
+    arithmetic = Arithmetic(inputs, claimed, expansion.N, K, step.propagation.claim)
+    claimed_G, N = arithmetic.columns()
+    root = _updated_root(step, expansion, arithmetic, K)
+    surprise, offset = _displacement(step, expansion, step.expected)
+    G, H = claimed_G if claimed is J else S - K.dot(J), None if expansion.H is None else -K.dot(expansion.H)
+    error_map = _ErrorMap(G, claimed_G, H, N, None if surprise is None else -K.dot(surprise))
+    return _whitened(step, expansion, error_map, root, offset, arithmetic)
+
+
+def _gain(step: Update, expansion: Expansion, claimed: Array, S: Array) -> Array:
+    shape = S.shape[0], claimed.shape[0]
+    if step.rejected:
+        return np.zeros(shape)
+    if step.K is None:
+        return kalman_gain(expansion.root, claimed, S)
+    return require_finite(as_shape(step.K, shape, "K"), "K")
+
+
+def _updated_root(step: Update, expansion: Expansion, arithmetic: Arithmetic, K: Array) -> SquareRoot:
+    prior, noiseless = step.prior, expansion.root.rank - expansion.N.shape[1]
+    # Each direction that is measured without noise takes one from the rank.
+    lost = noiseless if noiseless > 0 and step.propagation.prior is prior and K.any() else 0
+    if step.after.P is None:
+        return arithmetic.root(exact=lost > 0)
+    if not lost:
+        return _shown_root(step.after, arithmetic, prior.rank if prior.singular else None)
+    if step.sigma_point:
+        raise CovarianceError(
+            "R is singular, which leaves P without a Cholesky factor for the next sigma points. "
+            "Give every measurement some variance"
+        )
+    return _shown_root(step.after, arithmetic, prior.rank - lost, prior.sigma)
+
+
+def _shown_root(after: Shown, arithmetic: Arithmetic, rank: int | None, sigma: Array | None = None) -> SquareRoot:
+    assert after.P is not None
+    try:
+        return factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY, rank=rank, sigma=sigma)
+    except CovarianceError as error:
+        slip = name_slip(arithmetic, after.P) if all_finite(after.P) else None
+        raise error if slip is None else CovarianceError(f"{error}. It is what comes out if {slip.text}") from None
+
+
+def _claimed_J(expansion: Expansion) -> Array:
+    claimed = expansion.propagation.claimed_J
+    return expansion.J if expansion.mismatch is None or claimed is None else claimed
+
+
+def _require_finite_x(after: Shown, hint: str) -> None:
+    if after.x is not None and not all_finite(after.x):
+        raise Uncheckable(f"the filter's new x is not finite{hint}")
+
+
+def _displacement(step: FilterStep, expansion: Expansion, point: Array | None) -> tuple[Array | None, Array | None]:
+    """``point − g(mean)``, and the same whitened unless the filter has sigma points. Rounding gives ``None``."""
+    model, value = step.propagation.model, expansion.derivatives.value
+    if point is None or model is None or value is None:
+        return None, None
+    if point.size != value.size:
+        raise ValueError(f"{model.name} returns {len(value)} values, but the filter has {len(point)}")
+    difference = model.minus(point, value)
+    if step.sigma_point:
+        return difference, None
+    white = expansion.root.whiten_vector(difference)
+    return (difference, white) if norm(white) > SAME_MEAN + 10 * expansion.white_noise else (None, None)
+
+
+def _whitened(
+    step: FilterStep,
+    expansion: Expansion,
+    terms: _ErrorMap,
+    root: SquareRoot,
+    offset: Array | None,
+    arithmetic: Arithmetic,
+) -> Outcome:
+    in_null_space = expansion.in_null_space or (
+        root.singular and _reaches_null_space(step, expansion, terms, root, arithmetic.K)
+    )
+    linear = check_covariances((terms.claimed_G, terms.N), arithmetic.K, expansion.root, root)
+    claimed, N, H = linear.G, linear.N, None if terms.H is None else root.whiten(terms.H)
+    G = claimed if terms.claimed_G is terms.G else root.whiten(terms.G)
+    shift = None if terms.shift is None else root.whiten_vector(terms.shift)
+    gap = (
+        None
+        if step.after.P is None or linear.gap is None or norm(linear.gap) <= step.propagation.least_gap
+        else linear.gap
+    )
+    return Outcome(root, G, H, N, shift, None if claimed is G else G - claimed, gap, offset, in_null_space, arithmetic)
+
+
+def _reaches_null_space(
+    step: FilterStep, expansion: Expansion, terms: _ErrorMap, root: SquareRoot, K: Array | None
+) -> bool:
+    noise, gains = expansion.derivatives.noise, expansion.derivatives.gains
+    error = np.zeros(len(expansion.J)) if noise is None else noise * max(gains)
+    error = error if K is None else np.abs(K).dot(error) + 1e-7 * step.prior.sigma
+    return any(root.reaches_null_space(part, error) for part in (terms.G, terms.N, terms.H) if part is not None)

@@ -1,0 +1,52 @@
+"""A state that is stored in too coarse a type, so that a step's change is lost."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._check.filter_step import Fault
+from .._math.arrays import Array, norm
+from .._math.square_root import SquareRoot
+
+ROUNDED = "cannot hold a step's change"
+# A sum in floating point may be off by a few of its last places.
+_PLACES = 4.0
+# Rounding by fewer σ than this is not followed.
+_NEGLIGIBLE = 1e-3
+
+
+def coarse_type(x: object) -> np.dtype[np.generic] | None:
+    """The type of an array, if that is an integer or has fewer digits than float64."""
+    dtype = getattr(x, "dtype", None)
+    return dtype if isinstance(dtype, np.dtype) and (dtype.kind in "iu" or dtype.char in "ef") else None
+
+
+def check_rounding(
+    before: Array,
+    right: Array,
+    stored: Array,
+    dtype: np.dtype[np.generic],
+    root: SquareRoot,
+    names: list[str],
+    limit: float,
+) -> tuple[Fault, Array] | None:
+    """If ``stored`` is the ``right`` new x but for its type: the fault, and the whitened shift that it has made."""
+    if not before.shape == right.shape == stored.shape == root.sigma.shape:
+        return None
+    whole = dtype.kind in "iu"
+    quantum = np.ones(len(stored)) if whole else np.abs(np.spacing(stored.astype(dtype))).astype(float)
+    miss = np.where(np.abs(stored - right) <= quantum * (1 if whole else _PLACES), stored - right, 0.0)
+    shift = root.whiten_vector(miss)
+    if not norm(shift) > _NEGLIGIBLE:
+        return None
+    in_sigmas = np.abs(miss) / root.scale
+    k = int(in_sigmas.argmax())
+    if whole:
+        what, advice = f"an integer type, {dtype}", "Make x an array of floats, as in np.array([0.0, 3.0])"
+    else:
+        what, advice = f"type {dtype}", "Use float64, or shift the origin"
+    reason = (
+        f"x is of {what}, which {ROUNDED}: {names[k]} should have moved by {right[k] - before[k]:.3g}, but has by "
+        f"{stored[k] - before[k]:.3g}, as it only has steps of {quantum[k]:.3g} there. {advice}"
+    )
+    return Fault("model", reason, bool((in_sigmas * (stored == before)).max() > limit)), shift

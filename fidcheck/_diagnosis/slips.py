@@ -1,0 +1,113 @@
+"""The usual ways to get the line for ``P`` wrong, tried one by one against what a filter made."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._check.check import new_columns
+from .._math.arrays import Array, norm, square_norm
+from .._math.lapack import identity
+from .._math.square_root import SquareRoot, from_columns
+from .._probing.propagation import Claim
+
+# A slip reproduces a P if it leaves no more than this share of its departure from the right one.
+_LEFT = 0.02
+# A later candidate is preferred if it leaves this many times less, and the earlier one leaves more than rounding.
+_CLOSER, _ROUNDING = 10.0, 1e-4
+
+
+class Arithmetic(NamedTuple):
+    """The matrices from which a step's new ``P`` should follow."""
+
+    prior: SquareRoot
+    J: Array  # the filter's F or H, along the prior's root
+    N: Array  # the root of Q or R
+    K: Array | None
+    claim: Claim | None
+
+    @property
+    def identity(self) -> str:
+        return "F P Fᵀ + Q" if self.K is None else "(I − K H) P (I − K H)ᵀ + K R Kᵀ"
+
+    def columns(self) -> tuple[Array, Array]:
+        """A root of each of the two terms of `identity`."""
+        return new_columns(self.prior.S[: len(self.J if self.K is None else self.K)], self.J, self.N, self.K)
+
+    def root(self, exact: bool) -> SquareRoot:
+        """Of the new ``P``. An ``exact`` measurement leaves only rounding in the directions that it has measured."""
+        floor = 1e-9 * self.prior.sigma[: len(self.J if self.K is None else self.K)] if exact else 0.0
+        return from_columns(np.concatenate(self.columns(), axis=1), floor)
+
+    def terms(self) -> tuple[Array, Array]:
+        G, N = self.columns()
+        return G @ G.T, N @ N.T
+
+
+class Slip(NamedTuple):
+    text: str  # completes "It is what comes out if …"
+    # It has a free factor, so a match is weaker evidence.
+    fitted: bool = False
+
+
+def name_slip(arithmetic: Arithmetic, new_P: Array) -> Slip | None:
+    moved, noise = arithmetic.terms()
+    sigma = np.sqrt((moved + noise).diagonal())
+    scale = np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
+    departure = norm((new_P - moved - noise) / scale)
+
+    def factor_of(term: Array, others: Array) -> float:
+        return float(np.vdot((new_P - others) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
+
+    best, bound = None, _LEFT * departure
+    for slip, P in _candidates(arithmetic, moved, noise, factor_of):
+        if P.shape == new_P.shape and (left := norm((new_P - P) / scale)) < bound:
+            best, bound = slip, left / _CLOSER
+            if left < _ROUNDING * departure:
+                break
+    return best
+
+
+def _candidates(
+    arithmetic: Arithmetic, moved: Array, noise: Array, factor_of: Callable[[Array, Array], float]
+) -> Iterator[tuple[Slip, Array]]:
+    prior, J, N, K, claim = arithmetic
+    first, second = ("F P Fᵀ", "Q") if K is None else ("(I − K H) P (I − K H)ᵀ", "K R Kᵀ")
+    yield Slip(f"{second} is left out"), moved
+    yield Slip(f"{second} is subtracted"), moved - noise
+    P, jacobian = prior.S @ prior.S.T, prior.weights(J.T).T if claim is None else claim.matrix
+    if len(P) == len(moved) == jacobian.shape[1]:
+        yield from _of_a_predict(jacobian, P, noise) if K is None else _of_an_update(jacobian, P, N @ N.T, K)
+    yield Slip("only its diagonal is kept"), np.diag((moved + noise).diagonal())
+    if (c := factor_of(noise, moved)) > 0:
+        yield Slip(f"{second} is scaled by {c:.3g}", True), moved + c * noise
+    for name, term, others in [(first, moved, noise), ("all of it", moved + noise, 0 * noise)]:
+        if (c := factor_of(term, others)) > 0:
+            fading = f", which is a fading factor of {c**0.5:.3g}" * (c > 1)
+            yield Slip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + others
+
+
+def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[Slip, Array]]:
+    yield Slip("F is transposed, as in F.T @ P @ F"), F.T @ P @ F + Q
+    yield Slip("the second F is not transposed"), F @ P @ F + Q
+    yield Slip("* is written for @"), F * P * F.T + Q
+    yield Slip("P is not moved by F at all"), P + Q
+    yield Slip("P is left as it was"), P
+    yield Slip("Q is added before F is applied"), F @ (P + Q) @ F.T
+    yield Slip("Q is squared"), F @ P @ F.T + Q * Q
+
+
+def _of_an_update(H: Array, P: Array, R: Array, K: Array) -> Iterator[tuple[Slip, Array]]:
+    A = identity(len(P)) - K @ H
+    optimal = "which only holds for the optimal gain. Use Joseph's form"
+    yield Slip(f"it is taken as (I − K H) P, {optimal}"), A @ P
+    yield Slip(f"it is taken as (I − K H) P and made symmetric, {optimal}"), (A @ P + P @ A.T) / 2
+    yield Slip(f"it is taken as P − K S Kᵀ, {optimal}"), P - K @ (H @ P @ H.T + R) @ K.T
+    yield Slip("P is left as it was"), P
+    yield Slip("the sign of K H is wrong"), P + K @ H @ P
+    yield Slip("* is written for @"), A * P
+    yield Slip("I − K H is transposed"), A.T @ P @ A + K @ R @ K.T
+    yield Slip("the second I − K H is not transposed"), A @ P @ A + K @ R @ K.T
+    yield Slip("it is taken as P − K R Kᵀ, with R in place of S"), P - K @ R @ K.T

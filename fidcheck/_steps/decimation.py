@@ -1,0 +1,108 @@
+"""With ``every=``: how soon each model of a track has to be measured again."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from .._check.filter_step import FilterStep
+from .._diagnosis.found import Found
+from .._math.arrays import Array
+from .._records.report import Record
+from .._records.severity import carried_nearness, own_nearness
+from .start import StepStart
+
+# A model's first steps are all measured, and as many after any trouble.
+_FIRST = 3
+# No more steps go unmeasured than could bend the error by this many σ in all.
+_MOST_BEND = 0.2
+# A σ has changed sharply by this factor.
+_SHARP_SIGMA = 1.5
+# A Jacobian has if its change in a step is this many times the usual one, and this many σ. The usual one fades so.
+_SHARP_JACOBIAN, _LEAST_CHANGE, _FADE = 2.0, 0.02, 0.9
+# Every step is measured from this share of the way to a limit on, and while P is this far from its arithmetic.
+_NEAR, _CALM_GAP = 0.25, 0.01
+# A program may make new models without end.
+_MOST_MODELS = 256
+
+
+def read_every(every: object) -> int:
+    if not isinstance(every, numbers.Integral) or isinstance(every, bool) or int(every) < 1:
+        raise ValueError(f"every must be a whole number of steps, from 1 up, not {every!r}")
+    return int(every)
+
+
+@dataclass(slots=True)
+class Decimation:
+    #: The steps that may yet go unmeasured, and those that have.
+    left: int = 0
+    skipped: int = 0
+    #: Of the last full step: the whitened gap in its P, which is no fault.
+    gap: float = 0.0
+    #: The last step's Jacobian.
+    matrix: Array | None = None
+    _calm: int = 0
+    _bend: float = 0.0
+    _sigma: Array | None = None
+    _change: float = 0.0
+    _usual: float = 0.0
+
+    def measured(self, every: int, bend: float, gap: float, sigma: Array, matrix: Array | None) -> None:
+        """A full step has been calm. ``bend`` is what linearisation left out of it, and ``sigma`` its prior's."""
+        self._calm, self._bend, self._sigma, self._usual = self._calm + 1, bend, sigma, self._change
+        most = every if bend * every <= _MOST_BEND else int(_MOST_BEND / bend)
+        self.left, self.skipped, self.gap, self.matrix = max(most - 1, 0) * (self._calm >= _FIRST), 0, gap, matrix
+
+    def may_skip(self, start: StepStart) -> bool:
+        # The reset of an error state only turns P a little, and has no transition.
+        rearranged = start.remaps and start.transition is not None
+        return self.left > 0 and start.last is not None and not (start.undone or start.merged or rearranged)
+
+    def skip(self, found: Found) -> Found:
+        assert found.result is not None
+        self.left, self.skipped, self.matrix = self.left - 1, self.skipped + 1, found.result.matrix
+        return found
+
+    def stands_for(self, bend: float) -> float:
+        """How many times a full step's remainder counts. The steps before it had no more than the last full one."""
+        return 1 + self.skipped * (1.0 if bend <= self._bend else self._bend / bend)
+
+    def sigma_has_changed(self, sigma: Array) -> bool:
+        if self._sigma is None or self._sigma.shape != sigma.shape:
+            return True
+        ratios = (sigma / self._sigma).tolist()
+        return not 1 / _SHARP_SIGMA <= min(ratios) <= max(ratios) <= _SHARP_SIGMA
+
+    def is_sharp(self, change: float) -> bool:
+        """Of the Jacobian's change since the last step, in σ."""
+        self._change = max(change, _FADE * self._change)
+        return not change <= max(_SHARP_JACOBIAN * self._usual, _LEAST_CHANGE)
+
+
+def note_measured(
+    known: dict[Hashable, Decimation],
+    key: Hashable,
+    every: int,
+    start: StepStart,
+    step: FilterStep,
+    found: Found,
+    record: Record,
+) -> None:
+    """After a measured step of the model of this ``key``. Any trouble has all of a track's models measured again."""
+    result, claim = found.result, step.propagation.claim
+    is_sound = result is not None and not (found.trouble.faults or start.faults or result.error.attribution.faults)
+    is_near = max(own_nearness(record), carried_nearness(record)) > _NEAR
+    if (
+        result is None
+        or not is_sound
+        or is_near
+        or result.gap > _CALM_GAP
+        or start.last is None
+        or len(known) > _MOST_MODELS
+    ):
+        known.clear()
+    else:
+        known.setdefault(key, Decimation()).measured(
+            every, found.curvature, result.gap, start.root.sigma, claim and claim.matrix
+        )

@@ -1,0 +1,80 @@
+"""What a monitor remembers about each model that it has met."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from .._check.filter_step import Estimate
+from .._math.arrays import side_of
+from .._probing.errors import RandomModel
+from .._probing.isolation import identify, protect
+from .._probing.propagation import Propagation
+from .._probing.reach import reach
+from .step import ModelOptions, Step
+
+# A program may make new models without end.
+_MOST_MODELS = 1024
+
+
+def model_key(step: Step, label: str | None) -> Hashable:
+    """``label`` is the track's."""
+    return label, step.kind, identify(step.model if step.source is None else step.source)
+
+
+class Models:
+    def __init__(self) -> None:
+        # For each model that has been tried twice on one input: why it is random, or None.
+        self._random: dict[Hashable, str | None] = {}
+        self._reaches_filter: dict[Hashable, bool] = {}
+        self._writes: dict[Hashable, bool] = {}
+
+    def make_safe(self, key: Hashable, step: Step, before: Estimate, options: ModelOptions) -> None:
+        """Have the model's random draws put back. Raises `RandomModel` if it is not to be called at all."""
+        if why := self._random.get(key):
+            raise RandomModel(why)
+        if not callable(function := step.model):
+            return
+
+        def trial() -> None:
+            noise = [np.zeros(side_of(step.noise))] if step.augmented else []
+            vectorized = options.vectorized or step.vectorized
+            x = before.x[None] if vectorized else before.x.reshape(before.shape)
+            function(x.copy(), *(w[None] if vectorized else w for w in noise), *step.args, **step.kwargs)
+
+        try:
+            protect(function if step.source is None else step.source, *_arguments(step), trial=trial, key=key)
+        except RandomModel as error:
+            self.note_random(key, error)
+            raise
+
+    def try_out(self, key: Hashable, propagation: Propagation, must_not_write: bool) -> bool:
+        """The first time, raise `RandomModel` if it is random. Returns whether it writes where it must not."""
+        model, x, prior = propagation[:3]
+        if model is None or key in self._random:
+            return self._writes.get(key, False)
+        _remember(self._writes, key, must_not_write and model.writes_to_its_argument(x, prior))
+        model.require_repeatable(x)
+        _remember(self._random, key, None)
+        return self._writes[key]
+
+    def note_random(self, key: Hashable, error: RandomModel) -> None:
+        _remember(self._random, key, str(error))
+
+    def reaches(self, key: Hashable, step: Step, target: object) -> bool:
+        """Whether the step's model can get at ``target``, to read or write its attributes."""
+        if key not in self._reaches_filter:
+            _remember(self._reaches_filter, key, id(target) in reach([step.model, *_arguments(step)]).objects)
+        return self._reaches_filter[key]
+
+
+def _arguments(step: Step) -> tuple[Any, ...]:
+    return *step.args, *step.kwargs.values()
+
+
+def _remember(known: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+    if len(known) >= _MOST_MODELS:
+        known.clear()
+    known[key] = value

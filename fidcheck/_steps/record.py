@@ -1,0 +1,250 @@
+"""Judge what a step has come to, keep it for the fit, and make its `Record`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._carried.forecast import forecast, unbounded
+from .._check.filter_step import Fault, FilterStep, Update
+from .._check.innovations import Innovation
+from .._check.tolerances import ASYMMETRY
+from .._diagnosis.found import NO_TROUBLE, Found, Result
+from .._diagnosis.rounding import ROUNDED
+from .._diagnosis.sigma_points import audit_points
+from .._fitting import tape
+from .._math.arrays import precision
+from .._math.square_root import CovarianceError, factor
+from .._measures.diagnosis import WRAPS, Diagnosis, ordered
+from .._probing.errors import Uncheckable, describe
+from .._probing.space import Space
+from .._records.fields import FailureFields, joined, unchecked
+from .._records.report import Carried, Record, new_record
+from .locations import calling_line
+from .read import read_estimate, read_P
+from .sensors import Sensors
+from .start import StepStart
+from .step import Step
+from .taping import Taper
+from .track import Track
+
+_OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
+_NO_NOISE = "the new P holds no process noise at all, although the filter has a Q. If that is a slip, add Q"
+_WRITES = (
+    "{} writes to its argument, and so spoils the filter's own x or its sigma points. "
+    "Work on a copy: x = x * 3, and not x *= 3"
+)
+# The causes that lie in the filter's code.
+SLIPS = frozenset({"jacobian", "covariance", "model"})
+
+
+class Context(NamedTuple):
+    """Which step it is, and what the monitor keeps."""
+
+    track: Track
+    index: int  # type: ignore[assignment]
+    time: float | None
+    # As a record shows them, and in a dict.
+    shown_limits: Mapping[str, float]
+    limits: dict[str, float]
+    sensors: Sensors
+    taper: Taper
+
+
+class _Slipped(Exception):
+    """The cause and the reason of a fault that an adapter has seen."""
+
+
+def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, context: Context) -> Record:
+    """It also leaves the track ready for the next step."""
+    track, index, result, fields = context.track, context.index, found.result, dict(found.fields)
+    carried, innovation, surprise = _carry_on(read, start, found, context), result and result.innovation, None
+    if step.kind == "update":
+        claim = read.propagation.claim
+        sensor = fields["sensor"] = context.sensors.name(
+            step, track.origin, found.outputs, claim and claim.matrix, index
+        )
+        if innovation is not None:
+            fields["nis"] = innovation.nis
+        if innovation is not None and not step.tentative:
+            surprise = track.judge(sensor, innovation, context.limits)
+            fields["innovation"] = innovation.normalised if innovation.fused else ()
+    fields["status"], fields["reason"] = "ok", step.note
+    if found.trouble is not NO_TROUBLE or start.faults or surprise or (carried and carried.causes and found.fields):
+        fields |= _judged(step, start, found, surprise, innovation, carried, track.writer)
+    record = new_record(
+        fields,
+        index=index,
+        kind=step.kind,
+        time=context.time,
+        limits=context.shown_limits,
+        track=track.label,
+        origin=track.origin,
+        sigma_point=bool(step.sigma_point),
+        carried=carried,
+        restart=start.restart,
+        disagreeing=track.disagreeing,
+    )
+    if context.taper.note(track, record, record.status == "flagged" and _has_slipped(start, found, record)):
+        _keep_for_the_fit(read, start._replace(merged=True) if step.tentative else start, result, record, context)
+    return record
+
+
+def _carry_on(step: FilterStep, start: StepStart, found: Found, context: Context) -> Carried | None:
+    """Judge the carried error."""
+    track, index, limits, result = context.track, context.index, context.limits, found.result
+    if result is None:
+        track.lose(f"the residual at step {index} was not of the state's size", start.stretch)
+        return None
+    if not found.fields:
+        track.leave(start, result.end, result.error)
+        return track.latest[1]
+    try:
+        if not found.trouble.is_unbounded:
+            error, carried = forecast(step, result.error, result.root, found.curvature, index, start.stretch, limits)
+            track.leave(start, result.end, error)
+            return carried
+    except OverflowError:
+        pass
+    track.lose(f"the error outgrew the filter's P without bound at step {index}", start.stretch)
+    return unbounded(result.root.rank, index, start.stretch, found.trouble.unbounded_by, limits)
+
+
+def _judged(
+    step: Step,
+    start: StepStart,
+    found: Found,
+    surprise: Fault | None,
+    innovation: Innovation | None,
+    carried: Carried | None,
+    writer: str | None,
+) -> dict[str, object]:
+    """The fields that say what is wrong. ``writer`` is a model of this filter that writes to its argument."""
+    diagnosis, faults, noise = found.trouble.diagnosis, start.faults + found.trouble.faults, found.fields.get("noise")
+    causes, notes = _causes_and_notes(diagnosis, faults, surprise, innovation, carried if found.fields else None)
+    # Spoilt sigma points show in many ways, and often only at a later step.
+    spoilt = any(fault.cause for fault in faults) or (step.sigma_point and not diagnosis.causes and writer == "hx")
+    if writer and causes and spoilt:
+        causes, notes = ("model",), (_WRITES.format(writer),)
+    usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else None
+    usual = usual or found.trouble.remark or step.note
+    return {
+        "status": "flagged" if causes else "ok",
+        "causes": causes,
+        "location": calling_line() if causes else None,
+        "exceeded": diagnosis.exceeded,
+        "reason": joined(notes) or (usual if noise == "missing" or not causes else None),
+        "states": diagnosis.states,
+        "outputs": diagnosis.outputs,
+    }
+
+
+def _causes_and_notes(
+    diagnosis: Diagnosis,
+    faults: tuple[Fault, ...],
+    surprise: Fault | None,
+    innovation: Innovation | None,
+    carried: Carried | None,
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """``surprise`` is what is wrong with the sensor's innovations."""
+    carried_causes = () if carried is None else carried.causes
+    if not (diagnosis.causes or diagnosis.notes or faults or surprise):
+        return carried_causes, ()
+    causes = {*diagnosis.causes, *(fault.cause for fault in faults if fault.flagged and fault.cause)}
+    unwrapped = innovation is not None and bool(innovation.hint)
+    rounded = [fault.reason for fault in faults if ROUNDED in fault.reason and (fault.flagged or surprise or causes)]
+    if rounded or (carried is not None and ROUNDED in (carried.reason or "")):
+        return ordered({"model", *carried_causes}), tuple(rounded[:1])
+    # After a slip in the step itself, a large innovation is only its symptom. A whole turn is a slip of its own.
+    if surprise is not None and (causes <= {"nonlinearity"} or (unwrapped and "innovation" not in causes)):
+        faults, causes = (*faults, surprise), causes | {"innovation"}
+    # A remark would only distract from a fault, and a wrap is told once.
+    notes = [note for note in diagnosis.notes if not (unwrapped and surprise and WRAPS in note)]
+    notes += [fault.reason for fault in faults if fault.flagged or not causes]
+    return ordered({*causes, *carried_causes}), tuple(notes)
+
+
+def _has_slipped(start: StepStart, found: Found, record: Record) -> bool:
+    innovation = found.result and found.result.innovation
+    is_flagged = any(fault.flagged for fault in start.faults + found.trouble.faults)
+    return is_flagged or bool(innovation and innovation.hint) or not SLIPS.isdisjoint(record.causes)
+
+
+def _keep_for_the_fit(
+    step: FilterStep, start: StepStart, result: Result | None, record: Record, context: Context
+) -> None:
+    track = context.track
+    if result is None or track.end is None or record.rejected:
+        return
+    end, _, root, matrix, N, change, innovation, right, _ = result
+    entry: tape.Predict | tape.Update | None = None
+    if type(step) is not Update:
+        change = np.zeros(end.root.sigma.shape) if change is None else change
+        entry = tape.Predict(matrix, N, change, end.x, root, record.time, record.index)
+    elif step.z is not None and innovation is not None and right is not None and change is not None:
+        # A rotation has no value that a scale could apply to, so its innovation stands for the reading.
+        z, sensor = step.z if step.z.size == right.size else innovation.used, record.sensor or ""
+        entry = tape.Update(sensor, matrix, N, z, right, innovation.nis, change, end.x, root, record.time, record.index)
+    context.taper.add(track, start, entry, end.root)
+
+
+def refuse_failed_step(step: Step) -> None:
+    """Raise if the filter did, or if its adapter could not read the step."""
+    if step.failure is not None:
+        if step.P is not None and step.x is not None:
+            P = read_P(step)
+            singular = factor(P, "P", precision(step.P), asymmetry=ASYMMETRY).singular
+            if isinstance(step.failure, np.linalg.LinAlgError):
+                culprit = "P is singular" if singular else "a covariance of this step is singular or indefinite"
+                raise CovarianceError(f"{culprit}, and the filter raised {describe(step.failure)}")
+        raise Uncheckable(f"the filter raised {describe(step.failure)}")
+    if step.slip is not None:
+        raise _Slipped(*step.slip)
+    if step.unchecked is not None:
+        raise Uncheckable(step.unchecked)
+
+
+def failed_record(step: Step, context: Context, error: Exception, state: Space, limit: float) -> Record:
+    """The carried check is lost with the step. ``limit`` is the one on slips."""
+    track, index = context.track, context.index
+    if isinstance(error, _Slipped):
+        fields = FailureFields(status="flagged", causes=error.args[:1], reason=error.args[1])
+        track.lose(f"step {index} had a slip")
+    elif isinstance(error, CovarianceError):
+        reason = joined((str(error), *_wrong_sigma_points(step, state, limit))) or ""
+        cause, reason = ("model", _WRITES.format(track.writer)) if track.writer else ("covariance", reason)
+        fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
+        track.lose(f"a covariance of step {index} was not valid")
+    else:
+        expected = isinstance(error, Uncheckable | ValueError | OverflowError)
+        fields = unchecked(error if expected else Uncheckable(f"the check failed with {describe(error)}"))
+        track.lose(f"step {index} could not be checked")
+    record = Record(
+        **fields,
+        index=index,
+        kind=step.kind,
+        time=context.time,
+        limits=context.shown_limits,
+        track=track.label,
+        origin=track.origin,
+        sigma_point=bool(step.sigma_point),
+        location=calling_line(),
+        sensor=None if step.sensor is None else str(step.sensor),
+        disagreeing=track.disagreeing,
+    )
+    context.taper.note(track, record, record.flagged)
+    return record
+
+
+def _wrong_sigma_points(step: Step, state: Space, limit: float) -> tuple[str, ...]:
+    """They are the usual reason for a sigma-point filter's P to go negative."""
+    with suppress(Exception):
+        if step.sigma_points is not None:
+            before = read_estimate(step, state)
+            prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
+            if (fault := audit_points(before, prior, step.sigma_points(), limit)) and fault.flagged:
+                return (fault.reason,)
+    return ()

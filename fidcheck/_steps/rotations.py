@@ -1,0 +1,115 @@
+"""Weigh the conventions of a filter's rotations by a step that it has told of, and give that step the best."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._check.check import kalman_gain
+from .._check.filter_step import Estimate
+from .._check.tolerances import ASYMMETRY
+from .._math.arrays import Array, as_floats, norm
+from .._math.square_root import SquareRoot, factor
+from .._probing.conventions import UNIT, Convention, Conventions, Misfit
+from .._probing.propagation import Propagation
+from .._probing.rotations import Layout
+from .._probing.space import Space, directions, slope_along
+from .read import read_estimate, read_P, read_propagation
+from .step import ModelOptions, Step
+from .track import Track
+
+
+class Foreseen(NamedTuple):
+    """What an EKF of one convention makes of a step."""
+
+    before: Estimate
+    # The misfit of the filter's own Jacobian, and each state's σ.
+    jacobian: float
+    sigma: Array
+    # After an update, and where the filter has shown no Jacobian.
+    x: Array | None
+    P: Array | None
+
+    def misfit(self, x: Any, P: Any) -> Misfit:
+        """Against the estimate that the filter has gone on with."""
+        moved = spread = 0.0
+        if x is not None and self.x is not None and np.size(x) == self.x.size:
+            moved = norm(self.before.minus(as_floats(x, "x").ravel(), self.x) / self.sigma)
+        if P is not None and self.P is not None and np.shape(P) == self.P.shape:
+            spread = norm((as_floats(P, "P") - self.P) / self.sigma / self.sigma[:, None])
+        return Misfit(self.jacobian + spread, moved)
+
+
+def in_convention(step: Step, convention: Convention, fx: Space, hx: Space) -> Step:
+    """``fx`` and ``hx`` are the spaces of the monitor's other keywords. A P as large as x has no error state."""
+    state, z = convention
+    is_reduced = state.blocks and len(read_P(step)) < np.size(step.x)
+    # Only some of a filter's sensors may give a rotation.
+    has_rotation = z.blocks and step.kind == "update" and (step.z is None or _holds(step.z, z.blocks))
+    return replace(
+        step,
+        space=state.space(fx.angles) if is_reduced else step.space or fx,
+        z_space=z.space(hx.angles) if has_rotation else step.z_space,
+    )
+
+
+def _holds(z: object, blocks: Layout) -> bool:
+    return all(block.flaw(as_floats(z, "z").ravel()) < UNIT for block in blocks)
+
+
+def with_best_convention(step: Step, conventions: Conventions, track: Track, options: dict[str, ModelOptions]) -> Step:
+    """The step's model has to be safe to call."""
+    spaces, earlier = (options["predict"].space, options["update"].space), conventions.best
+    for block in earlier.state.blocks:
+        if len(read_P(step)) < np.size(step.x) and not block.flaw(as_floats(step.x, "x").ravel()) < 0.1:
+            raise ValueError(f"x[{block.start}:{block.start + block.size}] is no unit quaternion, as quaternions= says")
+    if (waiting := track.foreseen) is not None:
+        track.foreseen = None
+        conventions.weigh("result", lambda each: waiting[each]._replace(jacobian=0.0).misfit(step.x, step.P), True)
+    if conventions.is_open and step.model is not None and not step.augmented:
+        foreseen: dict[Convention, Foreseen] = {}
+
+        @functools.cache
+        def misfit(each: Convention) -> Misfit:
+            foreseen[each] = _foresee(in_convention(step, each, *spaces), options[step.kind])
+            return foreseen[each].misfit(step.x_after, step.P_after)
+
+        shows_nothing = step.jacobian is None and step.P_after is None
+        if conventions.weigh(step.kind, misfit, shows_nothing) and step.P_after is None:
+            track.foreseen = foreseen
+    if conventions.best != earlier:
+        step = replace(step, early=None)
+        if track.end is not None and track.end.P is None:
+            # The last step's result has been worked out in the wrong frame.
+            track.lose(None)
+    return in_convention(step, conventions.best, *spaces)
+
+
+def _foresee(step: Step, options: ModelOptions) -> Foreseen:
+    assert step.space is not None
+    before = read_estimate(step, step.space)
+    prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
+    outputs = before.space if step.kind == "predict" else step.z_space or options.space
+    propagation = read_propagation(step, before, prior, outputs, options, None)
+    J, misfit, root = jacobian_and_misfit(propagation)
+    P = None if propagation.claim is not None or step.noise is None else root.S.dot(root.S.T)
+    if step.kind == "predict":
+        return Foreseen(before, misfit, root.scale, None, P)
+    K = kalman_gain(root, J, prior.S) if step.gain is None else np.reshape(step.gain, (len(prior.S), len(J)))
+    x, model = None, propagation.model
+    if step.z is not None and model is not None:
+        x = before.plus(K.dot(model.minus(as_floats(step.z, "z").ravel(), model.value(before.x))))
+    return Foreseen(before, misfit, prior.scale, x, None if P is None else before.P - K.dot(P).dot(K.T))
+
+
+def jacobian_and_misfit(propagation: Propagation) -> tuple[Array, float, SquareRoot]:
+    """The Jacobian that is claimed, or else the model's; the σ by which they differ; and LinCov's root."""
+    (model, x, prior), J = propagation[:3], propagation.claimed_J
+    assert model is not None
+    along = np.eye(prior.rank) if J is None else directions(prior.rank)
+    slope = slope_along(lambda offsets: model.deviations(x, offsets), prior.S.dot(along))
+    root = propagation.lincov_root(slope if J is None else J)
+    return (slope, 0.0, root) if J is None else (J, norm((slope - J.dot(along)) / root.scale[:, None]), root)

@@ -1,0 +1,138 @@
+"""One step of a filter, as an adapter describes it to the monitor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+from .._probing.conventions import Conventions
+from .._probing.exact import Derivative
+from .._probing.rotations import Layout
+from .._probing.space import Plus, Residual, Space
+from .track import Track
+
+_MODELS = ("fx", "hx")
+
+
+class Slip(NamedTuple):
+    """A fault that an adapter has seen for itself."""
+
+    cause: str
+    reason: str
+
+
+@dataclass(slots=True, kw_only=True)
+class Step:
+    """What a filter did in one predict or update. Vectors may be flat or columns.
+
+    It is a form that an adapter fills in, before and after the filter's method runs. The monitor never writes to it.
+    """
+
+    kind: Literal["predict", "update"]
+    #: The state, (n,), and its covariance, (n, n), before the step.
+    x: Any = None
+    P: Any = None
+    #: ``fx`` or ``hx``, called as ``model(x, *args, **kwargs)``. ``None`` means that ``jacobian`` is the model.
+    model: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    #: The model maps (N, n) to (N, m), whatever the monitor's keyword says.
+    vectorized: bool = False
+    #: The user's own function or object, where ``model`` is the adapter's wrapper around it.
+    source: Any = None
+    #: ``Q``, (n, n), or ``R``, (m, m). A scalar is that multiple of the identity.
+    noise: Any = None
+    #: False if the filter need not have used ``noise``. If its new ``P`` says that it has not, the noise is inferred.
+    noise_declared: bool = True
+    #: The model takes the noise as an input: ``model(x, w)``.
+    augmented: bool = False
+    #: The ``F``, (n, n), or ``H``, (m, n), that the filter used, and the exact (m, n, n) second derivative.
+    jacobian: Any = None
+    hessian: Any = None
+    #: The gain that the filter used, (n, m). ``None`` stands for the Kalman gain.
+    gain: Any = None
+    #: The measurement that the filter expected, (m,), if that is not ``hx(x)``.
+    expected: Any = None
+    #: The measurement, (m,), the innovation that the filter used, and a sigma-point filter's ``S``, (m, m).
+    z: Any = None
+    innovation: Any = None
+    innovation_covariance: Any = None
+    #: The sensor's name. ``None`` stands for one made from the model and the size of ``z``.
+    sensor: str | None = None
+    #: In place of a name: what sensors of this kind are called, and what tells this one from the others if ``H``
+    #: does not.
+    sensor_type: str | None = None
+    sensor_mark: Hashable = None
+    #: The update was called without a measurement. It makes no record, and is counted against its sensor.
+    skipped: bool = False
+    #: The measurement may not be this target's, or this may not be its mode, so the innovation is not held against it.
+    tentative: bool = False
+    #: The last iterate of an iterated update, at which ``jacobian`` was evaluated.
+    at: Any = None
+    #: What the filter produced. ``None`` stands for what an EKF would.
+    x_after: Any = None
+    P_after: Any = None
+    #: ``x`` as the filter's last step left it, which shows whether the user has moved it by hand since.
+    x_earlier: Any = None
+    #: The filter's own way to subtract the model's outputs. The monitor's keywords take precedence.
+    residual: Residual | None = None
+    angles: tuple[int, ...] = ()
+    #: Likewise for the state in an update, and the filter's own way to add to it.
+    state_residual: Residual | None = None
+    state_angles: tuple[int, ...] = ()
+    plus: Plus | None = None
+    #: For fidcheck's own use, in place of the monitor's keywords: the spaces of x and z, or the choice among several.
+    space: Space | None = None
+    z_space: Space | None = None
+    conventions: Conventions | None = None
+    sigma_point: bool = False
+    #: Returns the filter's sigma points for ``x`` and ``P``, (N, n), and their weights in the mean and the covariance.
+    sigma_points: Callable[[], tuple[Any, Any, Any]] | None = None
+    #: The model's outputs, (2n + 1, m), at ``x`` and then at plus and minus the scaled columns of the lower
+    #: Cholesky factor of ``P``, with their weights in the mean. They spare the monitor some calls.
+    evaluated: tuple[Any, Any] | None = None
+    #: What `Link.probe_early` returned, if it was called.
+    early: Any = None
+    track: Track | None = None
+    #: The estimate is passed in, so the step may be that of any of several targets. ``batched``, it is one of several.
+    stateless: bool = False
+    batched: bool = False
+    #: The matrices have been recovered by replay, and so have fewer digits than the filter's own.
+    recovered: bool = False
+    slip: Slip | None = None
+    time: float | None = None
+    #: A remark for the record's ``reason``, should it have no other.
+    note: str | None = None
+    #: Why this step cannot be checked, if the adapter knows that it cannot.
+    unchecked: str | None = None
+    #: The exception that the filter raised in this step.
+    failure: BaseException | None = None
+
+
+class ModelOptions(NamedTuple):
+    name: str
+    noise_name: str
+    jacobian_name: str
+    vectorized: bool
+    space: Space
+    jacobian: Derivative
+    hessian: Derivative
+    quaternions: Layout = ()
+
+
+def vectorized_models(vectorized: object) -> set[str]:
+    """From a bool, a name, several names, a mapping from names, or a pair of bools."""
+    if isinstance(vectorized, Mapping):
+        names = [name for name, chosen in vectorized.items() if chosen or name not in _MODELS]
+    elif isinstance(vectorized, str):
+        names = [vectorized]
+    elif isinstance(vectorized, Iterable):
+        names = list(vectorized)
+        if len(names) == 2 and all(isinstance(item, bool) for item in names):
+            names = [name for name, chosen in zip(_MODELS, names, strict=True) if chosen]
+    else:
+        names = list(_MODELS) if vectorized else []
+    if not all(name in _MODELS for name in names):
+        raise ValueError(f"vectorized must be True, False, 'fx' or 'hx', not {vectorized!r}")
+    return set(names)

@@ -1,0 +1,232 @@
+"""What links one step of a filter to the next."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._carried.attribution import Share
+from .._carried.error import CarriedError
+from .._carried.forecast import Stretch
+from .._carried.quadratic import QuadraticError
+from .._check.filter_step import Estimate, Fault
+from .._check.innovations import Innovation, Window, judge_innovation
+from .._check.transition import Transition
+from .._diagnosis.carry import charged_for_gap
+from .._diagnosis.continuity import StepEnd, change_of_P, change_of_x, root_of
+from .._diagnosis.remainders import ModelMemory
+from .._fitting.tape import Entry
+from .._math.arrays import Array
+from .._math.lapack import identity
+from .._math.square_root import SquareRoot, covariance_gap
+from .._measures.states import Labels
+from .._records.report import Carried, Kind
+from .decimation import Decimation
+from .start import RESET, SET_BACK, StepStart
+
+# Models and sensors that are remembered at a time. A program may make new ones without end.
+_MOST_MODELS, _MOST_SENSORS = 64, 1024
+
+
+class Place(NamedTuple):
+    """Where a track stands on the tape."""
+
+    # The number of its last entry, or the entries that wait for its first measurement.
+    last: int | None = None
+    waiting: tuple[Entry, ...] = ()
+    # A stretch that starts from here starts in the middle of the run.
+    late: bool = False
+    # The last entry's x, and its change of x if it is a predict.
+    x: Array | None = None
+    change: Array | None = None
+
+
+class Track:
+    """One filter's, or one target's, run of steps. Each has its own carried check and its own innovations.
+
+    ``origin`` is the file and line where it was made. An adapter needs only `fork`, `merge` and ``current_x``.
+    """
+
+    #: The sensors whose recent innovations disagree with the filter.
+    disagreeing: tuple[str, ...] = ()
+
+    def __init__(self, label: str | None = None, origin: str | None = None) -> None:
+        self.label, self.origin = label, origin
+        #: Give the filter's x and P as they are now, which the user may have edited since its last step.
+        self.current_x: Callable[[], Any] | None = None
+        self.current_P: Callable[[], Any] | None = None
+        self.place = self.place_before = Place()
+        #: How the last step started and ended. The end is None if the carried check was lost with it.
+        self.start: StepStart | None = None
+        self.end: StepEnd | None = None
+        #: The last step's time and its carried check.
+        self.latest: tuple[float | None, Carried | None] = None, None
+        #: Of the generic protocol: the P that the last step was told, and whether that was too late.
+        self.told: tuple[Array, bool] | None = None
+        #: What each convention of its rotations has made of a step that did not show its result.
+        self.foreseen: Mapping[Any, Any] | None = None
+        #: The next step starts from its last result in other coordinates, as after the motion of a camera.
+        self.may_be_warped = False
+        #: A model of this filter writes to its argument.
+        self.writer: str | None = None
+        #: With ``every=``: of each model, for as long as all is calm.
+        self.decimations: dict[Hashable, Decimation] = {}
+        self._epoch = 0
+        self._stretch = Stretch(0, 0)
+        self._first: Estimate | None = None
+        self._very_first: Array | None = None
+        self._error: CarriedError | None = None
+        self._restart: str | None = None
+        self._merged = self._has_predicted = False
+        self._generator: np.random.Generator | None = None
+        self._memories: dict[Hashable, ModelMemory] = {}
+        self._windows: dict[str, Window] = {}
+
+    def fork(self) -> Track:
+        """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
+        twin = copy.copy(self)
+        vars(twin).update(
+            copy.deepcopy({"_generator": self._generator, "_memories": self._memories, "decimations": self.decimations})
+        )
+        return twin
+
+    def merge(self) -> None:
+        """The next step starts from a mixture of this estimate and others. The error keeps its size in σ."""
+        self._merged = True
+
+    @property
+    def is_new(self) -> bool:
+        return self._first is None
+
+    @property
+    def lacks_x(self) -> bool:
+        """Whether the last step has left an x that is not known."""
+        return self.end is not None and self.end.x is None
+
+    def may_have_moved(self) -> bool:
+        """Whether the filter's x or P is no longer what its last step left, or that cannot be known."""
+        end = self.end
+        if end is None or end.x is None or end.P is None or self.current_x is None or self.current_P is None:
+            return True
+        return not (np.array_equal(np.ravel(self.current_x()), end.x) and np.array_equal(self.current_P(), end.P))
+
+    def began_with(self, P: Array) -> bool:
+        return self._very_first is not None and np.array_equal(P, self._very_first)
+
+    def stand_alone(self, label: str) -> None:
+        """What was taken for a restart of one filter has been the start of this target."""
+        self.label, self._stretch = label, self._stretch._replace(restarts=0)
+
+    def generator(self, seed: int | None) -> np.random.Generator:
+        if self._generator is None:
+            self._generator = np.random.Generator(np.random.SFC64(seed))
+        return self._generator
+
+    def memory(self, model: Hashable) -> ModelMemory:
+        if model not in self._memories:
+            if len(self._memories) >= _MOST_MODELS:
+                self._memories.clear()
+            self._memories[model] = ModelMemory()
+        return self._memories[model]
+
+    def plain_start(self, now: Estimate) -> StepStart | None:
+        """The start of a step that takes up just the P that the last one showed, if it does."""
+        last, error = self.end, self._error
+        if last is None or error is None or self._merged or self.may_be_warped or now.coarse_type is not None:
+            return None
+        if last.x is None or not last.has_shown(now.P):
+            return None
+        return StepStart(now, last.root, error, self._stretch, last)
+
+    def enter(
+        self, now: Estimate, kind: Kind, index: int, labels: Labels, limit: float, generator: np.random.Generator
+    ) -> StepStart:
+        """Bring the carried error up to the estimate that a step starts from. ``limit`` is the one on slips."""
+        if (plain := self.plain_start(now)) is not None:
+            return plain
+        last, error, start, first = self.end, self._error, self.start, self._first
+        root = root_of(now, last)
+        if last is None or error is None or start is None or first is None:
+            return self._afresh(now, root, index, self._restart)
+        if self._merged and root.rank == last.root.rank:
+            return StepStart(now, root, error, self._stretch, last, merged=True)
+        if self.may_be_warped and root.rank == last.root.rank:
+            return StepStart(now, root, error, self._stretch, last, remaps=True)
+        if root is not last.root and _is_taken_back(last, start, now):
+            return StepStart(now, start.root, start.error, self._stretch, last, undone=True)
+        if root is not last.root and _is_set_back(last, first, now):
+            return self._afresh(now, root, index, SET_BACK)
+
+        slip, shift = change_of_x(last, now, labels, limit)
+        if slip is not None and shift is not None:
+            error = _shifted(error, shift, slip, generator)
+        change = change_of_P(
+            last._replace(x=None) if slip else last, now, root, kind, first.P, labels, limit, self._has_predicted
+        )
+        faults = tuple(fault for fault in (slip, change.fault) if fault is not None)
+        if change.restart is not None:
+            return self._afresh(now, root, index, change.restart)._replace(faults=faults)
+        if (transition := change.transition) is not None:
+            error = error.advanced(transition, generator)
+            if not transition.consistent:
+                gap = covariance_gap(transition.G, transition.N)
+                error = error._replace(attribution=charged_for_gap(error.attribution, gap, change.fault))
+        return StepStart(now, root, error, self._stretch, last, None, faults, False, False, change.remaps, transition)
+
+    def leave(self, start: StepStart, ending: StepEnd, error: CarriedError) -> None:
+        if start.stretch != self._stretch or self._first is None:
+            self._first = start.estimate
+            self._very_first = start.estimate.P if self._very_first is None else self._very_first
+        self.start, self.end, self._error = start, ending, error
+        self._stretch, self._restart, self._merged = start.stretch, None, False
+        self._has_predicted, self.may_be_warped = self._has_predicted or ending.kind == "predict", False
+
+    def lose(self, why: str | None, stretch: Stretch | None = None) -> None:
+        """The next step starts the carried check afresh, and gives this reason."""
+        self.end, self._error, self._restart, self._merged = None, None, why, False
+        self._stretch = stretch or self._stretch
+
+    def catch_up(self, epoch: int) -> None:
+        """Restart if the monitor has been reset since the last step."""
+        if epoch != self._epoch:
+            self._epoch, self._windows, self.disagreeing = epoch, {}, ()
+            if self.end is not None:
+                self.lose(RESET)
+
+    def judge(self, sensor: str, innovation: Innovation, limits: Mapping[str, float]) -> Fault | None:
+        if (limit := limits.get("nis", math.inf)) == math.inf:
+            return None
+        windows = self._windows if len(self._windows) < _MOST_SENSORS else {}
+        window, fault = judge_innovation(windows.get(sensor) or Window(), innovation, sensor, limit)
+        # Forks share the old one.
+        self._windows = {**windows, sensor: window}
+        if window.disagrees or self.disagreeing:
+            self.disagreeing = tuple(name for name, each in self._windows.items() if each.disagrees)
+        return fault
+
+    def _afresh(self, now: Estimate, root: SquareRoot, index: int, why: str | None) -> StepStart:
+        stretch = Stretch(index, self._stretch.restarts + (why is not None))
+        return StepStart(now, root, CarriedError(QuadraticError(root.rank)), stretch, None, why)
+
+
+def _is_taken_back(last: StepEnd, its_start: StepStart, now: Estimate) -> bool:
+    """The update was reported without its result, and then a gate turned it away."""
+    return last.kind == "update" and last.P is None and _same(now, its_start.estimate)
+
+
+def _is_set_back(last: StepEnd, first: Estimate, now: Estimate) -> bool:
+    return _same(now, first) and not np.allclose(now.P, last.root.S.dot(last.root.S.T), 1e-6, 0)
+
+
+def _same(a: Estimate, b: Estimate) -> bool:
+    return np.array_equal(a.x, b.x) and np.array_equal(a.P, b.P)
+
+
+def _shifted(error: CarriedError, shift: Array, slip: Fault, generator: np.random.Generator) -> CarriedError:
+    error = error.advanced(Transition(identity(len(shift)), np.zeros((len(shift), 0)), True, None, shift), generator)
+    blamed = error.attribution.blamed(slip.cause or "innovation", Share(None, -shift, slip.reason))
+    return error._replace(attribution=blamed)
