@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,6 @@ from .._probing.step_size import StepSize
 NOISE_MARGIN = 4.0
 # The most diagnoses in a row before one pass is tried again.
 _LONGEST_WAIT = 32
-Value = TypeVar("Value")
 # A slope that the far points doubt is tried again at this share of their distance.
 _NEAR = 1e-3
 
@@ -75,9 +74,8 @@ class ModelMemory:
         """Whether one pass is worth trying. Only a diagnosis follows a model's rounding."""
         return not (self._wait or self.jacobian_was_wrong or error.rounding is not None)
 
-    def passed(self, found: Value) -> Value:
-        self._back_off = 1
-        return found
+    def passed(self) -> None:
+        self._back_off = max(self._back_off - 1, 1)
 
     def doubted(self) -> None:
         self._wait, self._back_off = self._back_off, min(2 * self._back_off, _LONGEST_WAIT)

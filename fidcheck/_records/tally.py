@@ -27,6 +27,7 @@ _MOST_REASONS, _MOST_TRACKS = 32, 10_000
 _NUMBER = re.compile(r"-?\d[\d.,e+-]*")
 # A real part of a run: over this share of its predicts or of its updates, or this many restarts.
 _REAL_SHARE, _REAL_RESTARTS = 0.01, 3
+_NO_PEAK = -math.inf, 0, 0
 # Each field whose peak is kept, with its label there.
 _OWN_PEAKS = {name: name for name in MEASURES}
 _CARRIED_PEAKS = {name: f"carried.{name}" for name in ("risk", *MOMENT_MEASURES)}
@@ -217,10 +218,9 @@ class Tally:
 
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
         dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
-        for name in labels:
-            if name in values and (value := values[name]) is not None:
-                label = labels[name]
-                highest, _, its_dimension = peaks[label] if label in peaks else (-math.inf, 0, 0)  # noqa: SIM401
+        for name, label in labels.items():
+            if (value := values.get(name)) is not None:
+                highest, _, its_dimension = peaks.get(label, _NO_PEAK)
                 # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
                 if value > (highest + dimension - its_dimension if name == "esmd" else highest):
                     peaks[label] = value, index, dimension

@@ -163,6 +163,7 @@ class OnePass:
         error = error.stepped(transition, linear.root, generator, at_members)
         result = _result(step, linear, probed.J, N, probed.value, error, index, allowance.of_P, checked)
         memory.turns.note(found, checked.far, count)
+        memory.passed()
         return Found(_fields(step, plan, linear.output, probed, checked, N), result, len(probed.J), curvature)
 
     def _require_calm(self, step: FilterStep, plan: Plan, probed: Probed, checked: Checked) -> None:

@@ -104,12 +104,16 @@ class Path:
                 return decimation.skip(one_pass.skipped(read, start.error, index, decimation))
             except Exception:
                 pass
-        error, memory = start.error.caught_up(generator), track.memory(key)
-        if is_plain_step and is_usual and (step.model is None or memory.is_calm(error)):
+        error = start.error.caught_up(generator)
+        if is_plain_step and is_usual and step.model is None:
             try:
-                if step.model is None:
-                    return one_pass.linear(read, plan, error, index, generator)
-                return memory.passed(one_pass.measured(read, plan, error, index, generator, memory, decimation))
+                return one_pass.linear(read, plan, error, index, generator)
+            except Exception:
+                pass
+        memory = track.memory(key)
+        if is_plain_step and is_usual and step.model is not None and memory.is_calm(error):
+            try:
+                return one_pass.measured(read, plan, error, index, generator, memory, decimation)
             except Exception:
                 memory.doubted()
 
