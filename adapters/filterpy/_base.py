@@ -110,5 +110,5 @@ class Filter:
         """Why a predict cannot be checked, with what to do in the user's own way of watching."""
         unknown = f"{overridden} is overridden, so the dynamics are unknown."
         if self.link.scope == "command":
-            return f"{unknown} Pass --replay to have it rerun on a scratch copy"
-        return f"{unknown} Pass them as watch(kf, fx=...), or pass replay=True to have it rerun on a scratch copy"
+            return f"{unknown} Pass --replay to have them found by replay"
+        return f"{unknown} Pass them as watch(kf, fx=...), or pass replay=True to have them found by replay"

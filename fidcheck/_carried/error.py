@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._check.transition import Transition
+from .._check.filter_step import Transition
 from .._math.arrays import Array
 from .._math.lapack import cholesky, identity, positive_root
 from .._math.square_root import SquareRoot

@@ -13,9 +13,8 @@ from .._math.square_root import SquareRoot
 from .._measures.diagnosis import ordered
 from .._measures.formulas import moment_measures, variance_range
 from .._measures.limits import carried_measures, exceeded
-from .._measures.moments import Moments
+from .._measures.moments import MOMENT_MEASURES, Moments
 from .._measures.states import leading, suffering_outputs
-from .._measures.values import MOMENT_MEASURES
 from .._records.report import Carried, new_carried
 from .error import CarriedError
 from .quadratic import QuadraticError

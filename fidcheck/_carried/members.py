@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from .._check.transition import Transition
+from .._check.filter_step import Transition
 from .._math.arrays import Array, column_squares, square_norm, trace
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .._math.cumulants import quadratic_moments

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._check.transition import Transition
+from .._check.filter_step import Transition
 from .._math.arrays import Array, trace
 from .._math.lapack import identity, lq, triangularise
 from .._math.square_root import covariance_gap

@@ -1,4 +1,4 @@
-"""One step of a filter, once it has been read into arrays, and what an audit can find in it."""
+"""One step of a filter, once it has been read into arrays: what it does to the error, and what may be wrong."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._math.arrays import Array
-from .._math.square_root import SquareRoot
+from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
 from .._probing.propagation import Propagation
 from .._probing.space import Space
@@ -99,3 +99,25 @@ class Fault(NamedTuple):
     cause: str | None
     reason: str
     flagged: bool = False
+
+
+class Transition(NamedTuple):
+    """``e⁺ = G e + ½ H[e, e] + N w − shift``, with each error whitened by the filter's ``P`` at the time."""
+
+    G: Array
+    N: Array
+    # The new P is just what G and N make of the old one: G Gᵀ + N Nᵀ = I.
+    consistent: bool
+    H: Array | None = None  # flattened to (m, r²)
+    shift: Array | None = None
+
+
+def linear(G: Array, N: Array | None = None) -> Transition:
+    N = np.zeros((len(G), 0)) if N is None else N
+    return Transition(G, N, covariance_gap(G, N) is None)
+
+
+def widening(rank: int, wider: int) -> Transition:
+    """Append independent standard Gaussians: noise that is an input of the model."""
+    both = np.eye(wider)
+    return Transition(both[:, :rank], both[:, rank:], True)

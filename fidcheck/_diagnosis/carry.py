@@ -8,8 +8,7 @@ import numpy as np
 
 from .._carried.attribution import Attribution, Share
 from .._carried.error import CarriedError
-from .._check.filter_step import Fault, FilterStep, Predict
-from .._check.transition import Transition
+from .._check.filter_step import Fault, FilterStep, Predict, Transition
 from .._math.arrays import EPS, Array, norm, trace
 from .._measures.diagnosis import describe_jacobian, describe_offset, describe_wrap
 from .._probing.errors import Uncheckable

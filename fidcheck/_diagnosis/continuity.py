@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._check.filter_step import Estimate, Fault
+from .._check.filter_step import Estimate, Fault, Transition, linear
 from .._check.tolerances import ASYMMETRY
-from .._check.transition import Transition, linear
 from .._math.arrays import Array, norm
 from .._math.lapack import identity, positive_root
 from .._math.square_root import SquareRoot, covariance_gap, factor

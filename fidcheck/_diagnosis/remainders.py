@@ -20,10 +20,10 @@ from .._math.arrays import Array, all_finite, norm, square_norm
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan
 from .._probing.derivatives import Derivatives, differentiate
+from .._probing.differences import require_resolution
 from .._probing.expansion import Expansion, expand
 from .._probing.model import Model
 from .._probing.propagation import Propagation
-from .._probing.resolution import require_resolution
 from .._probing.space import whole_turns
 from .._probing.step_size import StepSize
 

@@ -13,12 +13,10 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.lapack import identity
-from .clock import durations
 from .facts import Screened, screen
 from .instruments import has_noisy_input
-from .marks import Mark, choose_marks, choose_truths
 from .measurements import MOST_PARTS, Reading, columns_of, measurement_rows, padded, truth_rows
-from .noise_groups import NoiseGroups, noise_groups
+from .preparation import Mark, NoiseGroups, choose_marks, choose_truths, durations, noise_groups
 from .tape import Edit, Entry, Predict, Reference, Remap, Start, Stretch, Update
 
 # Time steps are even if they differ by less than this share. The most error states that sensors may share.

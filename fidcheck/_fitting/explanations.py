@@ -9,9 +9,8 @@ import numpy as np
 
 from . import free_noise
 from .evidence import Evidence
-from .maximum import maximise
 from .noise_terms import Colour
-from .scoring import Score, score
+from .scoring import Score, maximise, score
 from .search import CLOSE, Found, beats_plain_noise, is_supported, mirrors
 from .terms import Term, World
 

@@ -7,18 +7,19 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chndtrinc
 
 from .._math.arrays import Array
+from .._math.chi_square import IDEAL_RISK, critical_value
 from .._records.fit import Doubt, Finding
 from . import rules
-from .checks import Checks
+from .checks import Checks, seen
 from .error_model import ErrorModel
 from .explanations import Explanations, clearness, lacks, stand_in
-from .harm import AS_IT_IS
+from .harm import AS_IT_IS, Harm
 from .mean_terms import Edited
 from .noise_terms import Colour, FirstCovariance, SharedError
 from .remedies import ALL, COVERS, Trials, error_ratios
-from .residuals import seen
 from .terms import Term, Window, World
 
 # The risk that counts as covering a coloured error.
@@ -176,3 +177,18 @@ class Findings:
 def _setting(term: Term, world: World) -> float:
     """The factor or the variance that its remedy sets."""
     return float(term.remedy(world.of(term), 0.0)[-1 if isinstance(term, SharedError) else 0])
+
+
+def blind_spots(
+    model: ErrorModel, detectable: dict[Term, float], harm: Harm, limit: float
+) -> tuple[tuple[str, str, int | None, float], ...]:
+    """Each bias and delay whose smallest harmful size is too small to be detected."""
+    # The squared shift, in σ, that puts the share `limit` of a Gaussian outside its 99% ellipsoid.
+    shift = float(chndtrinc(critical_value(harm.rank, IDEAL_RISK), harm.rank, 1 - limit))
+    spots = []
+    for term, least in detectable.items():
+        harmful = term.parameters[0].step * math.sqrt(shift / harm.nudges[term]) if harm.nudges[term] > 0 else math.inf
+        plausible = term.kind == "bias" or harmful < model.duration / 10
+        if harmful < least and plausible and term.sensor is not None:
+            spots.append((model.sensors[term.sensor].name, term.kind, term.component, harmful))
+    return tuple(spots)

@@ -18,20 +18,18 @@ from .._progress import progress
 from .._records.fit import FAILED, Curves, Finding, Fit, no_cause_is_sure
 from .._records.text import counted, number
 from .candidates import candidates
-from .checks import check
+from .checks import Residuals, check, unexplained
 from .error_model import ErrorModel
 from .evidence import gather_evidence
 from .explanations import explanations, stand_in
-from .findings import Findings
+from .findings import Findings, blind_spots
 from .harm import AS_IT_IS
 from .mean_terms import Edited
 from .remedies import ALL, Trials
-from .residuals import Residuals, unexplained
 from .search import best_world
 from .subjects import Subject
 from .tape import Update
 from .terms import WHOLE, World
-from .unseen import blind_spots
 
 # The risk's peak is a mean over this many marks.
 _PEAK = 3

@@ -13,10 +13,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .evidence import Evidence
-from .maximum import maximise
 from .mean_terms import Edited, InputGain, Scale
 from .proposals import Proposal, edges_near, propose
-from .scoring import Score, step_from
+from .scoring import Score, maximise, step_from
 from .terms import Term, World
 
 _MOST_TERMS, _MOST_ROUNDS, _MOST_TRIALS = 5, 7, 16

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._records.text import counted
 from .error_model import bytes_of_a_cycle
-from .marks import choose_marks
+from .preparation import choose_marks
 from .tape import TOO_NONLINEAR, Recording, Reference, Start, Stretch, Tape, Update
 
 # A track with fewer updates is short. This many tracks from one line are many.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._measures.methods import Method, Plan, true_moments
 from .._measures.moments import Moments
 from .._measures.settings import Settings, read_quaternions, read_settings, read_space
 from .._measures.states import Labels
+from .._probing.conventions import UNIT, Convention, Conventions, Misfit, candidates
 from .._probing.curvature import quadratic_remainder
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
@@ -27,14 +29,15 @@ from .._probing.expansion import Expansion, expand
 from .._probing.isolation import isolated
 from .._probing.model import Model, require_sound_at_mean
 from .._probing.propagation import Claim, Propagation
+from .._probing.rotations import Layout
 from .._probing.space import Plus, Residual, Space
 from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
 from .._records.plot_data import PlotData, plot_data_for
 from .._records.report import Frozen, Report
 from .._records.severity import own_nearness
+from .._steps.rotations import jacobian_and_misfit
 from .headroom import Headroom
-from .rotations import with_rotations
 
 # A Jacobian that is given to check is only worth a remark once it is off by this many σ.
 _JACOBIAN_TOLERANCE = 1e-3
@@ -107,7 +110,7 @@ def check(
         return isolated(None, measured, model)
 
     def in_each_convention() -> Report:
-        models, remark = with_rotations(
+        models, remark = _with_rotations(
             model, blocks, z_blocks, lambda each: _propagation(each, x, prior, noise, *given)
         )
         reports = (measured(each, remark.removesuffix(".")) for each in models)
@@ -199,3 +202,37 @@ def _propagation(
     return Propagation(
         model, x.ravel(), prior, Noise(noise, "noise"), exact, H, claim, claimed, jacobian_tolerance=_JACOBIAN_TOLERANCE
     )
+
+
+def _with_rotations(
+    model: Model, blocks: Layout, z_blocks: Layout, propagate: Callable[[Model], Propagation]
+) -> tuple[list[Model], str]:
+    """The model in each convention that its Jacobian allows, or in all if it has none, and a remark."""
+    x, prior = propagate(replace(model))[1:3]
+    require_sound_at_mean(model, x)
+    value = model.value(x)
+    blocks = blocks if len(prior.S) < len(x) else ()
+    for name, vector, parts in [("mean", x, blocks), ("the output", value, z_blocks)]:
+        if wrong := [block.start for block in parts if not block.flaw(vector) < UNIT]:
+            raise ValueError(f"{name} has no unit quaternion at [{wrong[0]}:{wrong[0] + 4}]")
+    if len(prior.S) != len(x) - len(blocks):
+        raise ValueError(
+            f"cov must have {len(x) - len(blocks)} rows, three for each quaternion, but has {len(prior.S)}"
+        )
+    gives_a_state = not z_blocks and len(value) == len(x) and all(block.flaw(value) < UNIT for block in blocks)
+
+    def in_convention(each: Convention) -> Model:
+        output = each.state if gives_a_state else each.z
+        inputs = each.state.space() if blocks else model.inputs
+        return replace(
+            model, inputs=inputs, outputs=output.space(model.outputs.angles) if output.blocks else model.outputs
+        )
+
+    possible = candidates([blocks], z_blocks)
+    conventions = Conventions(possible)
+    conventions.weigh("predict", lambda each: Misfit(jacobian_and_misfit(propagate(in_convention(each)))[1]))
+    # Half the angle is rare, and is only taken where the Jacobian says so.
+    left = [each for each in conventions.possible if abs(each.state.scale) == abs(conventions.best.state.scale)]
+    left = [each for each in left if abs(each.z.scale) == abs(conventions.best.z.scale)]
+    remark = conventions.describe() + " These are the figures of the worst that is possible." * (len(left) > 1)
+    return list(map(in_convention, left)), remark

@@ -19,8 +19,7 @@ from .._measures.diagnosis import higher_order_nearness
 from .._measures.limits import highest_nearness
 from .._measures.measure import measure
 from .._measures.methods import Plan, true_moments
-from .._measures.moments import Moments
-from .._measures.values import DEFAULT_MEASURES
+from .._measures.moments import DEFAULT_MEASURES, Moments
 from .._probing.derivatives import Derivatives
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion, expand

@@ -11,7 +11,7 @@ from .._carried.attribution import Attribution
 from .._carried.forecast import Stretch, ideal_forecast
 from .._carried.members import Members, draw
 from .._carried.quadratic import QuadraticError, congruent
-from .._check.transition import Transition
+from .._check.filter_step import Transition
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
 from .._math.lapack import identity

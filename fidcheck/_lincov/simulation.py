@@ -17,8 +17,7 @@ from .._math.chi_square import IDEAL_RISK
 from .._math.lapack import identity
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, from_columns
-from .._measures.monte_carlo import MonteCarlo, sample
-from .._measures.sample_moments import SampleMoments
+from .._measures.monte_carlo import MonteCarlo, SampleMoments, sample
 from .._measures.settings import Settings
 from .._probing.derivatives import Derivatives
 from .._probing.errors import ModelFailure, Uncheckable

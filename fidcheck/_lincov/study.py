@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,13 +26,12 @@ from .._probing.isolation import isolated
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.report import Record, Report
-from .._records.study import INITIAL, NOISE, Analysis, Study, TrackAgain
+from .._records.study import INITIAL, NOISE, Analysis, Point, Study, TrackAgain
 from .arcs import arc_plan
-from .budget import delta_vs, points
 from .check import gaussian, read_covariance
 from .events import Burn, Occurrence, Targeting, Tracking, schedule
 from .instants import Instants
-from .legs import Claim
+from .legs import Claim, Leg
 from .remedies import Gap, study_headroom, track_again
 from .risk import Carrier, Risks
 from .simulation import simulated
@@ -145,3 +144,37 @@ def _examine(
     if isinstance(tracer.plan.method, MonteCarlo):
         risks = simulated(tracer.flow, stages, tracer.plan.method, settings, risks, closed)
     return stages, [study_record(k, *row, risks[k], settings) for k, row in enumerate(rows)], gap
+
+
+def points(stages: Sequence[Stage], sources: Sequence[str]) -> Iterator[Point | None]:
+    """For each record: the nominal and the budgets, if it was reached. The first source is the first covariance."""
+    first = stages[0].start.joint
+    parts, n = np.zeros((len(sources), len(first), len(first))), len(first) // 2
+    parts[0] = first.dot(first.T)
+    for stage in stages:
+        reached = {}
+        for piece in stage.pieces:
+            before = parts
+            for leg in (each for each in piece.legs if isinstance(each, Leg)):
+                parts = _moved(before, leg, sources.index(piece.source))
+                reached[leg.end.at.time] = Point(leg.end.at.x.copy(), parts[:, n:, n:].copy(), parts[:, :n, :n].copy())
+        yield from (reached.get(time) for time in stage.times.tolist())
+
+
+def delta_vs(stages: Sequence[Stage]) -> dict[str, tuple[Array, Array]]:
+    """Each targeting's nominal dv, and the covariance of what is commanded. A name that comes again is numbered."""
+    found: dict[str, tuple[Array, Array]] = {}
+    for stage in stages:
+        if isinstance(leg := stage.legs[0], Leg) and leg.dv is not None:
+            names = (stage.source + f" #{k}" * (k > 1) for k in range(1, len(found) + 2))
+            columns = leg.taylor.G.dot(stage.start.estimate)
+            found[next(name for name in names if name not in found)] = leg.dv.copy(), columns.dot(columns.T)
+    return found
+
+
+def _moved(parts: Array, leg: Leg, source: int) -> Array:
+    T, W = leg.joint_map()
+    moved = T @ parts @ T.T
+    moved[source] += W.dot(W.T)
+    symmetric: Array = (moved + moved.transpose(0, 2, 1)) / 2
+    return symmetric

@@ -7,7 +7,7 @@ import numbers
 from collections.abc import Mapping
 
 from .._math.chi_square import IDEAL_RISK
-from .values import MEASURES, MOMENT_MEASURES
+from .moments import MEASURES, MOMENT_MEASURES
 
 # These are no measures of the paper's, but have limits too. The first two are the σ by which a wrong Jacobian,
 # or any other slip, misplaces the state in one step. Then the carried risk, a sensor's mean NIS per dimension,

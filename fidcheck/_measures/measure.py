@@ -14,8 +14,7 @@ from .._math.square_root import SquareRoot, factor
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from . import formulas
-from .moments import Moments
-from .values import MOMENT_MEASURES, Measures
+from .moments import MOMENT_MEASURES, Measures, Moments
 
 
 class Directions(NamedTuple):

@@ -9,11 +9,10 @@ from .._probing.curvature import Remainder
 from .._probing.expansion import Expansion
 from .._probing.stencil import SPREAD
 from .ensemble import WHOLE_HESSIAN, Ensemble, ensemble_moments
-from .moments import Moments
+from .moments import DEFAULT_MEASURES, MEASURES, Moments
 from .monte_carlo import Chunk, MonteCarlo, sample, sampled_moments, sampler_of
 from .second_order import SecondOrder, second_order_moments
 from .unscented import Unscented, unscented_moments, unscented_spread
-from .values import DEFAULT_MEASURES, MEASURES
 
 Method: TypeAlias = SecondOrder | Ensemble | Unscented | MonteCarlo
 

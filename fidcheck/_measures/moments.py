@@ -1,4 +1,4 @@
-"""The true output's moments, in the coordinates in which LinCov claims a standard Gaussian."""
+"""The true output's moments, where LinCov claims a standard Gaussian, and the measures that are taken of them."""
 
 from __future__ import annotations
 
@@ -6,6 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from .._math.arrays import Array
+
+MOMENT_MEASURES = ("smdm", "esmd", "mcr", "esmdole")
+DEFAULT_MEASURES = (*MOMENT_MEASURES, "wussadl")
+TENSOR_MEASURES = ("wussos", "wussolc", "skewness", "kurtosis")
+MEASURES = (*DEFAULT_MEASURES, *TENSOR_MEASURES)
 
 
 class Moments(NamedTuple):
@@ -24,3 +29,21 @@ class Moments(NamedTuple):
     bends: Array | None = None
     # From samples: the part of C that no linear map explains.
     curved: Array | None = None
+
+
+class Measures(NamedTuple):
+    """``None`` where one was not computed."""
+
+    smdm: float | None = None
+    esmd: float | None = None
+    mcr: float | None = None
+    esmdole: float | None = None
+    wussadl: float | None = None
+    wussos: float | None = None
+    wussolc: float | None = None
+    skewness: float | None = None
+    kurtosis: float | None = None
+    min_kurtosis: float | None = None
+
+    def computed(self) -> dict[str, float]:
+        return {name: value for name, value in zip(self._fields, self, strict=True) if value is not None}

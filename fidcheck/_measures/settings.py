@@ -12,8 +12,8 @@ from .._probing.space import FLAT, Plus, Residual, Space
 from .ensemble import Ensemble
 from .limits import OTHER_LIMITS, merge_limits
 from .methods import Method, Plan, plan_for, provided
+from .moments import DEFAULT_MEASURES, MEASURES, TENSOR_MEASURES
 from .second_order import SecondOrder
-from .values import DEFAULT_MEASURES, MEASURES, TENSOR_MEASURES
 
 # Up to here a Hessian at every step is cheap enough for a monitor's default.
 _MOST_STATES_FOR_HESSIANS = 8

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal
 
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .._records.report import Record
 from .._records.text import printable

@@ -28,8 +28,8 @@ from .._records.entries import Flag, Remark, Skip, Split, Truth
 from .._records.fit import Fit
 from .._records.history import History
 from .._records.report import Frozen, Record
+from .._records.sensors import FAR_TAIL
 from .._records.text import number
-from .._records.truths import FAR_TAIL
 from .._steps.locations import calling_line
 from .._steps.path import Early, Path
 from .._steps.step import Step

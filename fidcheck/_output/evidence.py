@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from .._measures.states import listed
-from .._records.sensors import SensorTally, SkipTally
+from .._records.sensors import SensorTally, SkipTally, TruthTally
 from .._records.tally import Tally
 from .._records.text import counted, number, printable, wrapped
-from .._records.truths import TruthTally
 
 # The most sensors of one filter that get a line, those of many filters, and the most truths.
 _SENSORS, _SENSORS_OF_MANY, _TRUTHS = 12, 4, 3

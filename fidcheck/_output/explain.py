@@ -10,7 +10,6 @@ from .._measures.states import listed
 from .._records.report import Carried, Record, Report
 from .._records.text import moment, number, runs, sentence, wrapped
 from .._records.views import as_text
-from . import advice
 
 # Each measure in plain words, the most telling first.
 _MEANING = {
@@ -42,12 +41,25 @@ _MILD, _MILD_RISK = 2.0, 0.1
 _SLIGHT_RISK = 0.02
 # Under this share of its ideal NEES, a covariance is called pessimistic. Past this risk, a mean NEES says little.
 _PESSIMISTIC, _LOST = 0.8, 0.5
+# What to change. The remedies for curvature are in the order that benchmarks/remedies.py finds.
+_FOR_A_STUDY = (
+    "A smaller covariance, a shorter span, coordinates in which the model is more nearly linear, "
+    "or a Gaussian mixture would help."
+)
+# By the kind of step that did the damage.
+_FOR_CURVATURE = {
+    "predict": "Try a UKF first, and then more process noise. Iterating the update does not help here.",
+    "update": "Try a UKF first, and then underweighting (a larger R). Iterating helps only where one measurement "
+    "fixes the state.",
+}
+_FOR_SIGMA_POINTS = "Try a smaller first covariance or straighter coordinates, and then a Gaussian mixture."
+_FOR_COVARIANCE = "Check how the filter forms P from its gain, Q and R, and whether P is edited between steps."
 
 
 @as_text.register
 def explain_report(report: Report) -> str:
     when = "" if report.time is None else f"At t = {moment(report.time)}:"
-    remedy = advice.FOR_A_STUDY if "nonlinearity" in report.causes else ""
+    remedy = _FOR_A_STUDY if "nonlinearity" in report.causes else ""
     return wrapped([when, *_one_step(report, "This propagation", True), remedy])
 
 
@@ -84,7 +96,7 @@ def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
         lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(dispersed)}.{shows}")
     # A study's advice is what its summary has tried on it.
     if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
-        lines.append(advice.FOR_SIGMA_POINTS if record.sigma_point else advice.FOR_CURVATURE[_damaged_in(record)])
+        lines.append(_FOR_SIGMA_POINTS if record.sigma_point else _FOR_CURVATURE[_damaged_in(record)])
     return lines
 
 
@@ -209,5 +221,5 @@ def _untrusted(record: Record, carried: Carried) -> list[str]:
     if carried.reason and carried.reason[:30] not in (record.reason or ""):
         lines.append(sentence(f"At its worst, {carried.reason}"))
     elif "covariance" in carried.causes and not carried.reason:
-        lines.append(advice.FOR_COVARIANCE)
+        lines.append(_FOR_COVARIANCE)
     return lines

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from .._measures.limits import ceiling
-from .._measures.values import MEASURES
+from .._measures.moments import MEASURES
 from .._records.fit import Fit
 from .._records.report import Report
 from .._records.text import number, printable

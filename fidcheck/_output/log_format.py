@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, get_args
 
 from .._measures.diagnosis import CAUSES
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._records.entries import Entry, Fits, Remark, Skip, Split, Truth
 from .._records.fit import Doubt, Finding, FindingKind, Fit, Form
 from .._records.report import Carried, Frozen

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from .._measures.limits import OTHER_LIMITS
-from .._measures.values import MEASURES
+from .._measures.moments import MEASURES
 from .._records.entries import Entry, Fits, Flag, Remark
 from .._records.history import History
 from .._records.report import Record

@@ -12,7 +12,7 @@ from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
 from .._measures.diagnosis import STEP_CAUSES
 from .._measures.limits import ceiling
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._records.entries import Truth
 from .._records.history import History
 from .._records.study import Study

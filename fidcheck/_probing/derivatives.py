@@ -8,9 +8,8 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.square_root import SquareRoot
-from .differences import differences
+from .differences import differences, require_resolution
 from .propagation import Propagation
-from .resolution import require_resolution
 from .stencil import SPREAD, sigma_offsets, sigma_parts
 from .step_size import StepSize, amplification
 

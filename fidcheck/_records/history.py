@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
 import numpy as np
 
 from .._math.arrays import Array
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .entries import Entry, Fits, Flag, Remark, Skip, Split, Truth, flag_of_fit
 from .episodes import Alert, Episodes

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
 from .plot_data import PlotData
 from .text import number

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from .._measures.limits import carried_measures, highest_nearness
-from .._measures.values import MEASURES
+from .._measures.moments import MEASURES
 from .report import Carried, Record, Report
 
 # A fault that was seen outright ranks with a forecast of this risk, at the least.

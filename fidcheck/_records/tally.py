@@ -10,12 +10,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
 from .._measures.diagnosis import ordered
-from .._measures.values import MEASURES, MOMENT_MEASURES
+from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .entries import NOT_FINITE, Skip, Truth
 from .report import Carried, Record, Report
-from .sensors import SensorTally, SkipTally
+from .sensors import SensorTally, SkipTally, TruthTally
 from .severity import badness, severity
-from .truths import TruthTally
 
 Verdict = Literal["ok", "flagged", "incomplete"]
 # A measure's worst value, its step, and the dimension there.

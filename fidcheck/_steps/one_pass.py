@@ -16,10 +16,9 @@ from .._carried.error import CarriedError
 from .._carried.members import ProbedMembers
 from .._check import tolerances as most
 from .._check.check import EVEN_GAIN, Checked, Covariances, check, check_covariances, kalman_gain, new_columns
-from .._check.filter_step import FilterStep, Update, linear_x
+from .._check.filter_step import FilterStep, Transition, Update, linear_x
 from .._check.innovations import Innovation, innovation_of
 from .._check.probe import MOST_STATES, Probed, probe, slope_of
-from .._check.transition import Transition
 from .._diagnosis.allowance import Allowance, allowance_of, magnification
 from .._diagnosis.correction import Correction, covariance_of_z
 from .._diagnosis.found import Found, Result, change_in_a_predict, end_of, in_users_units
@@ -31,9 +30,9 @@ from .._math.square_root import SquareRoot, factor, from_columns
 from .._measures.limits import DEFAULT_LIMITS, ideal_value
 from .._measures.measure import Directions
 from .._measures.methods import Plan
+from .._measures.moments import DEFAULT_MEASURES
 from .._measures.monte_carlo import MonteCarlo
 from .._measures.second_order import SecondOrder
-from .._measures.values import DEFAULT_MEASURES
 from .._records.fields import directions_of
 from .._records.plot_data import plot_data_of_step
 from .decimation import Decimation

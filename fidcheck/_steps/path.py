@@ -12,8 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from .._carried.error import CarriedError
-from .._check.filter_step import FilterStep
-from .._check.transition import widening
+from .._check.filter_step import FilterStep, widening
 from .._diagnosis.diagnose import Case, diagnose_step
 from .._diagnosis.found import Found
 from .._diagnosis.probes import Probes, probe_closely

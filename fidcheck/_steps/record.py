@@ -12,9 +12,9 @@ from .._carried.forecast import forecast, unbounded
 from .._check.filter_step import Fault, FilterStep, Update
 from .._check.innovations import Innovation
 from .._check.tolerances import ASYMMETRY
+from .._diagnosis.audit import audit_points
 from .._diagnosis.found import NO_TROUBLE, Found, Result
 from .._diagnosis.rounding import ROUNDED
-from .._diagnosis.sigma_points import audit_points
 from .._fitting import tape
 from .._math.arrays import precision
 from .._math.square_root import CovarianceError, factor

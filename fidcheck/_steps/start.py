@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from .._carried.error import CarriedError
 from .._carried.forecast import Stretch
-from .._check.filter_step import Estimate, Fault
-from .._check.transition import Transition
+from .._check.filter_step import Estimate, Fault, Transition
 from .._diagnosis.continuity import StepEnd
 from .._math.square_root import SquareRoot
 

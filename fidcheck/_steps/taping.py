@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._check.transition import Transition
+from .._check.filter_step import Transition
 from .._fitting.tape import (
     MOST_STATES,
     TOO_NONLINEAR,

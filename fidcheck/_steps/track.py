@@ -13,9 +13,8 @@ from .._carried.attribution import Share
 from .._carried.error import CarriedError
 from .._carried.forecast import Stretch
 from .._carried.quadratic import QuadraticError
-from .._check.filter_step import Estimate, Fault
+from .._check.filter_step import Estimate, Fault, Transition
 from .._check.innovations import Innovation, Window, judge_innovation
-from .._check.transition import Transition
 from .._diagnosis.carry import charged_for_gap
 from .._diagnosis.continuity import StepEnd, change_of_P, change_of_x, root_of
 from .._diagnosis.remainders import ModelMemory

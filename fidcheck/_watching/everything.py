@@ -21,7 +21,7 @@ from .imports import ImportHook
 from .intercept import Listener, interception_of, listen
 from .link import Link, Scope
 from .processes import OtherProcesses
-from .registry import adapter_for, adapters
+from .watch import adapter_for, adapters
 
 # A copy of a filter is made without __init__, and is first met at one of these.
 _STEPS = ("predict", "update", "predict_update", "filter", "filter_update", "smooth", "correct")

@@ -49,7 +49,7 @@ def test_a_solvers_error_does_not_pass_for_curvature(tolerance, status):
         return solve_ivp(gravity, (t0, t1), x, rtol=tolerance, atol=1e-13).y[:, -1]
 
     report = sweep(Propagator(flow), [1, 0, 0, 0, 1, 0.01], 1e-12 * np.eye(6), [0, 3])[-1]
-    assert (report.status, "solver" in (report.reason or "solver")) == (status, True)
+    assert (report.status, "solver" in (report.reason or "")) == (status, status == "unchecked")
 
 
 def test_a_propagator_is_sampled_and_may_be_vectorized():
