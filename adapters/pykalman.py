@@ -29,7 +29,7 @@ _OWN = (
 
 
 def attach(target: Any, owner: type, link: Link) -> None:
-    watched = (_Unscented if "Unscented" in owner.__name__ else _Linear)(target, owner, link)
+    watched = (_Unscented if "Unscented" in owner.__name__ else _LinearFilter)(target, owner, link)
     link.intercept(
         target, {"filter": watched.filter, "filter_update": watched.filter_update, "smooth": watched.smooth}, owner
     )
@@ -76,12 +76,12 @@ class _Watched:
     def filtered(self, call: Call) -> Iterator[Step]:
         self.track, self.stock_result = self.fresh.fork(), copy.deepcopy(call.result)
         # A copy is not watched, and keeps the filter itself out of reach.
-        twin = copy.copy(self.kf)
-        *parameters, x, P = twin._initialize_parameters()  # noqa: SLF001 (pykalman's)
+        copied = copy.copy(self.kf)
+        *parameters, x, P = copied._initialize_parameters()  # noqa: SLF001 (pykalman's)
         if call.failure is not None:
             yield Step(kind="update", x=x, P=P, failure=call.failure, track=self.track)
             return
-        Z = twin._parse_observations(*call.args, *call.kwargs.values())  # noqa: SLF001
+        Z = copied._parse_observations(*call.args, *call.kwargs.values())  # noqa: SLF001
         for t, after in enumerate(zip(*call.result, strict=True)):
             transition = self.at_time(parameters, t - 1)[0] if t else None
             yield from self.steps(_Cycle(transition, self.at_time(parameters, t, False)[1], Z[t], (x, P), after))
@@ -134,7 +134,7 @@ class _Watched:
         raise NotImplementedError
 
 
-class _Linear(_Watched):
+class _LinearFilter(_Watched):
     names = tuple(
         f"{half}_{part}" for half in ("transition", "observation") for part in ("matrix", "offset", "covariance")
     )

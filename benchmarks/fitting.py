@@ -20,7 +20,7 @@ from filterpy.kalman import KalmanFilter
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import fidcheck
-from fidcheck._steps.taping import Taper
+from fidcheck._steps.step_logger import StepLogger
 
 (SHIP,) = (system for system in zoo.SYSTEMS if system.name == "ship")
 F, H, Q, R, P = np.eye(4) + np.eye(4, k=2), np.eye(2, 4), SHIP.Q, 9 * np.eye(2), np.diag(SHIP.sigma**2)
@@ -102,8 +102,8 @@ def run_and_fit(steps, seed):
     return seconds, timed(monitor.fit)[0]
 
 
-def share_of_the_tape(zs):
-    with mock.patch.object(Taper, "add", lambda *arguments: None):
+def share_of_the_step_log(zs):
+    with mock.patch.object(StepLogger, "add", lambda *arguments: None):
         without = timed(watched, zs)[0]
     return timed(watched, zs)[0] / without - 1
 
@@ -119,11 +119,11 @@ def print_cost():
     (run, fit), (_, longer) = (np.median([run_and_fit(n, seed) for seed in range(5)], axis=0) for n in (400, 4000))
     generous = measurements(zoo.World(Q=0.1), 5000)
     polling = np.median([timed(watched, generous, True)[0] / timed(watched, generous)[0] for _ in range(3)])
-    tape = np.median([share_of_the_tape(generous[:300]) for _ in range(41)])
+    step_log = np.median([share_of_the_step_log(generous[:300]) for _ in range(41)])
     print("| work | figure |\n|---|--:|")
     print(f"| A fit of 400 cycles of 4 states, in watched runs | {fit / run:.1f} ({fit:.2f} s) |")
     print(f"| Ten times the data, in such fits | {longer / fit:.1f} |")
-    print(f"| What the tape adds to a watched step | {tape:.0%} |")
+    print(f"| What the step log adds to a watched step | {step_log:.0%} |")
     print(
         f"| 5,000 cycles of a generous filter with `verdict` read at each, in runs without | {polling:.1f} |",
         flush=True,

@@ -10,16 +10,16 @@ from fidcheck.adapter import Link
 from ._base import Filter, smoothing
 from ._extended import Extended
 from ._imm import Interacting
-from ._linear import Fading, Linear, SquareRoot
-from ._sigma_point import Cubature, Unscented
+from ._linear import Fading, Linear, SquareRootFilter
+from ._sigma_point import Cubature, UnscentedFilter
 
 # By module and class. Those without a reader are listed so that a summary can say that they went unwatched.
 _READERS: dict[tuple[str, str], type[Filter] | None] = {
     ("kalman_filter", "KalmanFilter"): Linear,
     ("fading_memory", "FadingKalmanFilter"): Fading,
-    ("square_root", "SquareRootKalmanFilter"): SquareRoot,
+    ("square_root", "SquareRootKalmanFilter"): SquareRootFilter,
     ("EKF", "ExtendedKalmanFilter"): Extended,
-    ("UKF", "UnscentedKalmanFilter"): Unscented,
+    ("UKF", "UnscentedKalmanFilter"): UnscentedFilter,
     ("CubatureKalmanFilter", "CubatureKalmanFilter"): Cubature,
     ("IMM", "IMMEstimator"): None,
     ("fixed_lag_smoother", "FixedLagSmoother"): None,

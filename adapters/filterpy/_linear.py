@@ -98,7 +98,7 @@ class Fading(Linear):
     methods = ("predict", "update")  # type: ignore[assignment]
 
 
-class SquareRoot(Fading):
+class SquareRootFilter(Fading):
     def stock_update(self, call: Call, z: Any, R2: Any = None) -> Steps:  # type: ignore[override]
         """``R2`` is a root of ``R``."""
         return super().stock_update(call, z, None if R2 is None else np.dot(R2, np.transpose(R2)))

@@ -13,7 +13,7 @@ from fidcheck.adapter import Call, Step, Steps
 from ._base import Filter, as_tuple, broadcast
 
 
-class Unscented(Filter):
+class UnscentedFilter(Filter):
     methods = ("predict", "update", "rts_smoother")
 
     def begin(self, kind: Any) -> Step:
@@ -47,7 +47,7 @@ class Unscented(Filter):
 
     def propagate(self, call: Call, step: Step, fx: Any, dt: Any, args: tuple[Any, ...]) -> Steps:
         kf = self.kf
-        # The user's fx stands in for the filter's own, as a vectorised twin would.
+        # The user's fx stands in for the filter's own, as a vectorised form of it would.
         step.model, step.args = self.link.fx or fx, (kf._dt if dt is None else dt, *args)  # noqa: SLF001 (filterpy's)
         Q, evaluated, step.evaluated = kf.Q, step.evaluated, None
         step.noise = broadcast(Q, len(step.x))
@@ -106,7 +106,7 @@ class Unscented(Filter):
         return super().end_update(step, call)
 
 
-class Cubature(Unscented):
+class Cubature(UnscentedFilter):
     def stock_predict(self, call: Call, /, dt: Any = None, fx_args: Any = ()) -> Steps:  # type: ignore[override]
         return self.propagate(call, self.begin("predict"), self.kf.fx, dt, as_tuple(fx_args))
 

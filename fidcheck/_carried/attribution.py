@@ -54,7 +54,7 @@ class Attribution(NamedTuple):
     # The steps that raised the excess most, and how much of each rise remains.
     rises: tuple[tuple[float, int], ...] = ()
     # The curvature, in σ, that predicts and that updates have added, faded likewise.
-    bends: tuple[float, float] = (0.0, 0.0)
+    curvatures: tuple[float, float] = (0.0, 0.0)
     # Set while what passes for curvature is an angle that the filter does not wrap: the words for that.
     wrap: str | None = None
 
@@ -75,22 +75,22 @@ class Attribution(NamedTuple):
         """Whether a fault of this size is clearly worse than the one that has been put into words."""
         return cause not in self.faults or size > 1.5 * self.faults[cause].worst
 
-    def after_step(self, excess: float, index: int, kind: Kind, bend: float) -> Attribution:
+    def after_step(self, excess: float, index: int, kind: Kind, curvature: float) -> Attribution:
         rises, remains = self.rises, min(excess / self.excess, 1.0) if self.excess else 1.0
         if excess > self.excess:
             rises = tuple(sorted([*rises, (excess - self.excess, index)], reverse=True)[:_NAMED_STEPS])
         elif remains < 1:
             rises = tuple([(rise * remains, step) for rise, step in rises])
-        predicts, updates = self.bends[0] * remains**0.5, self.bends[1] * remains**0.5
-        bends = (predicts + bend, updates) if kind == "predict" else (predicts, updates + bend)
-        return Attribution(self.faults, excess, rises, bends, self.wrap if excess > 0.1 else None)
+        predicts, updates = self.curvatures[0] * remains**0.5, self.curvatures[1] * remains**0.5
+        curvatures = (predicts + curvature, updates) if kind == "predict" else (predicts, updates + curvature)
+        return Attribution(self.faults, excess, rises, curvatures, self.wrap if excess > 0.1 else None)
 
     def steps(self) -> tuple[int, ...]:
         largest = max(self.rises, default=(0.0, 0))[0]
         return tuple(sorted(step for rise, step in self.rises if rise >= largest / 10))
 
     def kind(self) -> Kind:
-        return "predict" if self.bends[0] > self.bends[1] else "update"
+        return "predict" if self.curvatures[0] > self.curvatures[1] else "update"
 
     def causes(self, moments: Moments) -> dict[str, str | None]:
         """Each with its reason, the largest first."""

@@ -26,7 +26,7 @@ class CarriedError(NamedTuple):
     recursion: QuadraticError
     # None for as long as the recursion misses next to nothing.
     members: Members | None = None
-    # The method has no Hessian, so the recursion is only the members' linear twin.
+    # The method has no Hessian, so the recursion is only the members' linear control variate.
     sampled: bool = False
     # The Hessian has missed much of some step, so the members have the last word wherever they disagree.
     expansion_failed: bool = False
@@ -70,7 +70,7 @@ class CarriedError(NamedTuple):
         """The members have it where the recursion has no Hessian, or where that misses much ``at_members``."""
         if has_hessian:
             return self._replace(expansion_failed=True) if at_members > _FAILED else self
-        return self if self.sampled else self._replace(recursion=self.recursion.twin(), sampled=True)
+        return self if self.sampled else self._replace(recursion=self.recursion.control_variate(), sampled=True)
 
     def repeated(
         self, times: float, transition: Transition, probed: ProbedMembers | None, far: float, with_shift: bool

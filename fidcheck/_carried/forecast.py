@@ -36,12 +36,12 @@ def forecast(
     step: FilterStep,
     error: CarriedError,
     root: SquareRoot,
-    bend: float,
+    curvature: float,
     index: int,
     stretch: Stretch,
     limits: dict[str, float],
 ) -> tuple[CarriedError, Carried]:
-    """``bend`` is the step's curvature. Raises ``OverflowError`` if the error is beyond all bounds."""
+    """``curvature`` is the step's. Raises ``OverflowError`` if the error is beyond all bounds."""
     rank, (since, restarts) = root.rank, stretch
     if error.recursion.ideal and error.members is None:
         return error, ideal_forecast(rank, stretch)
@@ -49,7 +49,9 @@ def forecast(
     values = {**moment_measures(moments), "risk": risk}
     over = exceeded(values, limits, rank)
     excess = values["smdm"] + min(values["mcr"], 1e300) - 1
-    attribution = error.attribution.after_step(excess, index, "update" if isinstance(step, Update) else "predict", bend)
+    attribution = error.attribution.after_step(
+        excess, index, "update" if isinstance(step, Update) else "predict", curvature
+    )
     over = over and _without_false_alarms(over, step, error, moments, risk - risk_error, limits)
     causes = attribution.causes(moments) if over else {}
     carried = new_carried(
@@ -111,9 +113,9 @@ def _moments_and_risk(error: CarriedError) -> tuple[Moments, float, float]:
     moments = error.recursion.moments()
     if error.members is None or not error.recursion.rank:
         return moments, _risk(error.recursion, moments), 0.0
-    twin = error.recursion.twin()
-    linear = twin.moments()
-    risk, risk_error = error.members.risk(_risk(twin, linear))
+    control_variate = error.recursion.control_variate()
+    linear = control_variate.moments()
+    risk, risk_error = error.members.risk(_risk(control_variate, linear))
     if not (error.sampled or (error.expansion_failed and error.members.contradict(moments))):
         return moments, risk, risk_error
     sampled = error.members.moments(linear.C)

@@ -1,4 +1,4 @@
-"""The ensemble: sample errors, each the sum of a linear twin and of what linearisation leaves out."""
+"""The ensemble: sample errors, each the sum of a linear control variate and of what linearisation leaves out."""
 
 from __future__ import annotations
 
@@ -85,19 +85,19 @@ class Members(NamedTuple):
             abs(float(squares.mean()) - claimed) > _CHANCE * claimed * math.sqrt(_KURTOSIS / len(squares)) + _NEGLIGIBLE
         )
 
-    def risk(self, twin_risk: float) -> tuple[float, float]:
-        """With its standard error. The twin's share outside is known exactly, so only the difference is sampled."""
+    def risk(self, control_risk: float) -> tuple[float, float]:
+        """With its standard error. Only the difference from the control variate's exact share is sampled."""
         (left, entered), count = self.crossings(), self.L.shape[1]
-        return min(max(twin_risk + (left - entered) / count, 0.0), 1.0), math.sqrt(left + entered) / count
+        return min(max(control_risk + (left - entered) / count, 0.0), 1.0), math.sqrt(left + entered) / count
 
     def crossings(self) -> tuple[int, int]:
-        """How many errors are outside the 99% ellipsoid while their twins are inside, and the other way round."""
+        """How many errors are outside the 99% ellipsoid while their control variates are inside, and the reverse."""
         bound = critical_value(len(self.L), IDEAL_RISK)
-        outside, twins = column_squares(self.L + self.D) > bound, column_squares(self.L) > bound
-        return int(np.count_nonzero(outside > twins)), int(np.count_nonzero(outside < twins))
+        outside, control_variates = column_squares(self.L + self.D) > bound, column_squares(self.L) > bound
+        return int(np.count_nonzero(outside > control_variates)), int(np.count_nonzero(outside < control_variates))
 
-    def moments(self, twin: Array) -> Moments:
-        """From the twin's exact covariance, in the same way."""
+    def moments(self, control_variate: Array) -> Moments:
+        """From the control variate's exact covariance, in the same way."""
         L, D = self.L, self._without_strays()
         count = L.shape[1]
         d = np.add.reduce(D, axis=1) / count
@@ -105,13 +105,13 @@ class Members(NamedTuple):
         scatter, cross = square_norm(spread), spread.dot(L.T) / math.sqrt(count - 1)
         if scatter < square_norm(L + D) / count or scatter < 1:
             # Chance alone would give a large filter a spurious direction. The trace has no such fault, and is kept.
-            signal = max(1 - scatter * trace(twin) / count / (square_norm(cross) or 1.0), 0.0)
+            signal = max(1 - scatter * trace(control_variate) / count / (square_norm(cross) or 1.0), 0.0)
             both = signal * (cross + cross.T)
             both.flat[:: len(L) + 1] += 2 * (1 - signal) * trace(cross) / len(L)
-            C = twin + spread.dot(spread.T) + both
+            C = control_variate + spread.dot(spread.T) + both
             if scatter < 0.01 or cholesky(C) is not None:
                 return Moments(d, C, scatter)
-        # The errors have little to do with their twins any more, as when a wrap keeps them bounded.
+        # The errors have little to do with their control variates any more, as when a wrap keeps them bounded.
         errors = L + D
         mean = np.add.reduce(errors, axis=1) / count
         centred = errors - mean[:, None]

@@ -35,7 +35,7 @@ class QuadraticError(NamedTuple):
     def scatter(self) -> float:
         return 0.0 if self.W is None else trace(self.W)
 
-    def twin(self) -> QuadraticError:
+    def control_variate(self) -> QuadraticError:
         """The error that the filter would have if its models were linear."""
         return QuadraticError(self.rank, self.S)
 

@@ -93,17 +93,17 @@ def check(plan: Plan, linear: Covariances, probed: Probed, members: Array | None
         None if members is None or probed.at_members is None else left_over(probed.J, H, members, probed.at_members)
     )
     slope_gap = None
-    if probed.slope is None or probed.bend is None:
+    if probed.slope is None or probed.curvature is None:
         remainder, esmdole = estimated(linear.output, probed.misses, members, remainders)
         moments, size = remainder_moments(linear.output, remainder, identity(len(probed.J))), math.sqrt(esmdole)
         error = ODD_GAIN * (remainder.slope_error or 0.0) * math.sqrt(rank) / probed.reach
     elif isinstance(plan.method, Unscented):
-        A, slope, bend = whiten(probed.J), whiten(probed.slope), whiten(probed.bend)
+        A, slope, curvature = whiten(probed.J), whiten(probed.slope), whiten(probed.curvature)
         moments, slope_gap = (
-            unscented_output(plan.method, A, slope, bend, identity(len(A)), plan.spread or 0.0),
+            unscented_output(plan.method, A, slope, curvature, identity(len(A)), plan.spread or 0.0),
             slope - A,
         )
-        size, error = norm(bend), norm(slope_gap)
+        size, error = norm(curvature), norm(slope_gap)
     else:
         assert H is not None
         white, slope_gap, missed = whiten(H), whiten(probed.slope - probed.J), norm(whiten(probed.misses))

@@ -39,7 +39,7 @@ def innovation_of(used: Array, root: SquareRoot, fused: bool = True) -> Innovati
     return Innovation(square_norm(root.whiten_vector(used)), normalised, root.rank, fused, "", used)
 
 
-class Window(NamedTuple):
+class RecentNis(NamedTuple):
     """One sensor's recent NIS values, clipped."""
 
     values: tuple[float, ...] = ()
@@ -53,7 +53,9 @@ class Window(NamedTuple):
         return self.over or self.outlier_for > 0
 
 
-def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit: float) -> tuple[Window, Fault | None]:
+def judge_innovation(
+    window: RecentNis, innovation: Innovation, sensor: str, limit: float
+) -> tuple[RecentNis, Fault | None]:
     """``limit`` is on the window's mean NIS per dimension."""
     nis, _, m, fused, hint, _ = innovation
     rejected = 0 if fused else window.rejected + 1
@@ -67,15 +69,15 @@ def judge_innovation(window: Window, innovation: Innovation, sensor: str, limit:
     if outlier_for == WINDOW and (hint or not window.over):
         reason = f"a measurement of {sensor} was fused although it is {number(nis**0.5)} σ off."
         advice = hint or " Gate such outliers, or check that sensor's model and R."
-        return Window(values, 0, outlier_for, over), Fault("innovation", (reason + advice).removesuffix("."), True)
+        return RecentNis(values, 0, outlier_for, over), Fault("innovation", (reason + advice).removesuffix("."), True)
     if not over:
-        return Window(values, rejected, outlier_for), None
+        return RecentNis(values, rejected, outlier_for), None
     reason = (
         f"the measurements of {sensor} disagree with the filter: their mean NIS over the last {len(values)} is "
         f"{number(sum(values) / len(values))} or more, where {m} is ideal. The summary, or monitor.fit(), "
         "looks for the cause"
     )
-    return Window(values, rejected, outlier_for, True), Fault("innovation", reason, True)
+    return RecentNis(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 
 
 def clipped(nis: float, m: int, limit: float) -> float:

@@ -44,7 +44,7 @@ class Design(NamedTuple):
     weights: Array
     J: slice
     slope: slice
-    bend: slice
+    curvature: slice
     H: slice
     misses: slice
 
@@ -62,7 +62,7 @@ class Probed(NamedTuple):
     at_members: Array | None
     # Through the sigma points, the first and second differences, (m, r). And the Hessian, (m, r²).
     slope: Array | None = None
-    bend: Array | None = None
+    curvature: Array | None = None
     H: Array | None = None
 
 
@@ -94,7 +94,7 @@ def probe(
         0.0,
         changes[:, :count] if count else None,
         terms[:, layout.slope],
-        terms[:, layout.bend],
+        terms[:, layout.curvature],
         terms[:, layout.H] if plan.order == 2 else None,
     )
 
@@ -114,15 +114,15 @@ def design(rank: int, order: int, spread: float, needs_J: bool, own: float | Non
         np.eye(sum(map(len, parts))), np.cumsum([len(p) for p in parts[:-1]]), axis=1
     )
     differences = {ring: sigma_parts(at_ring, ring) for ring, at_ring in zip(rings, at_rings, strict=True)}
-    (slope, bend), inner = differences[spread], next((ring for ring in rings if ring != spread), None)
+    (slope, curvature), inner = differences[spread], next((ring for ring in rings if ring != spread), None)
     # Richardson's rule takes out the third order.
     J = slope if inner is None else (spread**2 * differences[inner][0] - inner**2 * slope) / (spread**2 - inner**2)
     one_sided = 2 * (at_between / spread - slope.dot(between.T)) / spread
-    H = stencil(rank, 2).tensor(np.concatenate([bend, one_sided], axis=1)) if order == 2 else bend[:, :0]
-    even = H.dot(np.outer(far, far).ravel()) / 2 if order == 2 else bend.dot(far * far) / 2
+    H = stencil(rank, 2).tensor(np.concatenate([curvature, one_sided], axis=1)) if order == 2 else curvature[:, :0]
+    even = H.dot(np.outer(far, far).ravel()) / 2 if order == 2 else curvature.dot(far * far) / 2
     misses = at_far.dot(EVEN_AND_ODD) - np.column_stack([even, slope.dot(far)])
 
-    blocks = [J, slope, bend, H, misses]
+    blocks = [J, slope, curvature, H, misses]
     ends = np.cumsum([each.shape[1] for each in blocks]).tolist()
     points, taken = np.concatenate([*parts, np.zeros((1, rank))]), slice(0 if own is None else 2 * rank)
     return Design(points, taken, np.concatenate(blocks, axis=1), *map(slice, [0, *ends], ends))

@@ -31,7 +31,7 @@ def allowance_for(step: FilterStep, expansion: Expansion, moments: Moments, outc
     gain = 1.0 if isinstance(step, Predict) else magnification(outcome.covariances(expansion.root))
     scatter = abs(trace(moments.C) - trace(expansion.linear_covariance)) + square_norm(moments.d)
     slope = (moments.slope_error or 0.0) + norm(expansion.slope_gap)
-    return allowance_of(step, gain, unsure, slope, math.sqrt(scatter) + norm(expansion.bend_gap))
+    return allowance_of(step, gain, unsure, slope, math.sqrt(scatter) + norm(expansion.curvature_gap))
 
 
 def allowance_of(step: FilterStep, gain: float, unsure: float, slope: float, curvature: float) -> Allowance:

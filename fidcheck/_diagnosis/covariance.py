@@ -12,7 +12,7 @@ from .._check.filter_step import Fault
 from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP
 from .._math.arrays import Array, norm
 from .._math.lapack import eigenvalues
-from .slips import Arithmetic, Slip, name_slip
+from .slips import Arithmetic, KnownSlip, name_slip
 
 # A reset turns P a little: by less than this in any correlation, and with this little change of volume for its size.
 _RESET_TURN, _RESET_VOLUME = 0.5, 0.2
@@ -31,7 +31,7 @@ class Comparison(NamedTuple):
     # The largest ratio of the right variance to the filter's, in any direction, and the least.
     most: float = 1.0
     least: float = 1.0
-    slip: Slip | None = None
+    slip: KnownSlip | None = None
 
     def without_bound(self) -> Comparison:
         """Where the right P has variance in a direction in which the filter's has none."""

@@ -100,8 +100,8 @@ def _with_sigma_points(expansion: Expansion, plan: Plan, step_size: StepSize) ->
 
 def _esmdole_at_sigma_points(expansion: Expansion) -> float:
     """That of the Hessian's diagonal."""
-    bend = expansion.bend
-    return 0.0 if bend is None else square_norm(bend.sum(axis=1)) / 4 + square_norm(bend) / 2
+    curvature = expansion.curvature
+    return 0.0 if curvature is None else square_norm(curvature.sum(axis=1)) / 4 + square_norm(curvature) / 2
 
 
 def _in_full(expansion: Expansion, plan: Plan, step_size: StepSize) -> tuple[Expansion, Remainder | None]:

@@ -199,7 +199,7 @@ def _size_at_sigma_points(step: FilterStep, expansion: Expansion) -> float:
     if expansion.slope is None:
         return 0.0
     noise = NOISE_MARGIN * expansion.white_noise * (1 + sum(expansion.derivatives.gains))
-    gaps = beyond(np.concatenate([expansion.slope_gap, expansion.bend_gap], axis=1), noise)
+    gaps = beyond(np.concatenate([expansion.slope_gap, expansion.curvature_gap], axis=1), noise)
     return size_in_new_sigmas(step, expansion, expansion.root.S.dot(gaps)) * math.sqrt(gaps.shape[1])
 
 

@@ -46,13 +46,13 @@ class Arithmetic(NamedTuple):
         return G @ G.T, N @ N.T
 
 
-class Slip(NamedTuple):
+class KnownSlip(NamedTuple):
     text: str  # completes "It is what comes out if …"
     # It has a free factor, so a match is weaker evidence.
     fitted: bool = False
 
 
-def name_slip(arithmetic: Arithmetic, new_P: Array) -> Slip | None:
+def name_slip(arithmetic: Arithmetic, new_P: Array) -> KnownSlip | None:
     moved, noise = arithmetic.terms()
     sigma = np.sqrt((moved + noise).diagonal())
     scale = np.outer(*[np.where(sigma > 0, sigma, np.inf)] * 2)
@@ -72,42 +72,42 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> Slip | None:
 
 def _candidates(
     arithmetic: Arithmetic, moved: Array, noise: Array, factor_of: Callable[[Array, Array], float]
-) -> Iterator[tuple[Slip, Array]]:
+) -> Iterator[tuple[KnownSlip, Array]]:
     prior, J, N, K, claim = arithmetic
     first, second = ("F P Fᵀ", "Q") if K is None else ("(I − K H) P (I − K H)ᵀ", "K R Kᵀ")
-    yield Slip(f"{second} is left out"), moved
-    yield Slip(f"{second} is subtracted"), moved - noise
+    yield KnownSlip(f"{second} is left out"), moved
+    yield KnownSlip(f"{second} is subtracted"), moved - noise
     P, jacobian = prior.S @ prior.S.T, prior.weights(J.T).T if claim is None else claim.matrix
     if len(P) == len(moved) == jacobian.shape[1]:
         yield from _of_a_predict(jacobian, P, noise) if K is None else _of_an_update(jacobian, P, N @ N.T, K)
-    yield Slip("only its diagonal is kept"), np.diag((moved + noise).diagonal())
+    yield KnownSlip("only its diagonal is kept"), np.diag((moved + noise).diagonal())
     if (c := factor_of(noise, moved)) > 0:
-        yield Slip(f"{second} is scaled by {c:.3g}", True), moved + c * noise
+        yield KnownSlip(f"{second} is scaled by {c:.3g}", True), moved + c * noise
     for name, term, others in [(first, moved, noise), ("all of it", moved + noise, 0 * noise)]:
         if (c := factor_of(term, others)) > 0:
             fading = f", which is a fading factor of {c**0.5:.3g}" * (c > 1)
-            yield Slip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + others
+            yield KnownSlip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + others
 
 
-def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[Slip, Array]]:
-    yield Slip("F is transposed, as in F.T @ P @ F"), F.T @ P @ F + Q
-    yield Slip("the second F is not transposed"), F @ P @ F + Q
-    yield Slip("* is written for @"), F * P * F.T + Q
-    yield Slip("P is not moved by F at all"), P + Q
-    yield Slip("P is left as it was"), P
-    yield Slip("Q is added before F is applied"), F @ (P + Q) @ F.T
-    yield Slip("Q is squared"), F @ P @ F.T + Q * Q
+def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[KnownSlip, Array]]:
+    yield KnownSlip("F is transposed, as in F.T @ P @ F"), F.T @ P @ F + Q
+    yield KnownSlip("the second F is not transposed"), F @ P @ F + Q
+    yield KnownSlip("* is written for @"), F * P * F.T + Q
+    yield KnownSlip("P is not moved by F at all"), P + Q
+    yield KnownSlip("P is left as it was"), P
+    yield KnownSlip("Q is added before F is applied"), F @ (P + Q) @ F.T
+    yield KnownSlip("Q is squared"), F @ P @ F.T + Q * Q
 
 
-def _of_an_update(H: Array, P: Array, R: Array, K: Array) -> Iterator[tuple[Slip, Array]]:
+def _of_an_update(H: Array, P: Array, R: Array, K: Array) -> Iterator[tuple[KnownSlip, Array]]:
     A = identity(len(P)) - K @ H
     optimal = "which only holds for the optimal gain. Use Joseph's form"
-    yield Slip(f"it is taken as (I − K H) P, {optimal}"), A @ P
-    yield Slip(f"it is taken as (I − K H) P and made symmetric, {optimal}"), (A @ P + P @ A.T) / 2
-    yield Slip(f"it is taken as P − K S Kᵀ, {optimal}"), P - K @ (H @ P @ H.T + R) @ K.T
-    yield Slip("P is left as it was"), P
-    yield Slip("the sign of K H is wrong"), P + K @ H @ P
-    yield Slip("* is written for @"), A * P
-    yield Slip("I − K H is transposed"), A.T @ P @ A + K @ R @ K.T
-    yield Slip("the second I − K H is not transposed"), A @ P @ A + K @ R @ K.T
-    yield Slip("it is taken as P − K R Kᵀ, with R in place of S"), P - K @ R @ K.T
+    yield KnownSlip(f"it is taken as (I − K H) P, {optimal}"), A @ P
+    yield KnownSlip(f"it is taken as (I − K H) P and made symmetric, {optimal}"), (A @ P + P @ A.T) / 2
+    yield KnownSlip(f"it is taken as P − K S Kᵀ, {optimal}"), P - K @ (H @ P @ H.T + R) @ K.T
+    yield KnownSlip("P is left as it was"), P
+    yield KnownSlip("the sign of K H is wrong"), P + K @ H @ P
+    yield KnownSlip("* is written for @"), A * P
+    yield KnownSlip("I − K H is transposed"), A.T @ P @ A + K @ R @ K.T
+    yield KnownSlip("the second I − K H is not transposed"), A @ P @ A + K @ R @ K.T
+    yield KnownSlip("it is taken as P − K R Kᵀ, with R in place of S"), P - K @ R @ K.T

@@ -1,6 +1,6 @@
-"""Fit the world to a filter's innovations, and find what harm the filter comes to there.
+"""Fit a model to a filter's innovations, and find the filter's true error under that model.
 
 The filter's error obeys a linear model whose matrices the monitor sees, and the innovations are measurements of that
-error. So a second Kalman filter, the shadow, can estimate it under other assumptions, and give their likelihood.
-fit.py is the place to start reading.
+error. So an error-state filter can estimate it under other hypotheses, and give their likelihood. fit.py is the place
+to start reading.
 """

@@ -1,4 +1,4 @@
-"""What the shadow assumes in each of several worlds, as arrays with the worlds along their last axis."""
+"""What the error-state filter assumes under each of several hypotheses, which lie along each array's last axis."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .measurements import columns_of
 
 
 class Assumptions:
-    """They start as the filter's own, and each term of a world then acts on that world's column.
+    """They start as the filter's own, and each term of a hypothesis then acts on that hypothesis's column.
 
     An *error state* is a sensor's error that is no white noise, in units of its σ. There is one for each channel, and
     then one for each channel that several sensors may share.
@@ -35,14 +35,14 @@ class Assumptions:
         self.coefficients = [_first_row_of_ones(size, count) for size in [*sizes, 1]]
 
     def copy(self) -> Assumptions:
-        twin = copy.copy(self)
-        vars(twin).update({name: each.copy() for name, each in vars(self).items()})
-        twin.coefficients = [each.copy() for each in self.coefficients]
-        return twin
+        copied = copy.copy(self)
+        vars(copied).update({name: each.copy() for name, each in vars(self).items()})
+        copied.coefficients = [each.copy() for each in self.coefficients]
+        return copied
 
     @property
     def error_states(self) -> Array:
-        """Whether any of the worlds has each."""
+        """Whether any of the hypotheses has each."""
         return np.asarray(self.colour.any(axis=1) | self.walk.any(axis=1) | self.slope.any(axis=1))
 
 

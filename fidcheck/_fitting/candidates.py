@@ -1,4 +1,4 @@
-"""All the terms that could be in one filter's world."""
+"""All the terms that could be in one filter's hypothesis."""
 
 from __future__ import annotations
 

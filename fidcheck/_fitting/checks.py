@@ -1,4 +1,4 @@
-"""Test the fitted world against the innovations: what it leaves over, whether its terms hold still, and its start."""
+"""Test the fitted model against the innovations: what it leaves over, whether its terms hold still, and its start."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.chi_square import critical_value
 from .._records.fit import Finding, Form, Seen
+from .error_filter import innovations, log_likelihood
 from .error_model import ErrorModel
 from .evidence import FIRST_FACTORS, Evidence
 from .explanations import Explanations
@@ -19,8 +20,7 @@ from .mean_terms import Bias, Delay
 from .noise_terms import Colour, FirstCovariance, MeasurementNoise
 from .scoring import Score, score, step_from
 from .search import CLOSE
-from .shadow import innovations, log_likelihood
-from .terms import PRICE, Term, Window, World, phases
+from .terms import PRICE, Hypothesis, Term, Window, phases
 
 # A statistic counts beyond this many standard errors, and beyond these sizes: a mean square, and a correlation.
 _SURE, _LARGE, _CORRELATED = 5.0, 1.5, 0.25
@@ -40,7 +40,7 @@ _PARTS, _BY_CHANCE, _STEADY = 3, 0.002, 0.25
 
 
 class Residuals(NamedTuple):
-    """A row for each scalar measurement, in σ: as the filter has it, and in the fitted world."""
+    """A row for each scalar measurement, in σ: as the filter has it, and under the fitted model."""
 
     cycle: Array
     channel: Array
@@ -103,23 +103,23 @@ def _excesses(values: Array) -> list[tuple[float, Form]]:
 
 class Checks(NamedTuple):
     residuals: Residuals
-    # The factor that the first P needs in the fitted world, and then in each of the others.
+    # The factor that the first P needs under the fitted model, and then in each of the others.
     first_factors: list[float]
-    # For a term that makes R smaller: a slow error that fits as well, and its world.
-    slow_errors: dict[Term, tuple[Term, World]]
+    # For a term that makes R smaller: a slow error that fits as well, and its hypothesis.
+    slow_errors: dict[Term, tuple[Term, Hypothesis]]
     unsteady: set[Term]
-    # Each bias and delay that is not in the fitted world, with the least size that would have been found.
+    # Each bias and delay that is not under the fitted model, with the least size that would have been found.
     detectable: dict[Term, float]
 
 
 def check(evidence: Evidence, terms: Sequence[Term], explained: Explanations) -> Checks:
-    model, fitted = evidence.model, explained.fitted.world
+    model, fitted = evidence.model, explained.fitted.hypothesis
     slow = _slow_errors(evidence, terms, fitted)
-    truths = [fitted, *(each.world for each in explained.others)]
-    starts = [world.plus(FirstCovariance(), [factor]) for world in truths for factor in FIRST_FACTORS]
-    worlds = [World().plus(FirstCovariance()), fitted, *(world for _, _, world in slow), *starts]
-    counted, in_all, whites = np.zeros(len(worlds)), np.zeros(len(worlds)), []
-    for rows, values, variances in innovations(model, phases(model, worlds, evidence.start)):
+    truths = [fitted, *(each.hypothesis for each in explained.others)]
+    starts = [hypothesis.plus(FirstCovariance(), [factor]) for hypothesis in truths for factor in FIRST_FACTORS]
+    hypotheses = [Hypothesis().plus(FirstCovariance()), fitted, *(hypothesis for _, _, hypothesis in slow), *starts]
+    counted, in_all, whites = np.zeros(len(hypotheses)), np.zeros(len(hypotheses)), []
+    for rows, values, variances in innovations(model, phases(model, hypotheses, evidence.start)):
         counts = evidence.counts[rows]
         counted += log_likelihood(values[counts], variances[counts])
         in_all += log_likelihood(values, variances)
@@ -146,36 +146,36 @@ def _first_factor(likelihoods: Array) -> float:
 
 
 def _detectable(at: Score, others: list[int], term: Term) -> float:
-    k = at.world.place(term).start
+    k = at.hypothesis.place(term).start
     return math.sqrt(2 * term.price * abs(at.covariance([*others, k])[k, k]))
 
 
-def _in_parts(evidence: Evidence, world: World, term: Term) -> World:
+def _in_parts(evidence: Evidence, hypothesis: Hypothesis, term: Term) -> Hypothesis:
     """The parts come last."""
     since, until = term.window.since, min(term.window.until, len(evidence.model.cycles))
-    edges, parted = np.linspace(since, until, _PARTS + 1).astype(int).tolist(), world.without(term)
+    edges, parted = np.linspace(since, until, _PARTS + 1).astype(int).tolist(), hypothesis.without(term)
     for k in range(_PARTS):
         parameter = term.parameters[0]._replace(low=-math.inf, high=math.inf, stride=math.inf, is_variance=False)
-        step = max(parameter.step, 1e-4 * abs(world.of(term)[0]))
+        step = max(parameter.step, 1e-4 * abs(hypothesis.of(term)[0]))
         part = replace(term, window=Window(edges[k], edges[k + 1]), parameters=(parameter._replace(step=step),))
-        parted = parted.plus(part, world.of(term))
+        parted = parted.plus(part, hypothesis.of(term))
     return parted
 
 
 def _holds_still(term: Term, parts: Score) -> bool:
-    value, values = parts.world.values[-1], step_from(parts)[0].values[-_PARTS:]
+    value, values = parts.hypothesis.values[-1], step_from(parts)[0].values[-_PARTS:]
     size = abs(value - (term.parameters[0].first if term.parameters[0].is_free else 0.0))
     errors = np.sqrt(np.abs(parts.covariance().diagonal()[-_PARTS:]) * max(parts.mean_square, 1.0))
     beyond = np.maximum(np.abs(values - value) - _STEADY * size, 0.0) / errors
     return bool(np.nansum(beyond**2) < critical_value(_PARTS - 1, _BY_CHANCE))
 
 
-def _slow_errors(evidence: Evidence, terms: Sequence[Term], fitted: World) -> list[tuple[Term, Term, World]]:
-    """For each sensor with less noise than its R: the worlds in which the rest of that variance is there, but slow.
+def _slow_errors(evidence: Evidence, terms: Sequence[Term], fitted: Hypothesis) -> list[tuple[Term, Term, Hypothesis]]:
+    """For each sensor with less noise than its R: the hypotheses in which the rest of that variance is there, but slow.
 
     A receiver that smooths its fixes looks like a sensor with less noise than its R says.
     """
-    slow: list[tuple[Term, Term, World]] = []
+    slow: list[tuple[Term, Term, Hypothesis]] = []
     for term in (each for each in fitted.terms if isinstance(each, MeasurementNoise | Colour)):
         colour = next((each for each in terms if isinstance(each, Colour) and each.sensor == term.sensor), None)
         variance, log_time, white = fitted.of(term) if term == colour else (0.0, 0.0, fitted.of(term)[-1])

@@ -1,4 +1,4 @@
-"""Turn stretches of tape into the linear model of the filter's error that the shadow runs on.
+"""Turn stretches of the step log into the linear model of the filter's error that the error-state filter runs on.
 
 A cycle is all the predicts between two updates, merged into one, and then the updates that follow.
 """
@@ -17,7 +17,7 @@ from .facts import Screened, screen
 from .instruments import has_noisy_input
 from .measurements import MOST_PARTS, Reading, columns_of, measurement_rows, padded, truth_rows
 from .preparation import Mark, NoiseGroups, choose_marks, choose_truths, durations, noise_groups
-from .tape import Edit, Entry, Predict, Reference, Remap, Start, Stretch, Update
+from .step_log import Edit, Entry, LoggedPredict, LoggedUpdate, Reference, Remap, Start, Stretch
 
 # Time steps are even if they differ by less than this share. The most error states that sensors may share.
 _EVEN, _MOST_SHARED = 0.01, 6
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
 @dataclass(slots=True)
 class Cycle:
-    """``e ← F e + U u + w``, where ``w`` has the covariance ``Q q``. A world sets ``u`` and ``q``."""
+    """``e ← F e + U u + w``, where ``w`` has the covariance ``Q q``. A hypothesis sets ``u`` and ``q``."""
 
     start: Start | None = None
     F: Array | None = None
@@ -129,7 +129,7 @@ def error_model(stretches: list[Stretch], by_the_clock: bool = False) -> ErrorMo
     """``by_the_clock``, the truth moves for as long as each predict has lasted, and the filter for its usual step."""
     entries = [entry for stretch in stretches for entry in stretch]
     sizes = [len(entry.root.S) for entry in entries]
-    n, predicts = max(sizes), [entry for entry in entries if isinstance(entry, Predict)]
+    n, predicts = max(sizes), [entry for entry in entries if isinstance(entry, LoggedPredict)]
     noises = {id(each.N): each.N for each in predicts}.values()
     noise = noise_groups(sum((padded(np.abs(N.dot(N.T)), (n, n)) for N in noises), np.zeros((n, n))))
     noise = noise._replace(loose=[k for k in noise.loose if k < min(sizes) and predicts])
@@ -167,7 +167,7 @@ def error_model(stretches: list[Stretch], by_the_clock: bool = False) -> ErrorMo
         sharing=_sharing(sensors, builder.cycles),
         noisy_input=has_noisy_input(stretches[longest], times[longest]),
         in_order=steps == sorted(steps),
-        largest_innovation=max((each.nis for each in entries if isinstance(each, Update)), default=0.0) ** 0.5,
+        largest_innovation=max((each.nis for each in entries if isinstance(each, LoggedUpdate)), default=0.0) ** 0.5,
     )
 
 
@@ -185,10 +185,10 @@ def _sharing(sensors: list[Sensor], cycles: list[Cycle]) -> list[Sharing]:
 
 
 def _screened(stretches: list[Stretch]) -> dict[tuple[str, int], Screened]:
-    updates: dict[tuple[str, int], dict[int, list[Update]]] = defaultdict(lambda: defaultdict(list))
+    updates: dict[tuple[str, int], dict[int, list[LoggedUpdate]]] = defaultdict(lambda: defaultdict(list))
     for k, stretch in enumerate(stretches):
         for entry in stretch:
-            if isinstance(entry, Update):
+            if isinstance(entry, LoggedUpdate):
                 updates[entry.sensor, len(entry.z)][k].append(entry)
     return {key: screen(list(each.values())) for key, each in updates.items()}
 
@@ -211,21 +211,21 @@ class _Builder:
 
     def add_stretch(self, stretch: Stretch, lengths: Array | None, marks: dict[int, bool], truths: set[int]) -> None:
         remaining = iter([] if lengths is None else lengths.tolist())
-        motion: tuple[Predict | None, float] = None, self._step
+        motion: tuple[LoggedPredict | None, float] = None, self._step
         for entry in stretch:
             if isinstance(entry, Start):
                 self.cycles.append(Cycle(entry))
-            elif isinstance(entry, Update):
+            elif isinstance(entry, LoggedUpdate):
                 self._add_update(entry, *motion)
             elif isinstance(entry, Reference):
                 if id(entry) in truths:
                     rows = truth_rows(entry, self._moved(), self._generator)
                     self.cycles[-1].truths += [Row(row, -1, -1) for row in rows]
             else:
-                duration = next(remaining, self._step) if isinstance(entry, Predict) else 0.0
-                motion = (entry, duration) if isinstance(entry, Predict) and duration else motion
+                duration = next(remaining, self._step) if isinstance(entry, LoggedPredict) else 0.0
+                motion = (entry, duration) if isinstance(entry, LoggedPredict) and duration else motion
                 self._move_on(*self._transition(entry, duration), duration)
-            if isinstance(entry, Predict | Update) and self.cycles[-1].step is None:
+            if isinstance(entry, LoggedPredict | LoggedUpdate) and self.cycles[-1].step is None:
                 self.cycles[-1].step = entry.step
             if id(entry) in marks:
                 self.cycles[-1].mark = Mark(self.now, entry.root, marks[id(entry)])
@@ -259,7 +259,7 @@ class _Builder:
             channel += size
         return sensors
 
-    def _add_update(self, update: Update, predict: Predict | None, duration: float) -> None:
+    def _add_update(self, update: LoggedUpdate, predict: LoggedPredict | None, duration: float) -> None:
         if self._static:
             self._move_on(identity(self._n), self._added, np.zeros((self._n, 1 + 3 * self._n)), self._step)
         cycle, moved = self.cycles[-1], self._moved()
@@ -279,7 +279,7 @@ class _Builder:
         if isinstance(entry, Edit):
             edit[: len(entry.move)] = -entry.move
             return identity(n), 0 * self._added, U
-        assert isinstance(entry, Predict | Remap)
+        assert isinstance(entry, LoggedPredict | Remap)
         if isinstance(entry, Remap):
             Q = 0 * self._added
             Q[0] = padded(entry.N.dot(entry.N.T), (n, n))

@@ -1,7 +1,7 @@
 """The innovations as evidence: which of them count, and what the filter's own assumptions make of them.
 
-The shadow starts wide, and the innovations that only settle that start do not count. So a poor first guess can
-pass for no other cause.
+The error-state filter starts wide, and the innovations that only settle that start do not count. So a poor first
+guess can pass for no other cause.
 """
 
 from __future__ import annotations
@@ -13,12 +13,12 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._records.fit import Finding
+from .error_filter import innovations
 from .error_model import ErrorModel, error_model
 from .facts import backwards
 from .noise_terms import FirstCovariance
-from .shadow import innovations
-from .tape import Stretch
-from .terms import PRICE, World, phases
+from .step_log import Stretch
+from .terms import PRICE, Hypothesis, phases
 
 # The first P is widened by this for each σ of the largest innovation, but to no more than so many times a sensor's R,
 # past which rounding would eat the result.
@@ -30,8 +30,8 @@ _FEW_STARTS = 5
 FIRST_FACTORS = 10 ** np.r_[0:6:0.5, 6:16:2]
 
 
-class Block(NamedTuple):
-    """Of the innovations that count: their cycles and channels, and their values and variances in each world."""
+class InnovationBlock(NamedTuple):
+    """Of the innovations that count: their cycles and channels, and each hypothesis's values and variances."""
 
     cycle: Array
     channel: Array
@@ -50,13 +50,15 @@ class Evidence(NamedTuple):
     gain: Array
     # Of the filter's own assumptions, with the best common factor on Q and R.
     likelihood: float
-    # It is told of each pass of the shadow.
+    # It is told of each pass of the error-state filter.
     advance: Callable[[int], object]
 
-    def blocks(self, worlds: list[World]) -> Iterator[Block]:
-        for rows, values, variances in innovations(self.model, phases(self.model, worlds, self.start)):
+    def blocks(self, hypotheses: list[Hypothesis]) -> Iterator[InnovationBlock]:
+        for rows, values, variances in innovations(self.model, phases(self.model, hypotheses, self.start)):
             counts = self.counts[rows]
-            yield Block(self.cycle[rows][counts], self.channel[rows][counts], values[counts], variances[counts])
+            yield InnovationBlock(
+                self.cycle[rows][counts], self.channel[rows][counts], values[counts], variances[counts]
+            )
         self.advance(1)
 
 
@@ -78,8 +80,8 @@ def _evidence(model: ErrorModel, advance: Callable[[int], object]) -> Evidence:
     rows = [(k, row.channel) for k, cycle in enumerate(model.cycles) for row in cycle.rows + cycle.truths]
     many = sum(cycle.start is not None for cycle in model.cycles) > _FEW_STARTS
     (cycle, channel), start = np.transpose(rows), _likeliest_start(model) if many else _wide_start(model)
-    worlds = [World().plus(FirstCovariance(), [factor]) for factor in (start, _WIDER * start)]
-    _, *blocks = zip(*innovations(model, phases(model, worlds)), strict=True)
+    hypotheses = [Hypothesis().plus(FirstCovariance(), [factor]) for factor in (start, _WIDER * start)]
+    _, *blocks = zip(*innovations(model, phases(model, hypotheses)), strict=True)
     (values, _), (wide, wider) = (np.concatenate(each).T for each in blocks)
     counts = many | (wider < _SETTLING * wide)
     own = [wide[counts & (channel == k)] for k in range(model.channels - 1)]
@@ -90,8 +92,8 @@ def _evidence(model: ErrorModel, advance: Callable[[int], object]) -> Evidence:
 
 def _likeliest_start(model: ErrorModel) -> float:
     """What a wide start throws away, a term could win back, and over many starts that adds up. They show its size."""
-    worlds = [World().plus(FirstCovariance(), [factor]) for factor in FIRST_FACTORS]
-    _, *blocks = zip(*innovations(model, phases(model, worlds)), strict=True)
+    hypotheses = [Hypothesis().plus(FirstCovariance(), [factor]) for factor in FIRST_FACTORS]
+    _, *blocks = zip(*innovations(model, phases(model, hypotheses)), strict=True)
     values, variances = map(np.concatenate, blocks)
     return float(FIRST_FACTORS[np.log(variances * np.mean(values**2 / variances, axis=0)).sum(axis=0).argmin()])
 

@@ -1,6 +1,6 @@
 """The plain facts, which need no fit: time that runs backwards, and readings that are held, missing or gross.
 
-The shadow does not use such readings, so its own assumptions are the remedy.
+The error-state filter does not use such readings, so its own assumptions are the remedy.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.chi_square import critical_value
 from .._records.fit import Finding
-from .tape import Predict, Stretch, Update
+from .step_log import LoggedPredict, LoggedUpdate, Stretch
 
 # Repeats count from this share of a sensor's updates, and from this many different readings.
 _LEAST_SHARE, _FEWEST_READINGS = 0.1, 5
@@ -35,7 +35,7 @@ _MEDIAN = 0.6745
 class Screened(NamedTuple):
     """Of one sensor."""
 
-    # (updates, m): which components tell the shadow something.
+    # (updates, m): which components tell the error-state filter something.
     used: Array
     facts: tuple[Finding, ...]
     lone_outliers: int
@@ -45,7 +45,7 @@ def backwards(stretches: list[Stretch]) -> Finding | None:
     """The predicts that end before the step ahead of them."""
     steps = []
     for stretch in stretches:
-        timed = [(each.time, each.step) for each in stretch if isinstance(each, Predict | Update)]
+        timed = [(each.time, each.step) for each in stretch if isinstance(each, LoggedPredict | LoggedUpdate)]
         known = [(time, step) for time, step in timed if time is not None]
         steps += [step for (before, _), (time, step) in itertools.pairwise(known) if time < before]
     if not steps:
@@ -53,7 +53,7 @@ def backwards(stretches: list[Stretch]) -> Finding | None:
     return Finding(kind="time", form="backwards", value=len(steps), sigma=0.0, since=min(steps), until=max(steps))
 
 
-def screen(stretches: list[list[Update]]) -> Screened:
+def screen(stretches: list[list[LoggedUpdate]]) -> Screened:
     """From one sensor's updates in each stretch."""
     updates = [update for stretch in stretches for update in stretch]
     z, sigma = np.array([each.z for each in updates]), np.sqrt([(each.N**2).sum(axis=1) for each in updates])
@@ -104,7 +104,7 @@ def _is_continuous(values: Array) -> bool:
     return len(gaps) >= _FEWEST_READINGS - 1 and bool(np.median(np.abs(np.diff(values))) > _QUANTA * gaps.min())
 
 
-def _about_slots(updates: list[Update], stale: Array, form: str | None) -> list[Finding]:
+def _about_slots(updates: list[LoggedUpdate], stale: Array, form: str | None) -> list[Finding]:
     """One finding for all of z if its components are stale together, or else one for each."""
     together = (stale == stale[:, :1]).all()
     found = []
@@ -128,7 +128,7 @@ def _about_slots(updates: list[Update], stale: Array, form: str | None) -> list[
     return found
 
 
-def _spikes(updates: list[Update], sigma: Array) -> Array:
+def _spikes(updates: list[LoggedUpdate], sigma: Array) -> Array:
     """An outlier is gone at the next reading. A jump of the truth is not, and a gate would lock the filter out."""
     from scipy.ndimage import median_filter
 

@@ -1,4 +1,4 @@
-"""Put the plain facts and the terms of the fitted world, with the remedies that were tried, into findings."""
+"""Put the plain facts and the terms of the fitted model, with the remedies that were tried, into findings."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from . import rules
 from .checks import Checks, seen
 from .error_model import ErrorModel
 from .explanations import Explanations, clearness, lacks, stand_in
-from .harm import AS_IT_IS, Harm
 from .mean_terms import Edited
 from .noise_terms import Colour, FirstCovariance, SharedError
 from .remedies import ALL, COVERS, Trials, error_ratios
-from .terms import Term, Window, World
+from .terms import Hypothesis, Term, Window
+from .true_error import AS_IT_IS, TrueError
 
 # The risk that counts as covering a coloured error.
 _COVERED = 0.02
@@ -36,7 +36,7 @@ class Findings:
         self._fitted = explained.fitted
 
     def told(self, misfit: Finding | None) -> tuple[Finding, ...]:
-        """The plain facts, and then the most harmful first. ``misfit`` is what the fitted world leaves unexplained."""
+        """The plain facts, and then the most harmful first. ``misfit`` is what the fitted model leaves unexplained."""
         terms = self._notable()
         doubts = rules.doubts(terms, self._explained, self._checks, self._trials, misfit is None)
         ranked = [(self._trials.own_harm(term)[0], self._with_remedy(term), doubts.get(term)) for term in terms]
@@ -44,13 +44,13 @@ class Findings:
         if (start := self._poor_start()) is not None:
             # A wider start trusts the first readings more, so they have to be understood.
             told = start[1] if misfit is None else replace(start[1], sure=False, doubt="later")
-            found.insert(sum(harm > start[0] for harm, _, _ in ranked), told)
+            found.insert(sum(true_error > start[0] for true_error, _, _ in ranked), told)
         if misfit is not None:
             # More noise soaks up any misfit, so what is unexplained comes before it.
             noise = (k for k, each in enumerate(found) if each.kind in ("Q", "R", "colour", "wander"))
             found.insert(next(noise, len(found)), misfit)
         understood = misfit is None and self._explained.named
-        return (*self._facts(understood, all(harm < _LASTING_RISK for harm, _, _ in ranked)), *found)
+        return (*self._facts(understood, all(true_error < _LASTING_RISK for true_error, _, _ in ranked)), *found)
 
     def of_time(self, fact: Finding) -> Finding:
         return self._tried(replace(fact, sure=True), "facts") if fact.form == "step" else replace(fact, sure=True)
@@ -59,12 +59,16 @@ class Findings:
         """The changes that make up the safest one. Each gives the effect of them all, with the cost in accuracy."""
         if (k := self._trials.safest_widening()) is None:
             return ()
-        world, before, after = self._trials.widenings[k], self._trials.outcome(), self._trials.outcome(("widen", k))
+        hypothesis, before, after = (
+            self._trials.widenings[k],
+            self._trials.outcome(),
+            self._trials.outcome(("widen", k)),
+        )
         cost = self._change(int(np.argmax(error_ratios(after, before))), before.error, after.error)
-        changes = (replace(self.of(term, world), setting=_setting(term, world)) for term in world.terms)
+        changes = (replace(self.of(term, hypothesis), setting=_setting(term, hypothesis)) for term in hypothesis.terms)
         return tuple(replace(each, risk_after=after.risk, helps=cost) for each in changes)
 
-    def of(self, term: Term, world: World, sigmas: Array | None = None) -> Finding:
+    def of(self, term: Term, hypothesis: Hypothesis, sigmas: Array | None = None) -> Finding:
         model = self._model
         sensor = None if term.sensor is None else model.sensors[term.sensor]
         since, until = self.steps(term.window)
@@ -78,19 +82,21 @@ class Findings:
             timed=model.timed,
             since=since,
             until=until,
-            **term.facts(model, world.of(term), np.full(len(term.parameters), np.inf) if sigmas is None else sigmas),
+            **term.facts(
+                model, hypothesis.of(term), np.full(len(term.parameters), np.inf) if sigmas is None else sigmas
+            ),
         )
 
     def steps(self, window: Window) -> tuple[int | None, int | None]:
         return self._model.step_of(window.since) if window.since else None, self._model.step_of(window.until)
 
     def _notable(self) -> list[Term]:
-        trials, world = self._trials, self._fitted.world
+        trials, hypothesis = self._trials, self._fitted.hypothesis
         # An edit that has done no harm at any time is a limit that the truth keeps too.
-        harmless = trials.harm.risks[AS_IT_IS][:, 0].max() < trials.limit / 2
-        terms = [t for t in world.terms if not (isinstance(t, Edited) and (harmless or world.of(t)[0] < 0.5))]
-        if not self._explained.named and any(term.widens(*world.of(term)) for term in terms):
-            terms = [term for term in terms if term.moves or term.widens(*world.of(term))]
+        harmless = trials.true_error.risks[AS_IT_IS][:, 0].max() < trials.limit / 2
+        terms = [t for t in hypothesis.terms if not (isinstance(t, Edited) and (harmless or hypothesis.of(t)[0] < 0.5))]
+        if not self._explained.named and any(term.widens(*hypothesis.of(term)) for term in terms):
+            terms = [term for term in terms if term.moves or term.widens(*hypothesis.of(term))]
         terms.sort(key=trials.own_harm, reverse=True)
         # A large fault leaves second-order traces, which pass for faults. So of the harmful, the clearest leads.
         moving = [k for k, term in enumerate(terms) if term.moves]
@@ -98,7 +104,9 @@ class Findings:
         terms = [ranked.pop() if k in moving else term for k, term in enumerate(terms)]
 
         def is_notable(term: Term) -> bool:
-            factor = term.plain and term.form is None and abs(math.log(world.of(term)[0])) > math.log(_NOTABLE_FACTOR)
+            factor = (
+                term.plain and term.form is None and abs(math.log(hypothesis.of(term)[0])) > math.log(_NOTABLE_FACTOR)
+            )
             in_sight = isinstance(term, Edited) or term in trials.slow
             return factor or in_sight or max(self._harm(term), *self._rival_risks(term)) >= _NOTABLE_RISK
 
@@ -116,14 +124,14 @@ class Findings:
         return [0.0, *(risk for risk in risks if risk > trials.limit)]
 
     def _with_remedy(self, term: Term) -> Finding:
-        trials, world = self._trials, self._fitted.world
-        finding = self.of(term, world, self._fitted.sigmas(term))
+        trials, hypothesis = self._trials, self._fitted.hypothesis
+        finding = self.of(term, hypothesis, self._fitted.sigmas(term))
         setting = finding.setting if term.moves else _setting(term, trials.mended)
         if isinstance(term, Colour):
             setting = next((each for each in COVERS if trials.outcome(("cover", term, each)).risk <= _COVERED), None)
             if trials.own_harm(term)[0] < _NOTABLE_RISK and term in trials.slow:
                 # An error that R covers is only a smaller R, however long it lasts.
-                value, sigma = float(world.of(term)[::2].sum()), math.hypot(*self._fitted.sigmas(term)[::2])
+                value, sigma = float(hypothesis.of(term)[::2].sum()), math.hypot(*self._fitted.sigmas(term)[::2])
                 finding, setting = replace(finding, kind="R", value=value, sigma=sigma, coloured=(), white=()), None
         observed = seen(self._model, self._checks.residuals, term.window, term.sensor)
         finding = replace(finding, setting=setting, seen=observed, rivals=self._rivals(term))
@@ -132,27 +140,36 @@ class Findings:
     def _rivals(self, term: Term) -> tuple[Finding, ...]:
         trials, rivals = self._trials, {}
         if term in trials.slow:
-            colour, world = self._checks.slow_errors[term]
-            rivals[colour] = replace(self.of(colour, world), risk=trials.outcome(truth=trials.slow[term]).risk)
+            colour, hypothesis = self._checks.slow_errors[term]
+            rivals[colour] = replace(self.of(colour, hypothesis), risk=trials.outcome(truth=trials.slow[term]).risk)
         for k, other in zip(trials.others, self._explained.others, strict=True):
-            rival = stand_in(other, self._fitted.world)
-            if rival is not None and lacks(other.world, term) and self._explained.named:
-                finding = replace(self.of(rival, other.world, other.sigmas(rival)), risk=trials.outcome(truth=k).risk)
+            rival = stand_in(other, self._fitted.hypothesis)
+            if rival is not None and lacks(other.hypothesis, term) and self._explained.named:
+                finding = replace(
+                    self.of(rival, other.hypothesis, other.sigmas(rival)), risk=trials.outcome(truth=k).risk
+                )
                 rivals.setdefault(
-                    rival, finding if rival.moves else replace(finding, setting=_setting(rival, other.world))
+                    rival, finding if rival.moves else replace(finding, setting=_setting(rival, other.hypothesis))
                 )
         return tuple(rivals.values())
 
     def _poor_start(self) -> tuple[float, Finding] | None:
-        """With the risk that is left of it, if every world needs it and it has passed the limit at any time."""
-        trials, term, harm = self._trials, FirstCovariance(), self._trials.harm
-        alone = harm.risks["all but", term][:, 0] - harm.risks[ALL][:, 0] if trials.first_factor > 1 else np.zeros(1)
+        """With the risk that is left of it, if every hypothesis needs it and it has passed the limit at any time."""
+        trials, term, true_error = self._trials, FirstCovariance(), self._trials.true_error
+        alone = (
+            true_error.risks["all but", term][:, 0] - true_error.risks[ALL][:, 0]
+            if trials.first_factor > 1
+            else np.zeros(1)
+        )
         if min(self._checks.first_factors) == 1 or self._model.starts_late or alone.max() < _LASTING_RISK:
             return None
-        finding, left = replace(self.of(term, World().plus(term, [trials.first_factor])), sure=True), alone[harm.later]
+        finding, left = (
+            replace(self.of(term, Hypothesis().plus(term, [trials.first_factor])), sure=True),
+            alone[true_error.later],
+        )
         if left.mean() > _LASTING_RISK:
             return float(left.mean()), self._tried(finding, "facts")
-        faded = harm.cycle[min(np.flatnonzero(alone >= _LASTING_RISK)[-1] + 1, len(alone) - 1)]
+        faded = true_error.cycle[min(np.flatnonzero(alone >= _LASTING_RISK)[-1] + 1, len(alone) - 1)]
         return -1.0, replace(finding, until=self._model.step_of(faded))
 
     def _facts(self, understood: bool, sound: bool) -> list[Finding]:
@@ -174,20 +191,24 @@ class Findings:
         return self._names[state], float(before[state]), float(after[state])
 
 
-def _setting(term: Term, world: World) -> float:
+def _setting(term: Term, hypothesis: Hypothesis) -> float:
     """The factor or the variance that its remedy sets."""
-    return float(term.remedy(world.of(term), 0.0)[-1 if isinstance(term, SharedError) else 0])
+    return float(term.remedy(hypothesis.of(term), 0.0)[-1 if isinstance(term, SharedError) else 0])
 
 
 def blind_spots(
-    model: ErrorModel, detectable: dict[Term, float], harm: Harm, limit: float
+    model: ErrorModel, detectable: dict[Term, float], true_error: TrueError, limit: float
 ) -> tuple[tuple[str, str, int | None, float], ...]:
     """Each bias and delay whose smallest harmful size is too small to be detected."""
     # The squared shift, in σ, that puts the share `limit` of a Gaussian outside its 99% ellipsoid.
-    shift = float(chndtrinc(critical_value(harm.rank, IDEAL_RISK), harm.rank, 1 - limit))
+    shift = float(chndtrinc(critical_value(true_error.rank, IDEAL_RISK), true_error.rank, 1 - limit))
     spots = []
     for term, least in detectable.items():
-        harmful = term.parameters[0].step * math.sqrt(shift / harm.nudges[term]) if harm.nudges[term] > 0 else math.inf
+        harmful = (
+            term.parameters[0].step * math.sqrt(shift / true_error.nudges[term])
+            if true_error.nudges[term] > 0
+            else math.inf
+        )
         plausible = term.kind == "bias" or harmful < model.duration / 10
         if harmful < least and plausible and term.sensor is not None:
             spots.append((model.sensors[term.sensor].name, term.kind, term.component, harmful))

@@ -1,4 +1,4 @@
-"""Fit one filter, or the short tracks of one line together. Start reading at `fit_world`."""
+"""Fit one filter, or the short tracks of one line together. Start reading at `fit_model`."""
 
 from __future__ import annotations
 
@@ -23,13 +23,13 @@ from .error_model import ErrorModel
 from .evidence import gather_evidence
 from .explanations import explanations, stand_in
 from .findings import Findings, blind_spots
-from .harm import AS_IT_IS
 from .mean_terms import Edited
 from .remedies import ALL, Trials
-from .search import best_world
+from .search import best_hypothesis
+from .step_log import LoggedUpdate
 from .subjects import Subject
-from .tape import Update
-from .terms import WHOLE, World
+from .terms import WHOLE, Hypothesis
+from .true_error import AS_IT_IS
 
 # The risk's peak is a mean over this many marks.
 _PEAK = 3
@@ -57,24 +57,24 @@ def fit_subject(subject: Subject, limits: Mapping[str, float]) -> Fitted:
         return Fitted(replace(plain, reason=subject.refusal, fault=None))
     try:
         with np.errstate(all="ignore"), progress("pass", title="fidcheck: fitting the world") as advance:
-            return fit_world(subject, plain, advance)
+            return fit_model(subject, plain, advance)
     except Exception as error:
         return Fitted(replace(plain, reason=f"{FAILED} with {describe(error)}"))
 
 
-def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) -> Fitted:
-    """Search, see which worlds the data allow, check the best, try the remedies in all of them, and tell."""
+def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) -> Fitted:
+    """Search, see which hypotheses the data allow, check the best, try the remedies in all of them, and tell."""
     evidence, wrong_time = gather_evidence(subject.stretches, advance)
     if evidence.counts.sum() < _FEWEST_INNOVATIONS:
         return Fitted(
             replace(plain, reason="there is too little data: its stretches end before their starts have settled")
         )
     model, terms = evidence.model, candidates(evidence.model)
-    found = best_world(evidence, terms)
+    found = best_hypothesis(evidence, terms)
     explained = explanations(evidence, terms, found)
     checks = check(evidence, terms, explained)
     if explained.named and checks.first_factors[0] > 1 and 1 in checks.first_factors:
-        # Of worlds that fit equally well, one in which the filter has started well comes first.
+        # Of hypotheses that fit equally well, one in which the filter has started well comes first.
         explained = explained.led_by(checks.first_factors.index(1) - 1)
         checks = check(evidence, terms, explained)
     misfit = unexplained(model, checks.residuals)
@@ -82,14 +82,14 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     trials = Trials(model, explained, checks, misfit, limit)
     risks = [trials.outcome(truth=k).risk for k in (0, *trials.others)]
     if not math.isfinite(sum(risks) + found.best.merit):
-        raise FloatingPointError("the shadow filter's numbers are not finite")
+        raise FloatingPointError("the error-state filter's numbers are not finite")
 
     names = Labels(subject.state_names, True).states(model.n)
     findings = Findings(model, explained, checks, trials, names)
-    # The shadow follows a wrong time only roughly, so whatever else it finds may be only that.
+    # The error-state filter follows a wrong time only roughly, so whatever else it finds may be only that.
     told = findings.told(misfit) if wrong_time is None else (findings.of_time(wrong_time),)
     since, until = findings.steps(trials.stretches[0].window or WHOLE)
-    mimics = [(stand_in(each, explained.fitted.world), each.world) for each in explained.mimics]
+    mimics = [(stand_in(each, explained.fitted.hypothesis), each.hypothesis) for each in explained.mimics]
     wider = any(each.kind in ("Q", "R") and each.sure for each in told)
     # Each remedy has been tried without the readings that are held, so none is offered while they are in doubt.
     tried_as_it_is = all(each.sure for each in told if each.kind == "repeat")
@@ -101,10 +101,12 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         until=until,
         findings=told,
         widening=findings.widening() if no_cause_is_sure(told) and tried_as_it_is else (),
-        mimics=tuple(findings.of(term, world) for term, world in mimics if term is not None and term.moves and wider),
-        fault=plain.fault or _harmful_edits(explained.fitted.world, names, trials),
+        mimics=tuple(
+            findings.of(term, hypothesis) for term, hypothesis in mimics if term is not None and term.moves and wider
+        ),
+        fault=plain.fault or _harmful_edits(explained.fitted.hypothesis, names, trials),
         risk_after=trials.outcome(ALL).risk if told and wrong_time is None else None,
-        unseen=blind_spots(model, checks.detectable, trials.harm, limit),
+        unseen=blind_spots(model, checks.detectable, trials.true_error, limit),
         notes=(*plain.notes, *_remarks(model, trials.first_factor, told)),
         timed=model.timed,
         curves=_curves(model, checks.residuals, trials, names),
@@ -114,7 +116,7 @@ def fit_world(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
 
 def _pooled_nis(subject: Subject, limit: float) -> str | None:
     """No one short track has the updates that the test of a sensor's mean NIS takes."""
-    updates = [entry for stretch in subject.stretches for entry in stretch if isinstance(entry, Update)]
+    updates = [entry for stretch in subject.stretches for entry in stretch if isinstance(entry, LoggedUpdate)]
     for name in dict.fromkeys(each.sensor for each in updates) if len(subject.labels) > 1 else ():
         ratios = [clipped(each.nis, len(each.z), limit) / len(each.z) for each in updates if each.sensor == name]
         if len(ratios) >= WINDOW and np.mean(ratios) > limit:
@@ -123,10 +125,12 @@ def _pooled_nis(subject: Subject, limit: float) -> str | None:
     return None
 
 
-def _harmful_edits(world: World, names: list[str], trials: Trials) -> str | None:
+def _harmful_edits(hypothesis: Hypothesis, names: list[str], trials: Trials) -> str | None:
     """A clamp does its harm while the truth is beyond it, which may be for a short time."""
-    states = [names[term.states[0]] for term in world.terms if isinstance(term, Edited) and world.of(term)[0] > 0.5]
-    peak = float(np.convolve(trials.harm.risks[AS_IT_IS][:, 0], np.ones(_PEAK), "same").max()) / _PEAK
+    states = [
+        names[term.states[0]] for term in hypothesis.terms if isinstance(term, Edited) and hypothesis.of(term)[0] > 0.5
+    ]
+    peak = float(np.convolve(trials.true_error.risks[AS_IT_IS][:, 0], np.ones(_PEAK), "same").max()) / _PEAK
     if not states or peak <= trials.limit or trials.outcome().risk > trials.limit:
         return None
     return f"the edits of {listed(states)} have pushed the estimate off, up to a risk of {peak:.0%}"
@@ -144,11 +148,11 @@ def _remarks(model: ErrorModel, first_factor: float, told: tuple[Finding, ...]) 
 
 
 def _curves(model: ErrorModel, left: Residuals, trials: Trials, names: list[str]) -> Curves:
-    sensors, time, harm = {}, np.cumsum([cycle.duration for cycle in model.cycles]), trials.harm
+    sensors, time, true_error = {}, np.cumsum([cycle.duration for cycle in model.cycles]), trials.true_error
     for sensor in model.sensors:
         own = (left.channel >= sensor.channels.start) & (left.channel < sensor.channels.stop)
         sensors[sensor.name] = time[left.cycle[own]], left.before[own], left.after[own]
     known = [k for k, cycle in enumerate(model.cycles) if cycle.step is not None]
     steps = np.array([model.cycles[k].step for k in known]), time[known]
-    error = np.sqrt(np.abs(harm.squares[AS_IT_IS][:, 0]))
-    return Curves(sensors, harm.time, names, harm.sigma, error, model.timed, steps)
+    error = np.sqrt(np.abs(true_error.squares[AS_IT_IS][:, 0]))
+    return Curves(sensors, true_error.time, names, true_error.sigma, error, model.timed, steps)

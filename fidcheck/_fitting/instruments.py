@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._math.arrays import Array
-from .tape import Predict, Stretch, Update
+from .step_log import LoggedPredict, LoggedUpdate, Stretch
 
 # An input is noisy if its jitter has this share of a state's variance in Q. So many predicts are looked at.
 _NOISY, _LOOKED_AT = 0.05, 500
@@ -24,15 +24,15 @@ _LEADS = ((1.0, 0), (1.0, 1), (1.0, 2), (1.0, 3), (1.25, 4), (1.5, 5), (2.0, 6))
 
 def has_noisy_input(stretch: Stretch, durations: Array | None) -> bool:
     """Whether the predicts' change of x jitters in a way that neither F nor the clock accounts for."""
-    predicts: list[Predict] = []
+    predicts: list[LoggedPredict] = []
     moves: list[Array] = []
     for entry in stretch:
-        if isinstance(entry, Predict):
+        if isinstance(entry, LoggedPredict):
             if len(predicts) == _LOOKED_AT or entry.F.shape != (len(stretch[0].root.S),) * 2:
                 break
             predicts.append(entry)
             moves.append(entry.change)
-        elif isinstance(entry, Update) and moves and entry.move.shape == moves[-1].shape:
+        elif isinstance(entry, LoggedUpdate) and moves and entry.move.shape == moves[-1].shape:
             moves[-1] = moves[-1] + entry.move
     if len(predicts) < len(_LEADS):
         return False

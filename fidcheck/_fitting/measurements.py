@@ -9,7 +9,7 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.lapack import identity
-from .tape import Predict, Reference, Update
+from .step_log import LoggedPredict, LoggedUpdate, Reference
 
 # A sensor with more components than this has one bias and one scale for all of them. Components may be mixed up with
 # those that are at most so far from them in z.
@@ -23,11 +23,11 @@ _TRUTH_NOISE = 0.3
 class Reading(NamedTuple):
     """An update, and what had gone before it."""
 
-    update: Update
-    # The corrections made since the last predict. The shadow takes them off together, before the next.
+    update: LoggedUpdate
+    # The corrections made since the last predict. The error-state filter takes them off together, before the next.
     moved: Array
     # The last predict that took any time, and how much.
-    predict: Predict | None
+    predict: LoggedPredict | None
     duration: float
 
 
@@ -59,7 +59,7 @@ def columns_of(size: int) -> Columns:
 
 
 def measurement_rows(readings: list[Reading], n: int) -> tuple[Array, Array]:
-    """(updates, m, n + 1, k): times a world's k coefficients, each gives the ``h`` and ``y`` of ``y = h e + v``.
+    """(updates, m, n + 1, k): times a hypothesis's k coefficients, each gives the ``h`` and ``y`` of ``y = h e + v``.
 
     The sensor reads ``z = M h(x(t − τ)) + b + v``, where ``x(t − τ)`` comes from the last predict, to second order in
     τ. The rows are whitened, so that ``v`` has the variance one if ``R`` is right. With them comes the share of each

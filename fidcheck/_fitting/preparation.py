@@ -9,9 +9,9 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.square_root import SquareRoot
-from .tape import Predict, Reference, Stretch, Update
+from .step_log import LoggedPredict, LoggedUpdate, Reference, Stretch
 
-# Each part costs the shadow an (n, n) matrix in every cycle.
+# Each part costs the error-state filter an (n, n) matrix in every cycle.
 _MOST_GROUPS, _MOST_LOOSE = 8, 6
 # In each half of the run.
 _EARLIER, _LATER = 50, 80
@@ -57,11 +57,11 @@ def durations(stretch: Stretch) -> Array | None:
 
     A user's clock may tick before a predict or after it, and may be read only at updates.
     """
-    steps = [entry for entry in stretch if isinstance(entry, Predict | Update)]
+    steps = [entry for entry in stretch if isinstance(entry, LoggedPredict | LoggedUpdate)]
     ends, now = [], -math.inf
     for step, following in zip(steps, [*steps[1:], None], strict=False):
         time = step.time
-        if isinstance(step, Predict):
+        if isinstance(step, LoggedPredict):
             if time is None or time <= now:
                 time = None if following is None else following.time
             ends.append(math.nan if time is None else time)
@@ -86,11 +86,12 @@ def choose_marks(stretches: list[Stretch]) -> dict[int, bool]:
     """By the identity of an entry, whether it lies in a later half. Each is the last before a predict."""
     earlier, later = [], []
     for stretch in stretches:
-        static = not any(isinstance(entry, Predict) for entry in stretch)
+        static = not any(isinstance(entry, LoggedPredict) for entry in stretch)
         ends = [
             entry
             for entry, following in zip(stretch[1:], [*stretch[2:], None], strict=True)
-            if entry.root.rank and (following is None or isinstance(following, Update if static else Predict))
+            if entry.root.rank
+            and (following is None or isinstance(following, LoggedUpdate if static else LoggedPredict))
         ]
         earlier += ends[: len(ends) // 2]
         later += ends[len(ends) // 2 :]

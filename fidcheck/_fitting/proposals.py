@@ -1,4 +1,4 @@
-"""Forecast what each term would add to a world, over the whole run and in its best window."""
+"""Forecast what each term would add to a hypothesis, over the whole run and in its best window."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .evidence import Evidence
 from .mean_terms import Edited
 from .regressors import regress
 from .scoring import Score, score, step_from
-from .terms import ONSETS, WHOLE, Term, Window, World
+from .terms import ONSETS, WHOLE, Hypothesis, Term, Window
 
 # Near an onset that has been found, others are tried so many cycles away, in steps of the coarse grid.
 _NEAR = (0.04, 0.1, 0.2, 0.35, 0.6)
@@ -25,7 +25,7 @@ _SHORTEST = 8
 class Proposal(NamedTuple):
     base: Score
     term: Term
-    world: World
+    hypothesis: Hypothesis
     gain: float
 
     @property
@@ -33,20 +33,20 @@ class Proposal(NamedTuple):
         return self.gain - self.term.price
 
 
-def edges_near(evidence: Evidence, world: World) -> list[int]:
+def edges_near(evidence: Evidence, hypothesis: Hypothesis) -> list[int]:
     """The cycles at which a term may begin or end. Tracks that are fitted together have no common time."""
     count = len(evidence.model.cycles)
     if not evidence.model.in_order:
         return [0]
     edges = set(np.linspace(0, count, ONSETS, endpoint=False).astype(int).tolist())
-    for edge in {edge for term in world.terms for edge in term.window} - set(WHOLE):
+    for edge in {edge for term in hypothesis.terms for edge in term.window} - set(WHOLE):
         offsets = {0, 1, *(round(share * count / ONSETS) for share in _NEAR)}
         edges |= {edge + sign * offset for offset in offsets for sign in (1, -1)}
     return sorted(edge for edge in edges if 0 <= edge < count)
 
 
 def propose(
-    evidence: Evidence, bases: Sequence[World], terms: Sequence[Term], edges: list[int]
+    evidence: Evidence, bases: Sequence[Hypothesis], terms: Sequence[Term], edges: list[int]
 ) -> tuple[list[Score], list[Proposal]]:
     """The score of each base, and each term's proposals for it."""
     noisy = evidence.model.noisy_input
@@ -62,7 +62,9 @@ def propose(
     for base, whole, gradient, information in zip(bases, wholes, gradients, informations, strict=True):
         own = slice(len(base.values))
         # The whole's slack is that of the candidates.
-        at = whole._replace(world=base, gradient=whole.gradient[own], information=whole.information[own, own], slack=0)
+        at = whole._replace(
+            hypothesis=base, gradient=whole.gradient[own], information=whole.information[own, own], slack=0
+        )
         scores.append(at)
         proposals += [Proposal(at, t, base.plus(t), next(exact) - at.likelihood) for t in fixed if base.admits(t)]
         proposals += _from_scores(evidence, at, whole, edges)
@@ -73,17 +75,19 @@ def propose(
 
 
 def _from_scores(evidence: Evidence, base: Score, whole: Score, edges: list[int]) -> Iterator[Proposal]:
-    for term, place in list(whole.world.items())[len(base.world.terms) :]:
-        world, gain = step_from(whole, [*base.free, *range(place.start, place.stop)])
-        values = np.concatenate([world.values[: len(base.world.values)], world.values[place]])
-        yield Proposal(base, term, World((*base.world.terms, term), values), gain)
+    for term, place in list(whole.hypothesis.items())[len(base.hypothesis.terms) :]:
+        hypothesis, gain = step_from(whole, [*base.free, *range(place.start, place.stop)])
+        values = np.concatenate([hypothesis.values[: len(base.hypothesis.values)], hypothesis.values[place]])
+        yield Proposal(base, term, Hypothesis((*base.hypothesis.terms, term), values), gain)
         if term.plain:
             gradient, information = (each[:, place.start] for each in whole.by_segment)
             # A stretch with less noise than the filter allows for does no harm.
             window, size, its_gain = _best_window(evidence, gradient, np.diag(information), edges)
             if size > 0 and its_gain - window.price > gain:
                 passing = replace(term, window=window)
-                yield Proposal(base, passing, base.world.plus(passing, [term.parameters[0].first + size]), its_gain)
+                yield Proposal(
+                    base, passing, base.hypothesis.plus(passing, [term.parameters[0].first + size]), its_gain
+                )
 
 
 def _from_regressor(
@@ -99,7 +103,9 @@ def _from_regressor(
     for window, size, gain in choices:
         # Only its instrument may say how large a doubtful term is.
         first = 0.0 if doubtful else min(max(size, parameter.low / 2), parameter.high)
-        yield Proposal(base, replace(term, window=window), base.world.plus(replace(term, window=window), [first]), gain)
+        yield Proposal(
+            base, replace(term, window=window), base.hypothesis.plus(replace(term, window=window), [first]), gain
+        )
 
 
 def _best_window(

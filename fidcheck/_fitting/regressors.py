@@ -1,7 +1,7 @@
 """The regressors of the terms in the mean, for each segment of the run apart.
 
-Such a term acts linearly on the innovations, so its regressor needs no covariance of its own: it rides on a world's
-gains. That of any run of segments is the sum of theirs.
+Such a term acts linearly on the innovations, so its regressor needs no covariance of its own: it rides on a
+hypothesis's gains. That of any run of segments is the sum of theirs.
 """
 
 from __future__ import annotations
@@ -12,46 +12,46 @@ import numpy as np
 
 from .._math.arrays import Array
 from .assumptions import Assumptions
+from .error_filter import ErrorStateFilter
 from .evidence import Evidence
-from .shadow import Shadow
-from .terms import Term, World, phases
+from .terms import Hypothesis, Term, phases
 
 # The regressors are summed up in blocks of about this many numbers.
 _BLOCK = 1_000_000
 
 
 def regress(
-    evidence: Evidence, worlds: list[World], terms: Sequence[Term], edges: Sequence[int]
+    evidence: Evidence, hypotheses: list[Hypothesis], terms: Sequence[Term], edges: Sequence[int]
 ) -> tuple[Array, Array]:
-    """Each term's gradient in each world, (B, terms, segments), and its information, (…, segments, segments)."""
+    """Each term's gradient in each hypothesis, (B, terms, segments), and its information, (…, segments, segments)."""
     model, n, count = evidence.model, evidence.model.n, len(terms)
     units = _units(evidence, terms)
-    shadow = Shadow(model, phases(model, worlds, evidence.start), units.error_states)
-    # How the shadow's mean answers to each term in each segment, and then the same of its innovations.
-    means = np.zeros((len(worlds), shadow.size, len(edges) * count))
-    block = np.zeros((max(_BLOCK // means[:, 0].size, 64), len(worlds), len(edges) * count))
-    whites, sums = np.zeros(block.shape[:2]), _Sums(len(worlds), count, len(edges))
-    starts, counts, slopes, filled = set(edges), iter(evidence.counts.tolist()), units.slope[shadow.used], 0
+    error_filter = ErrorStateFilter(model, phases(model, hypotheses, evidence.start), units.error_states)
+    # How the error-state filter's mean answers to each term in each segment, and then the same of its innovations.
+    means = np.zeros((len(hypotheses), error_filter.size, len(edges) * count))
+    block = np.zeros((max(_BLOCK // means[:, 0].size, 64), len(hypotheses), len(edges) * count))
+    whites, sums = np.zeros(block.shape[:2]), _SegmentSums(len(hypotheses), count, len(edges))
+    starts, counts, slopes, filled = set(edges), iter(evidence.counts.tolist()), units.slope[error_filter.used], 0
     now = slice(-count, 0)
     for k, cycle in enumerate(model.cycles):
         if k in starts:
             now = slice(now.stop, now.stop + count)
         live = means[:, :, : now.stop]
-        shadow.advance(k, cycle)
+        error_filter.advance(k, cycle)
         if cycle.start is not None:
             live[:] = 0.0
         if cycle.F is not None and cycle.U is not None:
             live[:, :n] = cycle.F @ live[:, :n]
             live[:, :n, now] += cycle.U.dot(units.u)
             if len(slopes):
-                live[:, n:] *= shadow.decay.T[:, :, None]
+                live[:, n:] *= error_filter.decay.T[:, :, None]
                 live[:, n:, now] += cycle.duration * slopes
         for row in cycle.rows + cycle.truths:
             hy = row.matrix.dot(units.coefficients[row.sensor])
-            direct = hy[n] - shadow.mean[:n].T.dot(hy[:n])
-            innovation, variance, h, gain = shadow.update(row)
+            direct = hy[n] - error_filter.mean[:n].T.dot(hy[:n])
+            innovation, variance, h, gain = error_filter.update(row)
             fall = (h.T[:, None] @ live[:, :n])[:, 0]
-            for state in shadow.reads[row.channel]:
+            for state in error_filter.reads[row.channel]:
                 fall += live[:, state]
             fall[:, now] -= direct
             live -= gain.T[:, :, None] * fall[:, None]
@@ -66,14 +66,14 @@ def regress(
     return np.nan_to_num(sums.gradient), np.nan_to_num(sums.information)
 
 
-class _Sums:
-    def __init__(self, worlds: int, terms: int, segments: int) -> None:
-        self.gradient = np.zeros((worlds, terms, segments))
-        self.information = np.zeros((worlds, terms, segments, segments))
+class _SegmentSums:
+    def __init__(self, hypotheses: int, terms: int, segments: int) -> None:
+        self.gradient = np.zeros((hypotheses, terms, segments))
+        self.information = np.zeros((hypotheses, terms, segments, segments))
 
     def add(self, block: Array, whites: Array) -> None:
-        worlds, terms, segments = self.gradient.shape
-        regressors = block.reshape(-1, worlds, segments, terms).transpose(1, 3, 2, 0).copy()
+        hypotheses, terms, segments = self.gradient.shape
+        regressors = block.reshape(-1, hypotheses, segments, terms).transpose(1, 3, 2, 0).copy()
         self.gradient += (regressors @ whites.T[:, None, :, None])[..., 0]
         self.information += regressors @ regressors.transpose(0, 1, 3, 2)
 

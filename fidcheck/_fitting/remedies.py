@@ -1,4 +1,4 @@
-"""Choose the remedies to try, and try each in every world that fits."""
+"""Choose the remedies to try, and try each under every hypothesis that fits."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from .._records.fit import Finding
 from .checks import Checks
 from .error_model import ErrorModel
 from .explanations import Explanations
-from .harm import AS_IT_IS, WELL_STARTED, Harm, Outcome, Questions, Stretch, find_harm
 from .noise_terms import Colour, FirstCovariance, MeasurementNoise, Walk
 from .scoring import Score
-from .terms import Term, World
+from .terms import Hypothesis, Term
+from .true_error import AS_IT_IS, WELL_STARTED, Performance, Scenarios, Span, TrueError, find_true_error
 
 # The factors on R that are tried for a coloured error.
 COVERS = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
@@ -26,7 +26,7 @@ ALL = "all"
 
 
 class Trials:
-    """The fitted world is truth 0. The others that fit come next, and then the slow errors that may hide in an R."""
+    """The fitted model is truth 0. The others that fit come next, and then the slow errors that may hide in an R."""
 
     def __init__(
         self, model: ErrorModel, explained: Explanations, checks: Checks, misfit: Finding | None, limit: float
@@ -34,62 +34,62 @@ class Trials:
         self.limit, self._fitted, self._checks = limit, explained.fitted, checks
         self.others = range(1, 1 + len(explained.others))
         self.slow = {term: self.others.stop + k for k, term in enumerate(checks.slow_errors)}
-        self.truths = [each.world for each in (explained.fitted, *explained.others)]
-        self.truths += [world for _, world in checks.slow_errors.values()]
+        self.truths = [each.hypothesis for each in (explained.fitted, *explained.others)]
+        self.truths += [hypothesis for _, hypothesis in checks.slow_errors.values()]
         self.first_factor = checks.first_factors[0]
         # Without a third sensor, one that wanders from the other may only show that F is wrong.
-        self.unwitnessed = [t for t in self._fitted.world.terms if isinstance(t, Walk) and len(model.sensors) < 3]
-        # A new state for a sensor's error shifts the trust to the others, so it takes a world that fits, and no rival
-        # in which something else is off.
-        has_rival = any(term.moves for each in explained.others for term in each.world.terms)
+        self.unwitnessed = [t for t in self._fitted.hypothesis.terms if isinstance(t, Walk) and len(model.sensors) < 3]
+        # A new state for a sensor's error shifts the trust to the others, so it takes a hypothesis that fits, and no
+        # rival in which something else is off.
+        has_rival = any(term.moves for each in explained.others for term in each.hypothesis.terms)
         disputed = misfit is not None or has_rival or bool(self.unwitnessed)
         candidates = (
-            _widening(world, disputed or any(term.moves for term in world.terms))
-            for world in (self.mended, *explained.noise)
+            _widening(hypothesis, disputed or any(term.moves for term in hypothesis.terms))
+            for hypothesis in (self.mended, *explained.noise)
         )
         inflation = 1.0 if misfit is None else max(misfit.value, 1.0)
         self.widenings = list({each.key: each for each in candidates if each.terms}.values())
-        nudges: dict[Hashable, World] = {
-            t: self._fitted.world.plus(t, [t.parameters[0].step]) for t in checks.detectable
+        nudges: dict[Hashable, Hypothesis] = {
+            t: self._fitted.hypothesis.plus(t, [t.parameters[0].step]) for t in checks.detectable
         }
         factors = [*checks.first_factors, *[self.first_factor] * len(self.slow)]
-        questions = Questions(self.truths, factors, _doubts(self._fitted), self._remedies(), nudges, inflation)
-        self.harm: Harm = find_harm(model, questions)
+        questions = Scenarios(self.truths, factors, _doubts(self._fitted), self._remedies(), nudges, inflation)
+        self.true_error: TrueError = find_true_error(model, questions)
 
     @cached_property
-    def mended(self) -> World:
-        """What a filter assumes once every term of the fitted world has been acted on."""
-        at, world = self._fitted, World()
-        for term in at.world.terms:
-            world = world.plus(term, term.remedy(at.world.of(term), float(at.sigmas(term)[0])))
-        return world
+    def mended(self) -> Hypothesis:
+        """What a filter assumes once every term of the fitted model has been acted on."""
+        at, hypothesis = self._fitted, Hypothesis()
+        for term in at.hypothesis.terms:
+            hypothesis = hypothesis.plus(term, term.remedy(at.hypothesis.of(term), float(at.sigmas(term)[0])))
+        return hypothesis
 
     @cached_property
-    def stretches(self) -> list[Stretch]:
+    def stretches(self) -> list[Span]:
         """The one that is judged in each truth."""
-        windows = [[term.window for term in world.terms] for world in self.truths]
-        return [self.harm.worst_stretch(k, each, self.limit) for k, each in enumerate(windows)]
+        windows = [[term.window for term in hypothesis.terms] for hypothesis in self.truths]
+        return [self.true_error.worst_stretch(k, each, self.limit) for k, each in enumerate(windows)]
 
-    def outcome(self, remedy: Hashable = AS_IT_IS, truth: int = 0) -> Outcome:
-        return self.harm.outcome(truth, remedy, self.stretches[truth])
+    def outcome(self, remedy: Hashable = AS_IT_IS, truth: int = 0) -> Performance:
+        return self.true_error.outcome(truth, remedy, self.stretches[truth])
 
     def own_harm(self, term: Term) -> tuple[float, float]:
         """What is left once all else has been acted on: the risk, and to break a tie the error."""
-        stretch = self.harm.worst_stretch(0, [term.window], self.limit)
+        stretch = self.true_error.worst_stretch(0, [term.window], self.limit)
         left, least = (
-            self.harm.outcome(0, remedy, stretch) for remedy in (("all but", term), "wide" if term.moves else ALL)
+            self.true_error.outcome(0, remedy, stretch) for remedy in (("all but", term), "wide" if term.moves else ALL)
         )
         return round(left.risk, 2), float(np.max(error_ratios(left, least)))
 
     def does_harm(self, remedy: Hashable, truth: int) -> bool:
-        for stretch in (self.stretches[truth], Stretch(self.harm.later)):
-            before, after = (self.harm.outcome(truth, each, stretch) for each in (AS_IT_IS, remedy))
+        for stretch in (self.stretches[truth], Span(self.true_error.later)):
+            before, after = (self.true_error.outcome(truth, each, stretch) for each in (AS_IT_IS, remedy))
             if after.risk > before.risk + _WORSE_RISK or error_ratios(after, before).max() > _WORSE_ERROR:
                 return True
         return False
 
     def safest_widening(self) -> int | None:
-        """Of those that do no harm in any world that fits: the one with the least risk in the worst, if it helps."""
+        """Of those that harm no hypothesis that fits: the one with the least risk in the worst, if it helps."""
         truths = [0, *self.others]
 
         def risk(remedy: Hashable) -> float:
@@ -100,40 +100,40 @@ class Trials:
         helps = best is not None and self.outcome(("widen", best)).risk < self.outcome().risk - _WORSE_RISK
         return best if helps else None
 
-    def _remedies(self) -> dict[Hashable, World]:
+    def _remedies(self) -> dict[Hashable, Hypothesis]:
         mended = self.mended
         # With less noise, any fault that is left would seem the worst.
         wide = mended.only(term for term in mended.terms if term.moves or term.widens(*mended.of(term)))
-        remedies: dict[Hashable, World] = {ALL: mended, "wide": wide, "facts": World()}
+        remedies: dict[Hashable, Hypothesis] = {ALL: mended, "wide": wide, "facts": Hypothesis()}
         for term in mended.terms:
             remedies["only", term], remedies["all but", term] = mended.only([term]), wide.without(term)
             if isinstance(term, Colour):
                 R = MeasurementNoise(channels=term.channels)
                 remedies |= {("cover", term, each): mended.without(term).plus(R, [each]) for each in COVERS}
-        remedies |= {("widen", k): world for k, world in enumerate(self.widenings)}
+        remedies |= {("widen", k): hypothesis for k, hypothesis in enumerate(self.widenings)}
         if self.first_factor == 1:
             return remedies
-        started = {key: world.plus(FirstCovariance(), [self.first_factor]) for key, world in remedies.items()}
+        started = {key: hypothesis.plus(FirstCovariance(), [self.first_factor]) for key, hypothesis in remedies.items()}
         return started | {WELL_STARTED: started["facts"], ("all but", FirstCovariance()): mended}
 
 
-def error_ratios(after: Outcome, before: Outcome) -> Array:
+def error_ratios(after: Performance, before: Performance) -> Array:
     ratios: Array = np.where(before.error > 0, after.error / before.error, 1.0)
     return ratios
 
 
-def _widening(world: World, only_plain: bool) -> World:
+def _widening(hypothesis: Hypothesis, only_plain: bool) -> Hypothesis:
     """Its plain noise that is more than the filter's own, and the states that it would add."""
-    wider = [term for term in world.terms if term.widens(*world.of(term)) and world.of(term).any()]
-    return world.only(term for term in wider if term.plain or not only_plain)
+    wider = [term for term in hypothesis.terms if term.widens(*hypothesis.of(term)) and hypothesis.of(term).any()]
+    return hypothesis.only(term for term in wider if term.plain or not only_plain)
 
 
-def _doubts(at: Score) -> list[World]:
-    moving = [place.start for term, place in at.world.items() if term.moves and place.start in at.free]
+def _doubts(at: Score) -> list[Hypothesis]:
+    moving = [place.start for term, place in at.hypothesis.items() if term.moves and place.start in at.free]
     if not moving:
         return []
     covariance = at.covariance()[np.ix_(moving, moving)]
     sigma = np.sqrt(covariance.diagonal())
-    axes = np.zeros((len(moving), len(at.world.values)))
+    axes = np.zeros((len(moving), len(at.hypothesis.values)))
     axes[:, moving] = (sigma[:, None] * positive_root(covariance / sigma / sigma[:, None])).T
-    return [World(at.world.terms, at.world.values + axis) for axis in axes]
+    return [Hypothesis(at.hypothesis.terms, at.hypothesis.values + axis) for axis in axes]

@@ -24,12 +24,12 @@ def doubts(told: list[Term], explained: Explanations, checks: Checks, trials: Tr
         return dict.fromkeys(told, "misfit")
     found = {term: doubt for term in told if (doubt := _own_doubt(term, explained, checks, trials))}
     # Less noise than the filter allows for casts no doubt on the other causes, nor does what is nearly harmless.
-    world, limit = explained.fitted.world, trials.limit
-    unsettled = any((t.moves or t.widens(*world.of(t))) and trials.own_harm(t)[0] > 2 * limit for t in found)
+    hypothesis, limit = explained.fitted.hypothesis, trials.limit
+    unsettled = any((t.moves or t.widens(*hypothesis.of(t))) and trials.own_harm(t)[0] > 2 * limit for t in found)
     # A large fault blurs the others. No noise is made smaller beside any fault, for which it may only be making room.
     moving = [term for term in told if term.moves]
     large = bool(moving) and trials.own_harm(moving[0])[0] > limit
-    narrowing = [term for term in told if not term.moves and not term.widens(*world.of(term))]
+    narrowing = [term for term in told if not term.moves and not term.widens(*hypothesis.of(term))]
     blurred = moving[1:] * large + narrowing * (len(narrowing) < len(told))
     for term in blurred:
         found.setdefault(term, "later")
@@ -58,12 +58,12 @@ def _own_doubt(term: Term, explained: Explanations, checks: Checks, trials: Tria
     if term in trials.unwitnessed or (isinstance(term, Colour) and at.sigmas(term)[1] > _KNOWN_TIME):
         return "weak"
     # So gross a fault has taken the filter far from where its matrices hold, unless it explains all by itself.
-    gross = term.form in ("sign", "swap") and len(at.world.terms) > 1
-    # A world that must also blame the first P may only have rescaled or shifted the states.
+    gross = term.form in ("sign", "swap") and len(at.hypothesis.terms) > 1
+    # A hypothesis that must also blame the first P may only have rescaled or shifted the states.
     coincidence = term.from_motion and checks.first_factors[0] > 1
     # A sensor that has drifted does not jump back.
     coincidence = coincidence or (term.form == "ramp" and term.window.until != WHOLE.until)
-    moves = not term.widens(*at.world.of(term))
+    moves = not term.widens(*at.hypothesis.of(term))
     return "weak" if gross or coincidence or (moves and (explained.mimics or not _is_mended(trials, 0))) else None
 
 

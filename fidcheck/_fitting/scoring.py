@@ -1,4 +1,4 @@
-"""Fisher scoring: the likelihood of a world, its slope and its curvature, and the step to its maximum."""
+"""Fisher scoring: the likelihood of a hypothesis, its slope and its curvature, and the step to its maximum."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .evidence import Block, Evidence
+from .error_filter import log_likelihood
+from .evidence import Evidence, InnovationBlock
 from .instruments import instrumented
-from .shadow import log_likelihood
-from .terms import Parameter, Term, World
+from .terms import Hypothesis, Parameter, Term
 
 # A variance's derivative is taken over this share of its value, and in one step it falls by at most this factor.
 _RELATIVE_STEP, _SHRINK = 1e-4, 10.0
@@ -21,13 +21,13 @@ _RIDGE = 1e-9
 # An instrument's estimate may be off by so many of its standard errors.
 _DOUBT = 2.0
 _MOST_PASSES = 12
-# A world is fitted once another pass would gain less than this. It is given up once it could not matter even if it
+# A hypothesis is fitted once another pass would gain less than this. It is given up once it could not matter even if it
 # gained several times what is forecast, or after a step that overshot, at most so much.
 _CONVERGED, _CATCH_UP, _AFTER_OVERSHOOT = 0.15, 3.0, 10.0
 
 
 class Score(NamedTuple):
-    world: World
+    hypothesis: Hypothesis
     likelihood: float
     gradient: Array
     information: Array
@@ -40,11 +40,11 @@ class Score(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return self.likelihood - self.world.price
+        return self.likelihood - self.hypothesis.price
 
     @property
     def free(self) -> list[int]:
-        return [k for k, parameter in enumerate(self.world.parameters) if parameter.is_free]
+        return [k for k, parameter in enumerate(self.hypothesis.parameters) if parameter.is_free]
 
     def covariance(self, chosen: Sequence[int] | None = None) -> Array:
         """Of the estimates of the ``chosen`` parameters, or of all free ones. It is zero for the others."""
@@ -54,25 +54,25 @@ class Score(NamedTuple):
         return covariance
 
     def sigmas(self, term: Term) -> Array:
-        sigmas: Array = np.sqrt(np.abs(self.covariance().diagonal()))[self.world.place(term)]
+        sigmas: Array = np.sqrt(np.abs(self.covariance().diagonal()))[self.hypothesis.place(term)]
         return sigmas
 
 
 def score(
-    evidence: Evidence, worlds: Sequence[World], edges: Sequence[int] = (0,), flat: Sequence[World] = ()
+    evidence: Evidence, hypotheses: Sequence[Hypothesis], edges: Sequence[int] = (0,), flat: Sequence[Hypothesis] = ()
 ) -> list[Score]:
-    """All in one pass of the shadow. ``edges`` are the cycles at which the segments begin.
+    """All in one pass of the error-state filter. ``edges`` are the cycles at which the segments begin.
 
-    The ``flat`` worlds come last, and get only their likelihoods.
+    The ``flat`` hypotheses come last, and get only their likelihoods.
 
     With innovations ν of variance s, the information is ``Σ ∂ν ∂νᵀ / s + ½ ∂s ∂sᵀ / s²``. The derivatives are
-    differences between neighbouring worlds.
+    differences between neighbouring hypotheses.
     """
-    columns: list[World] = []
+    columns: list[Hypothesis] = []
     sums = []
-    for world in worlds:
-        sums.append(_Sums(evidence, world, len(columns), edges))
-        columns += [world, *(world.nudged(k, step) for k, step in enumerate(sums[-1].steps))]
+    for hypothesis in hypotheses:
+        sums.append(_Sums(evidence, hypothesis, len(columns), edges))
+        columns += [hypothesis, *(hypothesis.nudged(k, step) for k, step in enumerate(sums[-1].steps))]
     likelihoods = np.zeros(len(flat))
     for block in evidence.blocks([*columns, *flat]):
         likelihoods += log_likelihood(block.values[:, len(columns) :], block.variances[:, len(columns) :])
@@ -87,13 +87,13 @@ def score(
 
 
 class _Sums:
-    """Of one world, whose own column in the pass is ``at``."""
+    """Of one hypothesis, whose own column in the pass is ``at``."""
 
-    def __init__(self, evidence: Evidence, world: World, at: int, edges: Sequence[int]) -> None:
-        self._evidence, self._world, self._at, count = evidence, world, at, len(world.values)
-        self.steps = np.array([_step(*each) for each in zip(world.parameters, world.values, strict=True)])
+    def __init__(self, evidence: Evidence, hypothesis: Hypothesis, at: int, edges: Sequence[int]) -> None:
+        self._evidence, self._hypothesis, self._at, count = evidence, hypothesis, at, len(hypothesis.values)
+        self.steps = np.array([_step(*each) for each in zip(hypothesis.parameters, hypothesis.values, strict=True)])
         noisy = evidence.model.noisy_input
-        self._instrumented = [place.start for term, place in world.items() if term.from_motion and noisy]
+        self._instrumented = [place.start for term, place in hypothesis.items() if term.from_motion and noisy]
         self._likelihood = self._squares = 0.0
         self._gradient, self._diagonal = np.zeros((2, len(edges), count))
         self._information = np.zeros((count, count))
@@ -101,7 +101,7 @@ class _Sums:
         self._raw_gradient = np.zeros(len(self._instrumented))
         self._raw_information = np.zeros((len(self._instrumented),) * 2)
 
-    def add(self, block: Block, segments: Array) -> None:
+    def add(self, block: InnovationBlock, segments: Array) -> None:
         own, nudged = slice(self._at, self._at + 1), slice(self._at + 1, self._at + 1 + len(self.steps))
         v, s = block.values[:, own], block.variances[:, own]
         white = v / np.sqrt(s)
@@ -122,7 +122,7 @@ class _Sums:
         gradient, diagonal, information = map(np.nan_to_num, (self._gradient, self._diagonal, self._information))
         # The input's noise may tilt the likelihood against a true term. That is then worth what its instrument shows.
         chosen = self._instrumented
-        values, tilt = self._world.values[chosen], self._raw_gradient - gradient.sum(axis=0)[chosen]
+        values, tilt = self._hypothesis.values[chosen], self._raw_gradient - gradient.sum(axis=0)[chosen]
         lost = -values.dot(tilt + (self._raw_information - information[np.ix_(chosen, chosen)]).dot(values) / 2)
         likelihood = self._likelihood + (lost if lost > 0 else 0.0)
         mean_square = self._squares / max(int(self._evidence.counts.sum()), 1)
@@ -130,14 +130,18 @@ class _Sums:
         move = np.minimum(slope / curvature, _DOUBT / np.sqrt(information.diagonal()[chosen]))
         slack = float(np.nansum(move * (slope - curvature * move / 2)))
         by_segment = gradient, diagonal
-        return Score(self._world, likelihood, gradient.sum(axis=0), information, mean_square, by_segment, slack)
+        return Score(self._hypothesis, likelihood, gradient.sum(axis=0), information, mean_square, by_segment, slack)
 
 
-def step_from(at: Score, free: Sequence[int] | None = None, dropped: Sequence[int] = ()) -> tuple[World, float]:
-    """The best world if the likelihood were quadratic, with ``dropped`` at their first values, and what it gains."""
-    chosen, parameters = [*(at.free if free is None else free), *dropped], at.world.parameters
-    gradient, information, now = at.gradient[chosen], at.information[np.ix_(chosen, chosen)], at.world.values[chosen]
-    lowest, highest = np.array([_bounds(parameters[k], at.world.values[k]) for k in chosen]).reshape(-1, 2).T
+def step_from(at: Score, free: Sequence[int] | None = None, dropped: Sequence[int] = ()) -> tuple[Hypothesis, float]:
+    """The best hypothesis if the likelihood were quadratic, with ``dropped`` at their first values, and its gain."""
+    chosen, parameters = [*(at.free if free is None else free), *dropped], at.hypothesis.parameters
+    gradient, information, now = (
+        at.gradient[chosen],
+        at.information[np.ix_(chosen, chosen)],
+        at.hypothesis.values[chosen],
+    )
+    lowest, highest = np.array([_bounds(parameters[k], at.hypothesis.values[k]) for k in chosen]).reshape(-1, 2).T
     move = np.array([parameters[k].first for k in chosen]) - now
     moving = np.arange(len(chosen)) < len(chosen) - len(dropped)
     while moving.any():
@@ -148,9 +152,9 @@ def step_from(at: Score, free: Sequence[int] | None = None, dropped: Sequence[in
             break
         move[outside] = np.clip(move, lowest, highest)[outside]
         moving &= ~outside
-    values = at.world.values.copy()
+    values = at.hypothesis.values.copy()
     values[chosen] += move
-    return World(at.world.terms, values), float(move.dot(gradient - information.dot(move) / 2))
+    return Hypothesis(at.hypothesis.terms, values), float(move.dot(gradient - information.dot(move) / 2))
 
 
 def _step(parameter: Parameter, value: float) -> float:
@@ -172,14 +176,14 @@ def _solve(information: Array, right: Array) -> Array:
     return solved
 
 
-# Whether a world could still matter with this much more likelihood, beside what all have reached.
+# Whether a hypothesis could still matter with this much more likelihood, beside what all have reached.
 Matters = Callable[[Score, float, list[Score]], bool]
 
 
-def maximise(evidence: Evidence, worlds: Sequence[World], matters: Matters = lambda *_: True) -> list[Score]:
+def maximise(evidence: Evidence, hypotheses: Sequence[Hypothesis], matters: Matters = lambda *_: True) -> list[Score]:
     """Side by side: each at its maximum, or as far as it came before it was given up."""
     reached: dict[int, Score] = {}
-    proposed = dict(enumerate(worlds))
+    proposed = dict(enumerate(hypotheses))
     for _ in range(_MOST_PASSES):
         if not proposed:
             break
@@ -189,12 +193,12 @@ def maximise(evidence: Evidence, worlds: Sequence[World], matters: Matters = lam
                 reached[k] = at
                 proposed[k], hopes[k] = step_from(at)
             else:
-                proposed[k] = World(at.world.terms, (at.world.values + reached[k].world.values) / 2)
+                proposed[k] = Hypothesis(at.hypothesis.terms, (at.hypothesis.values + reached[k].hypothesis.values) / 2)
                 hopes[k] = min(reached[k].likelihood - at.likelihood, step_from(reached[k])[1], _AFTER_OVERSHOOT)
         so_far = list(reached.values())
         proposed = {
-            k: world
-            for k, world in proposed.items()
+            k: hypothesis
+            for k, hypothesis in proposed.items()
             if hopes[k] > _CONVERGED and matters(reached[k], _CATCH_UP * hopes[k], so_far)
         }
     return list(reached.values())

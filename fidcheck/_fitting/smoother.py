@@ -1,4 +1,4 @@
-"""Check a Rauch–Tung–Striebel smoother against the steps that are on the tape.
+"""Check a Rauch–Tung–Striebel smoother against the steps that are in the step log.
 
 Backwards through a predict, with the gain ``C = P Fᵀ (P⁺)⁻¹``, the smoother's correction ``δ`` to the filter's ``x``
 becomes ``C δ``, and its change ``D`` to the filter's ``P`` becomes ``C D Cᵀ``. A change of ``P`` between steps is
@@ -16,7 +16,7 @@ from .._math.arrays import Array, norm
 from .._math.chi_square import share_outside
 from .._math.square_root import CovarianceError, SquareRoot, factor, from_columns
 from .._probing.space import whole_turns
-from .tape import Predict, Remap, Stretch, Update
+from .step_log import LoggedPredict, LoggedUpdate, Remap, Stretch
 
 # A slip reproduces a smoother's result if it leaves no more than this share of its departure from the right one.
 _LEFT = 0.02
@@ -31,13 +31,13 @@ class Smoothing(NamedTuple):
     covariances: Array
 
 
-class Checked(NamedTuple):
+class SmootherCheck(NamedTuple):
     # The share of the smoothed run with the truth outside the smoother's 99% ellipsoid, and what is wrong.
     risk: float
     reason: str
 
 
-def check_smoother(stretch: Stretch, smoothing: Smoothing) -> Checked | None:
+def check_smoother(stretch: Stretch, smoothing: Smoothing) -> SmootherCheck | None:
     """``None`` if the smoother was not given this stretch's estimates."""
     places = _places(stretch, smoothing)
     if len(places) < max(2, len(smoothing.means) / 2):
@@ -47,7 +47,7 @@ def check_smoother(stretch: Stretch, smoothing: Smoothing) -> Checked | None:
     shifts -= whole_turns(shifts) * (np.abs(shifts - whole_turns(shifts)) < 1) * (_sigmas(given.covariances) < 0.2)
     right = _smoothed(stretch, places)
     risks = [_risk(*each) for each in zip(shifts, given.covariances, *right, strict=True)]
-    return Checked(float(np.mean(risks)), _what_is_wrong(stretch, places, (shifts, given.covariances), right))
+    return SmootherCheck(float(np.mean(risks)), _what_is_wrong(stretch, places, (shifts, given.covariances), right))
 
 
 def _places(stretch: Stretch, smoothing: Smoothing) -> list[int]:
@@ -62,8 +62,8 @@ def _places(stretch: Stretch, smoothing: Smoothing) -> list[int]:
     return places[::-1]
 
 
-def _is_estimate(taped: Array | None, root: SquareRoot, x: Array, P: Array) -> bool:
-    same = taped is not None and taped.shape == x.shape and bool((np.abs(taped - x) <= 1e-6 * root.sigma).all())
+def _is_estimate(logged: Array | None, root: SquareRoot, x: Array, P: Array) -> bool:
+    same = logged is not None and logged.shape == x.shape and bool((np.abs(logged - x) <= 1e-6 * root.sigma).all())
     return same and np.allclose(root.sigma**2, P.diagonal(), 1e-5, 0)
 
 
@@ -72,7 +72,7 @@ def _smoothed(stretch: Stretch, places: list[int], lag: int = 0, controlled: boo
 
     With a ``lag``, each predict has the F and Q of another, and unless ``controlled`` it has no control input.
     """
-    wanted, predicts = set(places), [k for k, entry in enumerate(stretch) if isinstance(entry, Predict)]
+    wanted, predicts = set(places), [k for k, entry in enumerate(stretch) if isinstance(entry, LoggedPredict)]
     others = dict(zip(predicts, np.take(predicts, np.arange(len(predicts)) + lag, mode="clip"), strict=True))
     shift, P = np.zeros(len(stretch[places[-1]].root.S)), _square(stretch[places[-1]].root)
     found = []
@@ -80,11 +80,13 @@ def _smoothed(stretch: Stretch, places: list[int], lag: int = 0, controlled: boo
         entry, earlier = stretch[k], stretch[k - 1]
         if k in wanted:
             found.append((shift, P))
-        if isinstance(entry, Update):
+        if isinstance(entry, LoggedUpdate):
             shift = shift + entry.move
         elif isinstance(entry, Remap) and k > places[0]:
             shift, P = _back_through(entry.F, earlier.root, entry.root, shift, P)
-        elif isinstance(entry, Predict) and isinstance(used := stretch[others[k]], Predict) and k > places[0]:
+        elif (
+            isinstance(entry, LoggedPredict) and isinstance(used := stretch[others[k]], LoggedPredict) and k > places[0]
+        ):
             root = from_columns(np.concatenate([used.F.dot(earlier.root.S), used.N], axis=1)) if lag else entry.root
             if (lag or not controlled) and entry.x is not None and earlier.x is not None:
                 shift = shift + (

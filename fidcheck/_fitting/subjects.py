@@ -1,4 +1,4 @@
-"""Decide what is fitted together, and on which part of the tape."""
+"""Decide what is fitted together, and on which part of the step log."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import NamedTuple
 from .._records.text import counted
 from .error_model import bytes_of_a_cycle
 from .preparation import choose_marks
-from .tape import TOO_NONLINEAR, Recording, Reference, Start, Stretch, Tape, Update
+from .step_log import TOO_NONLINEAR, LoggedUpdate, Recording, Reference, Start, StepLog, Stretch
 
 # A track with fewer updates is short. This many tracks from one line are many.
 _SHORT, MANY = 100, 5
 # With fewer updates and truths than this, one factor on R is uncertain by a third.
 FEWEST_UPDATES = 20
-# What the shadow's model of one subject may take.
+# What the error-state filter's model of one subject may take.
 _MOST_MODEL_BYTES = 90_000_000
 
 
@@ -31,29 +31,29 @@ class Subject(NamedTuple):
     refusal: str | None
 
 
-def pools(tape: Tape) -> list[tuple[str | None, ...]]:
+def pools(step_log: StepLog) -> list[tuple[str | None, ...]]:
     """The labels of the filters that are fitted together: many short tracks from one line, or else one filter."""
     found: dict[Hashable, list[str | None]] = defaultdict(list)
-    for label, recording in list(tape.recordings.items()):
+    for label, recording in list(step_log.recordings.items()):
         short = recording.updates < _SHORT and recording.refusal is None
         found[(recording.origin, _noun(label)) if short else label].append(label)
     return [pool for all_ in found.values() for pool in ([tuple(all_)] if len(all_) >= MANY else zip(all_))]
 
 
 def subject(
-    tape: Tape, labels: tuple[str | None, ...], name: str | None, stretches: dict[str | None, list[Stretch]]
+    step_log: StepLog, labels: tuple[str | None, ...], name: str | None, stretches: dict[str | None, list[Stretch]]
 ) -> Subject:
-    recordings = [tape.recordings.get(label) or Recording(None, ()) for label in labels]
-    taped = [stretch for label in labels for stretch in stretches.get(label, ())]
-    distinct = _without_reruns(taped)
+    recordings = [step_log.recordings.get(label) or Recording(None, ()) for label in labels]
+    logged = [stretch for label in labels for stretch in stretches.get(label, ())]
+    distinct = _without_reruns(logged)
     kept = _within_memory(distinct)
-    used, left_out = _count(kept, Update), sum((each.left_out for each in recordings), Counter[str]())
-    dropped = _count(distinct, Update) - used
-    # From a tape that was never full, only the hypotheses that a tracker has let go are missing.
-    if tape.has_dropped:
-        dropped += sum(each.updates for each in recordings) - left_out.total() - _count(taped, Update)
+    used, left_out = _count(kept, LoggedUpdate), sum((each.left_out for each in recordings), Counter[str]())
+    dropped = _count(distinct, LoggedUpdate) - used
+    # From a step log that was never full, only the branches that a tracker has let go are missing.
+    if step_log.has_dropped:
+        dropped += sum(each.updates for each in recordings) - left_out.total() - _count(logged, LoggedUpdate)
     if dropped > 0:
-        left_out["they were dropped from the tape to bound its memory"] = dropped
+        left_out["they were dropped from the step log to bound its memory"] = dropped
     notes = [f"The fit leaves out {counted(count, 'update')}, as {why}." for why, count in left_out.items()]
     if any(each.nonlinear for each in recordings):
         notes.append("The filter was flagged for nonlinearity too, which can pass for any of these. Mend that first.")
@@ -73,7 +73,7 @@ def _count(stretches: list[Stretch], *kinds: type) -> int:
 
 
 def _too_little(stretches: list[Stretch], left_out: Counter[str]) -> str | None:
-    count = _count(stretches, Update, Reference)
+    count = _count(stretches, LoggedUpdate, Reference)
     if count >= FEWEST_UPDATES:
         return None if choose_marks(stretches) else "the filter's P is zero throughout, so it has no ellipsoid to judge"
     why = f", since {left_out.most_common(1)[0][0]}" if left_out else ""
@@ -84,20 +84,20 @@ def _without_reruns(stretches: list[Stretch]) -> list[Stretch]:
     """The same measurements, filtered again, are no new evidence. The last run has the tuning that counts."""
     latest: dict[Hashable, Stretch] = {}
     for stretch in stretches:
-        readings = tuple(entry.z.tobytes() for entry in stretch if isinstance(entry, Update))
+        readings = tuple(entry.z.tobytes() for entry in stretch if isinstance(entry, LoggedUpdate))
         latest[readings if len(readings) >= FEWEST_UPDATES else id(stretch)] = stretch
-    return [stretch for stretch in latest.values() if _count([stretch], Update, Reference)]
+    return [stretch for stretch in latest.values() if _count([stretch], LoggedUpdate, Reference)]
 
 
 def _within_memory(stretches: list[Stretch]) -> list[Stretch]:
     """The latest ones. Of several, none takes over half, so that a doubtful stretch stays beside the latest."""
-    updates = [entry for stretch in stretches for entry in stretch if isinstance(entry, Update)]
+    updates = [entry for stretch in stretches for entry in stretch if isinstance(entry, LoggedUpdate)]
     room = _MOST_MODEL_BYTES // max((bytes_of_a_cycle(*each.H.shape[::-1]) for each in updates), default=1)
     if len(updates) <= room:
         return stretches
     kept, most = [], room if len(stretches) == 1 else room // 2
     for stretch in reversed(stretches):
-        places = [k for k, entry in enumerate(stretch) if isinstance(entry, Update)]
+        places = [k for k, entry in enumerate(stretch) if isinstance(entry, LoggedUpdate)]
         count = min(len(places), most, room)
         if count < len(places):
             last = stretch[places[-count - 1]]

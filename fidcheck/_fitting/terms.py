@@ -1,4 +1,4 @@
-"""A term is one way in which the world may differ from the filter's model, and a world is a few terms with values."""
+"""A term is one way in which the truth may differ from the filter's model. A hypothesis is a few terms with values."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ class Term:
 
     @property
     def adjusts(self) -> frozenset[object]:
-        """Two terms that adjust the same thing cannot be in one world."""
+        """Two terms that adjust the same thing cannot be in one hypothesis."""
         return frozenset((type(self), self.sensor, self.component, state) for state in self.states or (None,))
 
     def act(self, assumed: Assumptions, column: int, *values: float) -> None:
@@ -103,7 +103,7 @@ class Term:
         return type(self) is type(other) and bool(self.adjusts & other.adjusts)
 
 
-class World(NamedTuple):
+class Hypothesis(NamedTuple):
     terms: tuple[Term, ...] = ()
     # Those of all the terms' parameters, in their order.
     values: Array = np.zeros(0)
@@ -136,39 +136,39 @@ class World(NamedTuple):
     def of(self, term: Term) -> Array:
         return self.values[self.place(term)]
 
-    def plus(self, term: Term, values: Iterable[float] | None = None) -> World:
+    def plus(self, term: Term, values: Iterable[float] | None = None) -> Hypothesis:
         own = [each.first for each in term.parameters] if values is None else list(values)
-        return World((*self.terms, term), np.concatenate([self.values, own]))
+        return Hypothesis((*self.terms, term), np.concatenate([self.values, own]))
 
-    def plus_all(self, terms: Iterable[Term]) -> World:
+    def plus_all(self, terms: Iterable[Term]) -> Hypothesis:
         """Each that it admits, at the value that the search starts from. They may clash with one another."""
         new = list(filter(self.admits, terms))
         first = [each.first for term in new for each in term.parameters]
-        return World((*self.terms, *new), np.concatenate([self.values, first]))
+        return Hypothesis((*self.terms, *new), np.concatenate([self.values, first]))
 
-    def only(self, terms: Iterable[Term]) -> World:
+    def only(self, terms: Iterable[Term]) -> Hypothesis:
         wanted = set(terms)
         kept = [(term, self.values[place]) for term, place in self.items() if term in wanted]
-        return World(tuple(term for term, _ in kept), np.concatenate([[], *(values for _, values in kept)]))
+        return Hypothesis(tuple(term for term, _ in kept), np.concatenate([[], *(values for _, values in kept)]))
 
-    def without(self, term: Term) -> World:
+    def without(self, term: Term) -> Hypothesis:
         return self.only(self.key - {term})
 
     def admits(self, term: Term) -> bool:
         return not any(term.adjusts & each.adjusts for each in self.terms)
 
-    def nudged(self, k: int, by: float) -> World:
+    def nudged(self, k: int, by: float) -> Hypothesis:
         values = self.values.copy()
         values[k] += by
-        return World(self.terms, values)
+        return Hypothesis(self.terms, values)
 
 
-def phases(model: ErrorModel, worlds: list[World], start: float = 1.0) -> dict[int, Assumptions]:
-    """What the worlds assume from each cycle on at which that changes. ``start`` is a factor on the first P."""
-    always, passing = Assumptions(model, len(worlds), start), []
-    for column, world in enumerate(worlds):
-        values = world.values.tolist()
-        for term, place in world.items():
+def phases(model: ErrorModel, hypotheses: list[Hypothesis], start: float = 1.0) -> dict[int, Assumptions]:
+    """What the hypotheses assume from each cycle on at which that changes. ``start`` is a factor on the first P."""
+    always, passing = Assumptions(model, len(hypotheses), start), []
+    for column, hypothesis in enumerate(hypotheses):
+        values = hypothesis.values.tolist()
+        for term, place in hypothesis.items():
             if term.window == WHOLE:
                 term.act(always, column, *values[place])
             else:

@@ -24,7 +24,7 @@ from .._probing.stencil import SPREAD, sigma_parts
 from .._probing.step_size import StepSize
 from .flow import Arrival, Gaussian
 from .integrate import IntegrationFailure
-from .probed import Probed, Probes, probed_model
+from .probed import LegProbes, ProbedLeg, probed_model
 from .process_noise import Density, in_sigmas, integrated_noise
 
 T = TypeVar("T")
@@ -54,21 +54,21 @@ class BlackBox:
     step_size: StepSize = field(default_factory=StepSize)
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]:
-        for time, x, model, twin, noise in self._reached(start, times):
+        for time, x, model, stopping, noise in self._reached(start, times):
             propagation = Propagation(model, start.x, start.root, noise)
             try:
-                model.jitter = _jitter(model, twin, start)
+                model.jitter = _jitter(model, stopping, start)
                 expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, self.step_size))
                 _require_its_rank(expansion, model.jitter)
                 yield Arrival(time, x, expansion)
             except Uncheckable as error:
                 yield IntegrationFailure(time, error.__cause__) if type(error.__cause__) is ModelFailure else error
 
-    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+    def probed(self, start: Gaussian, probes: LegProbes, times: Array) -> Iterator[ProbedLeg]:
         wide = start._replace(root=probes.root)
-        for time, _, model, twin, noise in self._reached(wide, times):
+        for time, _, model, stopping, noise in self._reached(wide, times):
             with suppress(ModelFailure):
-                model.jitter = _jitter(model, twin, wide)
+                model.jitter = _jitter(model, stopping, wide)
             yield _or_failure(time, probed_model, model, start.x, probes, noise, self.step_size)
 
     def moved(self, points: Array, t0: float, t1: float) -> Array:
@@ -89,14 +89,14 @@ class BlackBox:
         n, onwards, in_two = len(start.x), _Onwards(self.move, start.time), _Onwards(self._in_two, start.time)
         t, x, Q = start.time, start.x, np.zeros((n, n))
         for time in times.tolist():
-            model, twin = (
+            model, stopping = (
                 Model(each, "flow", (n,), True, outputs=self.space, args=(time,)) for each in (onwards, in_two)
             )
             reached = _or_failure(time, model.value, start.x)
             if self.density is not None and time != t:
                 Q = _or_failure(time, self._noise_after, self.density, t, x, Q, time, start.root.sigma)
             t, x = time, reached
-            yield time, x, model, twin, integrated_noise(Q, np.sqrt(Q.diagonal()))
+            yield time, x, model, stopping, integrated_noise(Q, np.sqrt(Q.diagonal()))
 
     def _in_two(self, points: Array, t0: float, t1: float) -> Array:
         middle = t0 + _SPLIT * (t1 - t0)
@@ -151,16 +151,16 @@ class _Onwards:
         return self._reached[key][1]
 
 
-def _jitter(model: Model, twin: Model, start: Gaussian) -> Array:
+def _jitter(model: Model, stopping: Model, start: Gaussian) -> Array:
     """For each output, the error of the propagator's own that would pass for curvature.
 
-    A true flow is the same whether or not it stops on the way. So the ``twin``, which does, differs from the model only
+    A true flow is the same whether or not it stops on the way. So the ``stopping`` one differs from the model only
     by the solver's error. A solver that adapts its steps can be smooth near the mean, and yet be off at one σ.
     """
     rank = start.root.rank
     y = np.array([irregular(rank), irregular(2 * rank)[rank:]]) * SPREAD / math.sqrt(max(rank, 1))
     offsets = np.concatenate([y, -y]).dot(start.root.S.T)
-    gap = model.deviations(start.x, offsets) - twin.deviations(start.x, offsets)
+    gap = model.deviations(start.x, offsets) - stopping.deviations(start.x, offsets)
     even: Array = np.abs(gap[:2] + gap[2:]).max(axis=0) / 2
     return even
 

@@ -22,9 +22,9 @@ from .._probing.stencil import quadratic_map, sigma_parts, stencil
 from .flow import Arrival, Gaussian
 from .integrate import IntegrationFailure, Snapshot, Solver, integrate
 from .plain import Plain
-from .probed import Probed, Probes
+from .probed import LegProbes, ProbedLeg
 from .process_noise import Density, integrated_noise
-from .variational import Parts, Variational
+from .variational import Variational, Variations
 
 # For the derivatives of a user's residual, in σ.
 _RESIDUAL_STEP = 0.01
@@ -47,14 +47,14 @@ class Equations:
     step: float | None = None
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]:
-        snapshots = self._snapshots(start, Probes.around(start.root, start.root, plan.spread), times, plan.order)
+        snapshots = self._snapshots(start, LegProbes.around(start.root, start.root, plan.spread), times, plan.order)
         for time, snapshot in zip(times.tolist(), snapshots, strict=True):
             try:
                 yield Arrival(time, snapshot.parts.x, _expansion(start, self._probed(snapshot, plan.order), plan))
             except Uncheckable as error:
                 yield error
 
-    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+    def probed(self, start: Gaussian, probes: LegProbes, times: Array) -> Iterator[ProbedLeg]:
         with suppress(IntegrationFailure):
             snapshots = list(self._snapshots(start, probes, times, 2))
             if all(map(_is_smooth, snapshots)):
@@ -79,7 +79,7 @@ class Equations:
     def _trajectories(self, t0: float, x: Array, offsets: Array, times: Array) -> Iterator[tuple[Array, Array]]:
         system, none = Variational(self.f, len(x), self.vectorized, np.zeros((0, 0)), 1), np.zeros((len(x), 0))
         step = self.step if offsets.any(axis=0).all() else None
-        for parts, *_ in integrate(system, t0, Parts(x, none, none, none, offsets.T), times, self.solver, step):
+        for parts, *_ in integrate(system, t0, Variations(x, none, none, none, offsets.T), times, self.solver, step):
             yield parts.x, parts.deviations.T
 
     def _apart(self, x: Array, deviations: Array) -> Array:
@@ -91,23 +91,26 @@ class Equations:
     def _plain(self) -> Plain:
         return Plain(self.f, self.vectorized, self.solver, self.jacobian, self.density)
 
-    def _snapshots(self, start: Gaussian, probes: Probes, times: Array, order: int) -> Iterator[Snapshot]:
+    def _snapshots(self, start: Gaussian, probes: LegProbes, times: Array, order: int) -> Iterator[Snapshot]:
         root, n = probes.root, len(start.x)
         count = root.rank * (root.rank + 1) // 2 if order == 2 else root.rank
         directions = stencil(root.rank, order).directions[:count] if root.rank else np.zeros((0, 0))
         system = Variational(self.f, n, self.vectorized, directions, order, self.jacobian, self.hessian, self.density)
-        bends, Q = np.zeros((n, count * (order == 2))), np.zeros((n, n * bool(self.density)))
+        curvatures, Q = np.zeros((n, count * (order == 2))), np.zeros((n, n * bool(self.density)))
         # A state without variance has no tolerance yet, so the first step must be short.
-        first, step = Parts(start.x, root.S, bends, Q, probes.points.T), self.step if root.sigma.all() else None
+        first, step = (
+            Variations(start.x, root.S, curvatures, Q, probes.points.T),
+            self.step if root.sigma.all() else None,
+        )
         plain_steps = partial(self._plain().count_steps, start._replace(root=root), times)
         for snapshot in integrate(system, start.time, first, times, self.solver, step, plain_steps):
             self.step = snapshot.step
             yield snapshot
 
-    def _probed(self, snapshot: Snapshot, order: int) -> Probed:
-        (x, J, bends, Q, deviations), errors, _ = snapshot
+    def _probed(self, snapshot: Snapshot, order: int) -> ProbedLeg:
+        (x, J, curvatures, Q, deviations), errors, _ = snapshot
         rank = J.shape[1]
-        H = stencil(rank, 2).tensor(bends) if order == 2 and rank else None
+        H = stencil(rank, 2).tensor(curvatures) if order == 2 and rank else None
         if self.space.residual is not None and rank:
             around = stencil(rank, 2)
             flat = np.zeros((len(J), rank**2))
@@ -117,20 +120,20 @@ class Equations:
             errors = np.tile(errors.max(axis=1, keepdims=True), len(J)) if len(J) != len(x) else errors
         derivatives = Derivatives(J, H, noise=errors[0] + errors[1], J_error=errors[1], H_error=errors[2])
         apart = self._apart(x, deviations.T).T if deviations.size else None
-        return Probed(x, derivatives, integrated_noise(Q, snapshot.parts.sigma), apart)
+        return ProbedLeg(x, derivatives, integrated_noise(Q, snapshot.parts.sigma), apart)
 
 
 def _is_smooth(snapshot: Snapshot) -> bool:
     parts, (_, of_J, of_H), _ = snapshot
-    size = np.maximum(parts.sigma, np.abs(parts.bends).max(axis=1, initial=0.0))
+    size = np.maximum(parts.sigma, np.abs(parts.curvatures).max(axis=1, initial=0.0))
     return bool((of_J <= _GOOD_J * parts.sigma).all() and (of_H <= _GOOD_H * size).all())
 
 
-def _expansion(start: Gaussian, probed: Probed, plan: Plan) -> Expansion:
+def _expansion(start: Gaussian, probed: ProbedLeg, plan: Plan) -> Expansion:
     derivatives = probed.derivatives
     if plan.spread and probed.deviations is not None:
-        slope, bend = sigma_parts(probed.deviations, plan.spread)
-        derivatives = derivatives._replace(value=probed.value, slope=slope, bend=bend, spread=plan.spread)
+        slope, curvature = sigma_parts(probed.deviations, plan.spread)
+        derivatives = derivatives._replace(value=probed.value, slope=slope, curvature=curvature, spread=plan.spread)
     expansion = expand(Propagation(None, start.x, start.root, probed.noise), derivatives)
     require_integrated_precision(expansion)
     return expansion

@@ -13,7 +13,7 @@ from .._measures.methods import Plan
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .integrate import IntegrationFailure
-from .probed import Probed, Probes
+from .probed import LegProbes, ProbedLeg
 
 
 class Gaussian(NamedTuple):
@@ -37,7 +37,7 @@ class Flow(Protocol):
 
     def arrivals(self, start: Gaussian, times: Array, plan: Plan) -> Iterator[Arrival | Uncheckable]: ...
 
-    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+    def probed(self, start: Gaussian, probes: LegProbes, times: Array) -> Iterator[ProbedLeg]:
         """For a study. It goes on for as long as there are first derivatives."""
 
     def moved(self, points: Array, t0: float, t1: float) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._math.arrays import Array, all_finite
 from .._probing.errors import ModelFailure
-from .variational import Parts, Variational
+from .variational import Variational, Variations
 
 # Relative to each value, and to its state's σ.
 _RELATIVE, _OF_SIGMA = 1e-12, 1e-9
@@ -46,8 +46,8 @@ class Solver(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    parts: Parts
-    # What the differences and rounding have put into a deviation, J and a bend, per state.
+    parts: Variations
+    # What the differences and rounding have put into a deviation, J and a curvature, per state.
     errors: Array
     # The length of step that the solver would go on with.
     step: float
@@ -60,7 +60,7 @@ def allowance(plain_steps: int) -> int:
 def integrate(
     system: Variational,
     t0: float,
-    start: Parts,
+    start: Variations,
     times: Array,
     solver: Solver,
     first_step: float | None = None,
@@ -176,12 +176,12 @@ class _Integrator:
         return sigma
 
 
-def _tolerances(parts: Parts, sigma: Array, noise: Array) -> Array:
+def _tolerances(parts: Variations, sigma: Array, noise: Array) -> Array:
     """A state without variance has no scale of its own, and follows the steps that the others need."""
-    own, of_J, of_bends = np.maximum(_OF_SIGMA * sigma, noise)[:, :, None]
+    own, of_J, of_curvatures = np.maximum(_OF_SIGMA * sigma, noise)[:, :, None]
     of_Q = (of_J * sigma + (of_J * sigma).T)[:, : parts.Q.shape[1]] / 2
-    floors = [own[:, 0], of_J, of_bends, of_Q, own]
-    x, J, bends, Q, deviations = (np.where(floor > 0, floor, _UNCONTROLLED) for floor in floors)
+    floors = [own[:, 0], of_J, of_curvatures, of_Q, own]
+    x, J, curvatures, Q, deviations = (np.where(floor > 0, floor, _UNCONTROLLED) for floor in floors)
     free = np.where(sigma > 0, 0.0, _UNCONTROLLED)[:, None]
 
     # Large curvature, or a far trajectory, is not wanted to more digits than the rest.
@@ -189,7 +189,9 @@ def _tolerances(parts: Parts, sigma: Array, noise: Array) -> Array:
         tolerance: Array = floor + free + _OF_SIGMA * np.abs(block)
         return tolerance
 
-    return Parts(x, beside(J, parts.J), beside(bends, parts.bends), Q, beside(deviations, parts.deviations)).packed()
+    return Variations(
+        x, beside(J, parts.J), beside(curvatures, parts.curvatures), Q, beside(deviations, parts.deviations)
+    ).packed()
 
 
 def _banded(matrix: Any, band: int) -> Array:

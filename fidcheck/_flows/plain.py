@@ -19,7 +19,7 @@ from .._probing.model import Model
 from .._probing.stencil import sigma_parts, stencil
 from .flow import Gaussian
 from .integrate import SINGULAR, IntegrationFailure, Solver, allowance
-from .probed import Probed, Probes, TooWide
+from .probed import LegProbes, ProbedLeg, TooWide
 from .process_noise import Density, integrated_noise
 
 # Relative to each value, and to the σ that a state starts with. The rough check's derivatives are good to the last.
@@ -40,7 +40,7 @@ class Plain:
     # Those that the last LinCov took.
     steps: int = 0
 
-    def probed(self, start: Gaussian, probes: Probes, times: Array) -> Iterator[Probed]:
+    def probed(self, start: Gaussian, probes: LegProbes, times: Array) -> Iterator[ProbedLeg]:
         reached: list[tuple[Array, Array, Array]] = []
         failure = None
         try:
@@ -51,7 +51,9 @@ class Plain:
         near = around.near(1.0).dot(probes.root.S.T) if probes.root.rank else probes.points
         trajectories = self._trajectories(start, np.concatenate([near, probes.points]), times)
         for x, J, Q in reached:
-            found = Probed(x, Derivatives(J), integrated_noise(Q, np.hypot(row_norms(J), np.abs(Q.diagonal()) ** 0.5)))
+            found = ProbedLeg(
+                x, Derivatives(J), integrated_noise(Q, np.hypot(row_norms(J), np.abs(Q.diagonal()) ** 0.5))
+            )
             try:
                 deviations = next(trajectories) if trouble is None and len(near) else None
             except IntegrationFailure as error:

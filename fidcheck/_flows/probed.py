@@ -25,7 +25,7 @@ class TooWide(Uncheckable):
     """The nominal can be integrated, and the trajectories around it cannot."""
 
 
-class Probes(NamedTuple):
+class LegProbes(NamedTuple):
     """The ``root`` along which to differentiate, and sigma points as offsets from the nominal, (N, n)."""
 
     root: SquareRoot
@@ -34,13 +34,13 @@ class Probes(NamedTuple):
     wide: int = 0
 
     @classmethod
-    def around(cls, root: SquareRoot, error: SquareRoot, spread: float | None, wide: bool = False) -> Probes:
+    def around(cls, root: SquareRoot, error: SquareRoot, spread: float | None, wide: bool = False) -> LegProbes:
         points = sigma_offsets(error.rank, spread or 0.0)[:-1].dot(error.S.T)
         more = sigma_offsets(root.rank, WIDE_SPREAD)[: 2 * root.rank * wide].dot(root.S.T)
         return cls(root, np.concatenate([points if spread else points[:0], more]), len(more))
 
 
-class Probed(NamedTuple):
+class ProbedLeg(NamedTuple):
     """With ``trouble``, only the value, the first derivatives and the noise are known. That is all LinCov needs."""
 
     value: Array
@@ -59,11 +59,13 @@ class Probed(NamedTuple):
         return size
 
 
-def probed_model(model: Model, x: Array, probes: Probes, noise: Noise, sizer: StepSize) -> Probed:
+def probed_model(model: Model, x: Array, probes: LegProbes, noise: Noise, sizer: StepSize) -> ProbedLeg:
     """Raises `Uncheckable` only if there is not even a first derivative."""
     try:
         found = differentiate(Propagation(model, x, probes.root, noise), 2, None, sizer)
         assert found.value is not None
-        return Probed(found.value, found, noise, model.deviations(x, probes.points).T if len(probes.points) else None)
+        return ProbedLeg(
+            found.value, found, noise, model.deviations(x, probes.points).T if len(probes.points) else None
+        )
     except Uncheckable as trouble:
-        return Probed(model.value(x), plain_differences(model, x, probes.root), noise, trouble=trouble)
+        return ProbedLeg(model.value(x), plain_differences(model, x, probes.root), noise, trouble=trouble)

@@ -26,12 +26,12 @@ from .process_noise import Density, in_sigmas
 _STEPS = tuple(0.9 * 2.0**-k for k in range(16))
 
 
-class Parts(NamedTuple):
+class Variations(NamedTuple):
     """The columns of the integrated (n, ·) matrix."""
 
     x: Array  # (n,)
     J: Array  # Φ S
-    bends: Array  # Ψ[y, y] along each direction
+    curvatures: Array  # Ψ[y, y] along each direction
     Q: Array  # (n, n), or (n, 0) without process noise
     deviations: Array  # of whole trajectories, from x
 
@@ -46,7 +46,7 @@ class Parts(NamedTuple):
             rms: Array = row_norms(self.deviations) / np.sqrt(max(self.deviations.shape[1], 1))
             return rms
         noise = np.sqrt(np.abs(self.Q.diagonal()))[:, None] if self.Q.size else self.Q
-        return row_norms(np.concatenate([self.J, 1e-6 * self.bends, noise], axis=1))
+        return row_norms(np.concatenate([self.J, 1e-6 * self.curvatures, noise], axis=1))
 
 
 @dataclass
@@ -70,9 +70,11 @@ class Variational:
         widths = [1, self.directions.shape[1], len(self.directions) * (self.order == 2), self.n * bool(self.density)]
         self._ends = np.cumsum(widths).tolist()
 
-    def split(self, state: Array) -> Parts:
-        columns, (_, J, bends, Q) = state.reshape(-1, self.n).T, self._ends
-        return Parts(columns[:, 0], columns[:, 1:J], columns[:, J:bends], columns[:, bends:Q], columns[:, Q:])
+    def split(self, state: Array) -> Variations:
+        columns, (_, J, curvatures, Q) = state.reshape(-1, self.n).T, self._ends
+        return Variations(
+            columns[:, 0], columns[:, 1:J], columns[:, J:curvatures], columns[:, curvatures:Q], columns[:, Q:]
+        )
 
     def rates(self, t: float, state: Array) -> Array:
         parts = self.split(state)
@@ -81,17 +83,17 @@ class Variational:
         value, changes = self._around(t, parts.x, [*probes, parts.deviations])
         pairs = zip(self.steps.items(), changes[::2], changes[1::2], strict=False)
         found = {d: _extrapolated(wide, narrow, d, step) for (d, step), wide, narrow in pairs}
-        slopes, bends, rank = found.get(1, lines), found.get(2, parts.bends), parts.J.shape[1]
+        slopes, curvatures, rank = found.get(1, lines), found.get(2, parts.curvatures), parts.J.shape[1]
         if self.jacobian is not None:
             A = as_jacobian(_at(self.jacobian, t, parts.x), self.n, "jacobian", self.n)
             slopes = A @ lines
-            if self.hessian is not None and bends.size:
+            if self.hessian is not None and curvatures.size:
                 H = hessian_along(_at(self.hessian, t, parts.x), parts.J, "hessian", self.n)
                 squares = self.directions[:, :, None] * self.directions[:, None, :]
-                bends = A @ parts.bends + H @ squares.reshape(len(squares), -1).T
+                curvatures = A @ parts.curvatures + H @ squares.reshape(len(squares), -1).T
         AQ = slopes[:, rank:] * sizes
         Q = AQ if self.density is None else AQ + AQ.T + self.density.at(t, parts.x)
-        return Parts(value, slopes[:, :rank], bends, Q, changes[-1]).packed()
+        return Variations(value, slopes[:, :rank], curvatures, Q, changes[-1]).packed()
 
     def stiffness(self, t: float, state: Array) -> Any:
         """The sparse Jacobian of `rates`, near enough for an implicit solver: each column moves by ``A``."""
@@ -105,7 +107,7 @@ class Variational:
         return scipy.sparse.kron(scipy.sparse.identity(count), A) + scipy.sparse.kron(across, np.eye(self.n))
 
     def calibrate(self, t: float, state: Array) -> tuple[Array, Array, Array]:
-        """Choose the steps. Return the error of ``f``, of the rate of ``J`` and of the rate of a bend, per state."""
+        """Choose the steps. Return the error of ``f``, and of the rates of ``J`` and of a curvature, per state."""
         parts = self.split(state)
         lines = _lines(parts)[0]
         probes = [self._probe(parts, lines, d, h) for d in self.steps for h in _STEPS]
@@ -128,11 +130,11 @@ class Variational:
         noise: Array = change * math.ulp(t) / (abs(later - t) or math.inf)
         return noise
 
-    def _probe(self, parts: Parts, lines: Array, derivative: int, h: float) -> Array:
+    def _probe(self, parts: Variations, lines: Array, derivative: int, h: float) -> Array:
         """Straight lines serve the first derivative, and bear a larger step than the curves do."""
         along = h * (lines if derivative == 1 else parts.J @ self.directions.T)
-        bend = 0.0 if derivative == 1 else h * h / 2 * parts.bends
-        return np.concatenate([bend + along, bend - along], axis=1)
+        curvature = 0.0 if derivative == 1 else h * h / 2 * parts.curvatures
+        return np.concatenate([curvature + along, curvature - along], axis=1)
 
     def _around(self, t: float, x: Array, offsets: list[Array]) -> tuple[Array, list[Array]]:
         """``f(t, x)``, and its change at each group of offsets, (n, ·), from one batch."""
@@ -142,7 +144,7 @@ class Variational:
         return values[-1], [changes[:, start:end] for start, end in pairwise(ends)]
 
 
-def _lines(parts: Parts) -> tuple[Array, Array]:
+def _lines(parts: Variations) -> tuple[Array, Array]:
     """The columns of ``J``, and those of ``Q`` at the length of one σ, with the sizes that they had."""
     if not parts.Q.size:
         return parts.J, np.zeros(0)

@@ -10,7 +10,7 @@ from .._math.arrays import Array, row_norms
 from .._math.lapack import identity
 from .._probing.model import Model
 from .instants import execution_error
-from .legs import Claim, Leg, Taylor
+from .legs import Leg, LegCovariance, Taylor
 
 # A filter that has run away is held at this many σ of a state. It is still outside, and its numbers stay finite.
 _CAP = 3e3
@@ -35,17 +35,17 @@ class Fleet(NamedTuple):
     estimates: Array  # less the nominal
     errors: Array
     # (N, 2n): δx and e as LinCov's matrices would have moved them, with the same noise.
-    twins: Array
+    control_variates: Array
     # (N, n, n), or ``None`` for as long as all are LinCov's.
     P: Array | None = None
 
     @classmethod
-    def launched(cls, start: Claim, draws: Array) -> Fleet:
+    def launched(cls, start: LegCovariance, draws: Array) -> Fleet:
         """``draws`` are standard Gaussian, with a column for each of the claim's."""
-        twins, n = draws.dot(start.joint.T), len(start.at.x)
-        return cls(draws.dot(start.estimate.T), twins[:, n:], twins)
+        control_variates, n = draws.dot(start.joint.T), len(start.at.x)
+        return cls(draws.dot(start.estimate.T), control_variates[:, n:], control_variates)
 
-    def flown(self, start: Claim, leg: Leg, response: Response, generator: np.random.Generator) -> Fleet:
+    def flown(self, start: LegCovariance, leg: Leg, response: Response, generator: np.random.Generator) -> Fleet:
         (T, W), G, N, count = leg.joint_map(), leg.taylor.G, leg.taylor.N, len(self.errors)
         draws = generator.standard_normal((len(N), count)).T
         noise, Q, P = draws[:, : N.shape[1]].dot(N.T), N.dot(N.T), self.P
@@ -68,9 +68,11 @@ class Fleet(NamedTuple):
         else:
             estimates, errors = response.at_estimate, response.to_truth + noise
             P = None if P is None else F @ P @ _transposed(F) + Q
-        return Fleet(estimates, errors, self.twins.dot(T.T) + draws[:, : W.shape[1]].dot(W.T), P).capped(leg.end)
+        return Fleet(estimates, errors, self.control_variates.dot(T.T) + draws[:, : W.shape[1]].dot(W.T), P).capped(
+            leg.end
+        )
 
-    def capped(self, claim: Claim) -> Fleet:
+    def capped(self, claim: LegCovariance) -> Fleet:
         root, n = claim.at.root, len(claim.at.x)
         reach = np.abs(self.errors / root.scale).max(axis=1)
         away = np.abs(self.estimates / (root.scale + row_norms(claim.dispersion))).max(axis=1)
@@ -78,10 +80,10 @@ class Fleet(NamedTuple):
         if not lost.any():
             return self
         estimates, errors, P = self.estimates.copy(), self.errors.copy(), None if self.P is None else self.P.copy()
-        estimates[lost], errors[lost] = 0.0, _CAP / 10 * self.twins[lost, n:]
+        estimates[lost], errors[lost] = 0.0, _CAP / 10 * self.control_variates[lost, n:]
         if P is not None:
             P[lost] = root.S.dot(root.S.T)
-        return Fleet(estimates, errors, self.twins, P)
+        return Fleet(estimates, errors, self.control_variates, P)
 
 
 def by_expansion(taylor: Taylor, estimates: Array, errors: Array, scale: float = 1.0) -> Response:

@@ -48,7 +48,7 @@ class Headroom:
         """Of the worst measure to its limit, at k times σ."""
         expansion = scaled(self.expansion, k, k if self.scale_noise else 1.0)
         names = [name for name in self.plan.measures if name in self.limits]
-        sampled = self.moments.standard_errors is not None or self.moments.bends is not None
+        sampled = self.moments.standard_errors is not None or self.moments.curvatures is not None
         if sampled:
             moments, names = self._sampled_moments(expansion, k), [name for name in names if name in DEFAULT_MEASURES]
         else:
@@ -96,12 +96,12 @@ def scaled(expansion: Expansion, k: float, of_noise: float) -> Expansion:
     prior, root, J, old = expansion.propagation.prior, expansion.root, expansion.J, expansion.derivatives
     H, claimed = _significant_H(expansion), expansion.propagation.claimed_J
     derivatives = Derivatives(k * J, None if H is None else k * k * H, spread=old.spread)
-    if old.slope is not None and old.bend is not None:
+    if old.slope is not None and old.curvature is not None:
         diagonal = 0 * J if H is None else H[:, :: prior.rank + 1]
         odd = _significant(old.slope - J, root, (old.J_error, old.noise), expansion.jacobian_error)
-        even = _significant(old.bend - diagonal, root, (old.H_error, old.noise))
+        even = _significant(old.curvature - diagonal, root, (old.H_error, old.noise))
         power = 2 if old.H is None else 4
-        derivatives = derivatives._replace(slope=k * J + k**3 * odd, bend=k * k * diagonal + k**power * even)
+        derivatives = derivatives._replace(slope=k * J + k**3 * odd, curvature=k * k * diagonal + k**power * even)
     N = of_noise * expansion.N
     propagation = Propagation(
         None,

@@ -12,7 +12,7 @@ import numpy as np
 from .._check.check import kalman_gain
 from .._diagnosis.slips import Arithmetic
 from .._flows.flow import Gaussian
-from .._flows.probed import Probes, probed_model
+from .._flows.probed import LegProbes, probed_model
 from .._math.arrays import Array, as_square, from_variances
 from .._math.lapack import triangularise
 from .._math.noise import Noise
@@ -25,7 +25,7 @@ from .._probing.space import Space
 from .._probing.stencil import sigma_offsets
 from .._probing.step_size import StepSize
 from .events import Burn, Event, Targeting, Tracking
-from .legs import Claim, Leg, output_root, own_expansion, taylor_of
+from .legs import Leg, LegCovariance, output_root, own_expansion, taylor_of
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Instants:
         except Exception:
             return True
 
-    def leg(self, start: Claim, event: Event) -> tuple[Leg, Model]:
+    def leg(self, start: LegCovariance, event: Event) -> tuple[Leg, Model]:
         """Raises `Uncheckable` if the event has no first derivative."""
         at, (time, x, root) = start.at, start.at
         model, sizer = self._model_of(event, time, x), self._step_sizes.setdefault(event, StepSize())
@@ -108,10 +108,10 @@ class Instants:
         return model
 
 
-def probes_for(start: Claim, spread: float | None, wide: bool) -> Probes:
+def probes_for(start: LegCovariance, spread: float | None, wide: bool) -> LegProbes:
     """The truth and the estimate both have to be within their reach."""
     columns = np.concatenate([start.dispersion, start.at.root.S], axis=1) / np.sqrt(2)
-    return Probes.around(probe_root(start.at.x, columns), start.at.root, spread, wide)
+    return LegProbes.around(probe_root(start.at.x, columns), start.at.root, spread, wide)
 
 
 def execution_error(Q_of: Callable[[Array], Any], dv: Array, name: str = "the Q of a targeting") -> Array:

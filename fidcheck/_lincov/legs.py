@@ -13,7 +13,7 @@ import numpy as np
 from .._carried.quadratic import congruent
 from .._flows.equations import require_integrated_precision
 from .._flows.flow import Gaussian
-from .._flows.probed import WIDE_SPREAD, Probed, Probes
+from .._flows.probed import WIDE_SPREAD, LegProbes, ProbedLeg
 from .._math.arrays import Array, norm, row_norms
 from .._math.lapack import identity, triangularise
 from .._math.square_root import SquareRoot, from_columns
@@ -29,7 +29,7 @@ from .._probing.stencil import sigma_parts
 _ERROR_MARGIN, _SOLVER_SHARE = 10.0, 1e-8
 
 
-class Claim(NamedTuple):
+class LegCovariance(NamedTuple):
     """What LinCov says at one instant."""
 
     # The nominal, with the root of the navigation error's covariance.
@@ -74,7 +74,7 @@ class Leg(NamedTuple):
 
     kind: Literal["move", "update", "targeting"]
     taylor: Taylor
-    end: Claim
+    end: LegCovariance
     # Along the navigation error, for the paper's measures; or why they cannot be had.
     expansion: Expansion | Uncheckable
     # An update's gain, and the states that get none.
@@ -98,12 +98,12 @@ class Leg(NamedTuple):
             T[:n, :n] = T[n:, n:] = G
         return T, np.vstack([N, N])
 
-    def ending_at(self, at: Gaussian, start: Claim) -> Leg:
+    def ending_at(self, at: Gaussian, start: LegCovariance) -> Leg:
         T, W = self.joint_map()
-        return self._replace(end=Claim(at, triangularise(np.hstack([T.dot(start.joint), W]))))
+        return self._replace(end=LegCovariance(at, triangularise(np.hstack([T.dot(start.joint), W]))))
 
 
-def taylor_of(probed: Probed, probes: Probes) -> Taylor:
+def taylor_of(probed: ProbedLeg, probes: LegProbes) -> Taylor:
     (J, H), W, beyond = probed.derivatives[:2], probes.root.whiten(identity(len(probes.root.S))), None
     H = None if H is None or not H.size else _significant(H, probed.derivatives.H_error, probed.size)
     if probes.wide and probed.deviations is not None and H is not None:
@@ -113,7 +113,7 @@ def taylor_of(probed: Probed, probes: Probes) -> Taylor:
     return Taylor(in_state_units(J, probes.root), H, probed.noise.root(len(J)).S, beyond)
 
 
-def output_root(taylor: Taylor, prior: SquareRoot, probed: Probed) -> SquareRoot:
+def output_root(taylor: Taylor, prior: SquareRoot, probed: ProbedLeg) -> SquareRoot:
     """Of ``G P Gᵀ + N Nᵀ``. Only a direction that is lost in rounding is dropped."""
     J = taylor.G.dot(prior.S)
     error = np.minimum(probed.derivatives.J_error, _SOLVER_SHARE * row_norms(J))
@@ -121,7 +121,7 @@ def output_root(taylor: Taylor, prior: SquareRoot, probed: Probed) -> SquareRoot
 
 
 def own_expansion(
-    start: Gaussian, probe: SquareRoot, probed: Probed, taylor: Taylor, root: SquareRoot, spread: float | None,
+    start: Gaussian, probe: SquareRoot, probed: ProbedLeg, taylor: Taylor, root: SquareRoot, spread: float | None,
     model: Model | None = None,
 ) -> Expansion | Uncheckable:  # fmt: skip
     """Along the root of the navigation error. ``root`` is the output's."""
@@ -134,7 +134,7 @@ def own_expansion(
     curved = taylor.H is not None
     if spread and rank and probed.deviations is not None:
         odd, even = _beyond_second_order(probed, probed.deviations[:, : 2 * rank], spread, J, H)
-        found = found._replace(slope=J + odd, bend=H[:, :: rank + 1] + even, spread=spread)
+        found = found._replace(slope=J + odd, curvature=H[:, :: rank + 1] + even, spread=spread)
         curved = bool(curved or odd.any() or even.any())
     try:
         expansion = expand(Propagation(model, start.x, start.root, probed.noise), found)
@@ -147,11 +147,13 @@ def own_expansion(
     return expansion
 
 
-def _beyond_second_order(probed: Probed, deviations: Array, spread: float, J: Array, H: Array) -> tuple[Array, Array]:
+def _beyond_second_order(
+    probed: ProbedLeg, deviations: Array, spread: float, J: Array, H: Array
+) -> tuple[Array, Array]:
     """What the slopes and the second differences of sigma points have that ``J`` and ``H`` have not."""
-    found, (slope, bend) = probed.derivatives, sigma_parts(deviations, spread)
+    found, (slope, curvature) = probed.derivatives, sigma_parts(deviations, spread)
     error = found.J_error + found.H_error + (0.0 if found.noise is None else found.noise) / min(spread, 1.0) ** 2
-    odd, even = slope - J, bend - H[:, :: J.shape[1] + 1]
+    odd, even = slope - J, curvature - H[:, :: J.shape[1] + 1]
     return _significant(odd, error, probed.size), _significant(even, error, probed.size)
 
 

@@ -23,7 +23,7 @@ from .._measures.settings import Settings
 from .._measures.states import Labels, leading, suffering_outputs
 from .._records.report import Carried
 from .fleet import Fleet, by_expansion, by_targeting
-from .legs import Claim, Leg
+from .legs import Leg, LegCovariance
 from .stages import Stage
 
 # With these, the standard error of a risk of 20% is about one point.
@@ -37,11 +37,11 @@ class Risks(NamedTuple):
     dispersed: Carried | None = None
 
 
-class _State(NamedTuple):
+class _Progress(NamedTuple):
     fleet: Fleet
     # Until a measurement moves the estimate off the nominal, the error's moments are known without sampling.
     exact: QuadraticError | None
-    # Whether any leg so far has set the filters apart from their twins.
+    # Whether any leg so far has set the filters apart from their control variates.
     curved: bool = False
     attributions: tuple[Attribution, Attribution] = (Attribution(), Attribution())
 
@@ -49,10 +49,10 @@ class _State(NamedTuple):
 class Carrier:
     """With a ``scale``, every σ is that many times as large. ``closed`` asks for the dispersion to be judged too."""
 
-    def __init__(self, start: Claim, settings: Settings, closed: bool, scale: float = 1.0) -> None:
+    def __init__(self, start: LegCovariance, settings: Settings, closed: bool, scale: float = 1.0) -> None:
         draws = draw(QuadraticError(start.joint.shape[1]), _MEMBERS, np.random.default_rng(0)).L.T
         exact = None if start.estimate.any() else QuadraticError(start.at.root.rank)
-        self._state = _State(Fleet.launched(start, draws), exact)
+        self._state = _Progress(Fleet.launched(start, draws), exact)
         self._settings, self._closed, self._scale = settings, closed, scale
         self._index = self._pieces = 0
 
@@ -72,7 +72,7 @@ class Carrier:
                     self._state, found[time] = self._judged(self._flown(start, piece, leg), leg, index)
         return [found.get(time) for time in stage.times.tolist()]
 
-    def _flown(self, state: _State, piece: Stage, leg: Leg) -> _State:
+    def _flown(self, state: _Progress, piece: Stage, leg: Leg) -> _Progress:
         start, fleet, real = piece.start, state.fleet, None
         exact = state.exact if leg.kind == "move" and leg.taylor.beyond is None else None
         response = by_expansion(leg.taylor, fleet.estimates, fleet.errors, self._scale)
@@ -81,21 +81,23 @@ class Carrier:
         fleet = fleet.flown(start, leg, real or response, np.random.default_rng([1, self._pieces]))
         if exact is not None:
             (G, H, N, _), S, root = leg.taylor, start.at.root.S, leg.end.at.root
-            bend = None if H is None or not S.size else self._scale * root.whiten(congruent(H, S.T))
-            exact = exact.advanced(Transition(root.whiten(G.dot(S)), root.whiten(N), True, bend))
+            curvature = None if H is None or not S.size else self._scale * root.whiten(congruent(H, S.T))
+            exact = exact.advanced(Transition(root.whiten(G.dot(S)), root.whiten(N), True, curvature))
         curved = state.curved or leg.taylor.curved or leg.Q_of is not None or real is not None
         return state._replace(fleet=fleet, exact=exact, curved=curved)
 
-    def _judged(self, state: _State, leg: Leg, index: int) -> tuple[_State, Risks]:
+    def _judged(self, state: _Progress, leg: Leg, index: int) -> tuple[_Progress, Risks]:
         fleet, n, found, attributions = state.fleet, len(leg.end.at.x), [], list(state.attributions)
-        claims = [(leg.end.at.root, fleet.errors, fleet.twins[:, n:])]
+        claims = [(leg.end.at.root, fleet.errors, fleet.control_variates[:, n:])]
         if self._closed:
-            claims.append((from_columns(leg.end.dispersion), fleet.estimates + fleet.errors, fleet.twins[:, :n]))
-        for k, (root, errors, twins) in enumerate(claims):
+            claims.append(
+                (from_columns(leg.end.dispersion), fleet.estimates + fleet.errors, fleet.control_variates[:, :n])
+            )
+        for k, (root, errors, control_variates) in enumerate(claims):
             if not (state.curved and root.rank):
                 found.append(ideal_forecast(root.rank, Stretch(0, 0)))
                 continue
-            members = whitened(root, errors, twins)
+            members = whitened(root, errors, control_variates)
             moments = members.moments(identity(root.rank)) if state.exact is None else state.exact.moments()
             values = moment_measures(moments)
             attributions[k] = attributions[k].after_step(
@@ -105,8 +107,8 @@ class Carrier:
         return state._replace(attributions=(attributions[0], attributions[1])), Risks(*found)
 
 
-def whitened(root: SquareRoot, errors: Array, twins: Array) -> Members:
-    return Members(root.whiten(twins.T), root.whiten((errors - twins).T))
+def whitened(root: SquareRoot, errors: Array, control_variates: Array) -> Members:
+    return Members(root.whiten(control_variates.T), root.whiten((errors - control_variates).T))
 
 
 def judged(

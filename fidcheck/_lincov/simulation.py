@@ -28,7 +28,7 @@ from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_offsets
 from .._records.report import Carried
 from .fleet import Fleet, Response
-from .legs import Claim, Leg
+from .legs import Leg, LegCovariance
 from .risk import Risks, judged, whitened
 from .stages import Stage
 
@@ -45,7 +45,7 @@ class _Look(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    start: Claim
+    start: LegCovariance
     model: Model | None
     looks: list[_Look]
 
@@ -53,7 +53,7 @@ class _Piece(NamedTuple):
 # A class, so that a process pool can pickle it.
 @dataclass(frozen=True)
 class _Simulation:
-    """For each claim of each record that all of a chunk reaches: the twins beside the errors, whitened, (N, 2r)."""
+    """For each claim of each record that a whole chunk reaches: control variates beside errors, whitened, (N, 2r)."""
 
     flow: Flow
     pieces: list[_Piece]
@@ -74,10 +74,13 @@ class _Simulation:
                 fleet = before.flown(
                     piece.start, leg, response, np.random.default_rng([zlib.crc32(inputs.tobytes()), k])
                 )
-                samples = (fleet.errors, fleet.twins[:, n:]), (fleet.estimates + fleet.errors, fleet.twins[:, :n])
+                samples = (
+                    (fleet.errors, fleet.control_variates[:, n:]),
+                    (fleet.estimates + fleet.errors, fleet.control_variates[:, :n]),
+                )
                 for root, each in zip(roots, samples, strict=False) if row is not None else ():
-                    twins, gaps = whitened(root, *each)
-                    yield np.concatenate([twins, twins + gaps]).T
+                    control_variates, gaps = whitened(root, *each)
+                    yield np.concatenate([control_variates, control_variates + gaps]).T
 
     def _responses(self, piece: _Piece, fleet: Fleet) -> Iterator[Response]:
         at, (count, n) = piece.start.at, fleet.errors.shape
@@ -108,9 +111,9 @@ def simulated(
     for _, outputs in sample(method, _Simulation(flow, pieces), 1 + pieces[0].start.joint.shape[1]):
         del totals[len(outputs) :]
         for k, total in enumerate(totals):
-            twins, errors = np.split(outputs[k], 2, axis=1)
-            total.add(twins, errors)
-            left, entered = Members(twins.T, (errors - twins).T).crossings()
+            control_variates, errors = np.split(outputs[k], 2, axis=1)
+            total.add(control_variates, errors)
+            left, entered = Members(control_variates.T, (errors - control_variates).T).crossings()
             risks[k] += (left - entered) / method.samples
     for (row, root), total, risk in zip(claims, totals, risks.clip(0, 1).tolist(), strict=False):
         steps = () if (forecast := forecasts[row]) is None else forecast.carried.steps
@@ -137,6 +140,6 @@ def _pieces(stages: list[Stage], closed: bool) -> Iterator[_Piece]:
 
 
 def _totals_for(rank: int) -> SampleMoments:
-    """An error is regressed on its twin, which is a standard Gaussian."""
+    """An error is regressed on its control variate, which is a standard Gaussian."""
     standard = Propagation(None, np.zeros(rank), SquareRoot(identity(rank)), Noise(None, "noise"))
     return SampleMoments(expand(standard, Derivatives(identity(rank), root=standard.prior)), None)

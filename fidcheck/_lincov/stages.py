@@ -21,19 +21,19 @@ from .._probing.model import Model
 from .._records.study import NOISE
 from .events import Event, Occurrence, Tracking
 from .instants import Instants, probes_for
-from .legs import Claim, Leg, output_root, own_expansion, taylor_of
+from .legs import Leg, LegCovariance, output_root, own_expansion, taylor_of
 
 # One expansion does not bend the noise that comes in along its own arc. Where that matters, the arc is cut at these
 # shares of its length, which lie closer where the noise is still young.
 _CUTS = (np.arange(1, 16) / 16) ** 2
-# It matters if it could make this many σ, and this share of the bend that is seen.
-_UNSEEN_BEND, _UNSEEN_SHARE = 0.01, 0.1
+# It matters if it could make this many σ, and this share of the curvature that is seen.
+_UNSEEN_CURVATURE, _UNSEEN_SHARE = 0.01, 0.1
 
 
 class Stage(NamedTuple):
     """An arc or an event. An arc has a leg to each time that is looked at on its way, and the last goes on."""
 
-    start: Claim
+    start: LegCovariance
     # Its name in the budget.
     source: str
     times: Array
@@ -52,7 +52,7 @@ class Stage(NamedTuple):
         return self.cut or [self]
 
     @property
-    def end(self) -> Claim | Uncheckable:
+    def end(self) -> LegCovariance | Uncheckable:
         last = self.legs[-1] if isinstance(self.legs[-1], Uncheckable) else self.pieces[-1].legs[-1]
         return last if isinstance(last, Uncheckable) else last.end
 
@@ -63,9 +63,9 @@ class Tracer:
     plan: Plan
     instants: Instants
 
-    def stages(self, start: Claim, times: Array, schedule: list[Occurrence]) -> Iterator[Stage]:
+    def stages(self, start: LegCovariance, times: Array, schedule: list[Occurrence]) -> Iterator[Stage]:
         """From ``start``, with a look at each of ``times``. After a stage that has failed, all the rest have."""
-        here: Claim | Uncheckable = start
+        here: LegCovariance | Uncheckable = start
         ahead, waiting = times, deque(schedule)
         while len(ahead) or waiting:
             stage = self._arc_to_next(here, start, ahead, waiting)
@@ -82,10 +82,16 @@ class Tracer:
                 yield stage
                 here = stage.end
 
-    def _arc_to_next(self, here: Claim | Uncheckable, first: Claim, ahead: Array, waiting: deque[Occurrence]) -> Stage:
+    def _arc_to_next(
+        self, here: LegCovariance | Uncheckable, first: LegCovariance, ahead: Array, waiting: deque[Occurrence]
+    ) -> Stage:
         stop = waiting[0].time if waiting else float(ahead[-1])
         looks = np.append(ahead[ahead < stop], stop)
-        return self._arc(here, looks) if isinstance(here, Claim) else Stage(first, NOISE, looks, [here] * len(looks))
+        return (
+            self._arc(here, looks)
+            if isinstance(here, LegCovariance)
+            else Stage(first, NOISE, looks, [here] * len(looks))
+        )
 
     def _drop_unseen(self, at: Gaussian, waiting: deque[Occurrence]) -> tuple[str, ...]:
         """Take out the measurements that are not made, up to the next event that is. Returns their names."""
@@ -104,7 +110,7 @@ class Tracer:
                     break
         return tuple(dropped)
 
-    def _arc(self, start: Claim, times: Array) -> Stage:
+    def _arc(self, start: LegCovariance, times: Array) -> Stage:
         whole, t0 = self._piece(start, times), start.at.time
         last = whole.legs[-1]
         if isinstance(last, Uncheckable) or not _bends_its_own_noise(last.expansion):
@@ -117,7 +123,7 @@ class Tracer:
             pieces.append(self._piece(here, np.append(times[(times > earlier) & (times < later)], later)))
         return whole._replace(cut=pieces)
 
-    def _piece(self, start: Claim, times: Array) -> Stage:
+    def _piece(self, start: LegCovariance, times: Array) -> Stage:
         probes, legs = probes_for(start, self.plan.spread, self.instants.closed), list[Leg | Uncheckable]()
         try:
             for time, probed in zip(times.tolist(), self.flow.probed(start.at, probes, times), strict=True):
@@ -129,7 +135,7 @@ class Tracer:
             legs += [failure] * (len(times) - len(legs))
         return Stage(start, NOISE, times, legs)
 
-    def _event(self, here: Claim | Uncheckable, first: Claim, occurrence: Occurrence) -> Stage:
+    def _event(self, here: LegCovariance | Uncheckable, first: LegCovariance, occurrence: Occurrence) -> Stage:
         event: Event = occurrence.event
         stage = Stage(first, event.name, np.array([occurrence.time]), [], is_update=isinstance(event, Tracking))
         if isinstance(here, Uncheckable):
@@ -146,7 +152,7 @@ def _bends_its_own_noise(expansion: Expansion | Uncheckable) -> bool:
     if isinstance(expansion, Uncheckable) or not expansion.N.size:
         return False
     kept, added = row_norms(expansion.J) ** 2, row_norms(expansion.N) ** 2
-    bend = 0.0 if expansion.white_H is None else norm(expansion.white_H)
+    curvature = 0.0 if expansion.white_H is None else norm(expansion.white_H)
     # Where the noise is all of a state's error, the arc's own expansion has seen nothing of it.
-    bend = max(bend, _UNSEEN_BEND / 1000)
-    return bool((bend * added > max(_UNSEEN_BEND, _UNSEEN_SHARE * bend) * kept).any())
+    curvature = max(curvature, _UNSEEN_CURVATURE / 1000)
+    return bool((curvature * added > max(_UNSEEN_CURVATURE, _UNSEEN_SHARE * curvature) * kept).any())

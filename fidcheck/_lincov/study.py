@@ -31,7 +31,7 @@ from .arcs import arc_plan
 from .check import gaussian, read_covariance
 from .events import Burn, Occurrence, Targeting, Tracking, schedule
 from .instants import Instants
-from .legs import Claim, Leg
+from .legs import Leg, LegCovariance
 from .remedies import Gap, study_headroom, track_again
 from .risk import Carrier, Risks
 from .simulation import simulated
@@ -81,7 +81,7 @@ def study(
     joint = np.vstack([prior.S, prior.S])
     if dispersion is not None:
         joint = scipy.linalg.block_diag(read_covariance(dispersion, x.size, "dispersion").S, prior.S)
-    start = Claim(Gaussian(float(when[0]), x.ravel(), prior), joint)
+    start = LegCovariance(Gaussian(float(when[0]), x.ravel(), prior), joint)
     closed = dispersion is not None or any(isinstance(event, Targeting) for _, event in occurrences)
     dynamics = Dynamics(f, jacobian, hessian, vectorized, solver, max_step)
     dynamics.require_valid(start.at, when)
@@ -124,7 +124,7 @@ def _considered(consider: str | int | Iterable[str | int] | None, names: tuple[s
 
 
 def _examine(
-    tracer: Tracer, start: Claim, times: Array, occurrences: list[Occurrence], settings: Settings, closed: bool
+    tracer: Tracer, start: LegCovariance, times: Array, occurrences: list[Occurrence], settings: Settings, closed: bool
 ) -> tuple[list[Stage], list[Record], Gap | None]:
     """Expand each stage, measure it, and carry the error through it."""
     carrier, stages = Carrier(start, settings, closed), list[Stage]()

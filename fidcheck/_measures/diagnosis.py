@@ -37,7 +37,7 @@ def diagnose(
 ) -> Diagnosis:
     """``offset`` is as in `measure`."""
     over = exceeded(measured.values.computed(), limits, expansion.root.rank)
-    missed = expansion.bend_gap if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
+    missed = expansion.curvature_gap if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
     if not over and missed is None and expansion.mismatch is None and offset is None:
         return Diagnosis()
     if wraps := expansion.wrapping_outputs() or expansion.wrapping_outputs(offset):
@@ -111,7 +111,7 @@ def higher_order_nearness(expansion: Expansion, measured: Measured, limits: Mapp
     limit = limits.get("wussadl")
     if limit is None or measured.values.wussadl is None or expansion.derivatives.H is None:
         return 0.0
-    return nearness("wussadl", math.sqrt(max(column_squares(expansion.bend_gap).tolist(), default=0.0)), limit, 0)
+    return nearness("wussadl", math.sqrt(max(column_squares(expansion.curvature_gap).tolist(), default=0.0)), limit, 0)
 
 
 def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> dict[str, float]:

@@ -56,4 +56,4 @@ def remainder_moments(root: SquareRoot, remainder: Remainder, linear: Array) -> 
     """``root`` is LinCov's, and ``linear`` its covariance, whitened."""
     d, spread = root.whiten_vector(remainder.mean), root.whiten(remainder.spread)
     C = linear + spread.dot(spread.T)
-    return Moments(d, C, square_norm(spread), slope_error=remainder.slope_error, bends=remainder.bends)
+    return Moments(d, C, square_norm(spread), slope_error=remainder.slope_error, curvatures=remainder.curvatures)

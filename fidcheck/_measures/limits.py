@@ -11,7 +11,7 @@ from .moments import MEASURES, MOMENT_MEASURES
 
 # These are no measures of the paper's, but have limits too. The first two are the σ by which a wrong Jacobian,
 # or any other slip, misplaces the state in one step. Then the carried risk, a sensor's mean NIS per dimension,
-# and the risk in the fitted world.
+# and the risk in the fitted model.
 OTHER_LIMITS = ("jacobian", "offset", "risk", "nis", "fit")
 DEFAULT_LIMITS = {
     "smdm": 0.5,

@@ -26,7 +26,7 @@ class Moments(NamedTuple):
     # Set where the step is far inside its limits and was only estimated: the estimate of wussadl.
     slope_error: float | None = None
     # Rows along the prior's root that span the directions in which the model bends, where no Hessian shows them.
-    bends: Array | None = None
+    curvatures: Array | None = None
     # From samples: the part of C that no linear map explains.
     curved: Array | None = None
 

@@ -50,10 +50,10 @@ def bending_states(expansion: Expansion, moments: Moments) -> Array:
         parts = [(H / np.maximum(row_norms(H), 1e-300)[:, None]).reshape(-1, prior.rank)]
     else:
         parts = [] if expansion.white_H is None else [expansion.white_H.reshape(-1, prior.rank)]
-    if moments.bends is not None:
-        parts.append(moments.bends)
-    if expansion.bend is not None:
-        parts += [expansion.slope_gap] if parts else [expansion.slope_gap, np.diag(row_norms(expansion.bend.T))]
+    if moments.curvatures is not None:
+        parts.append(moments.curvatures)
+    if expansion.curvature is not None:
+        parts += [expansion.slope_gap] if parts else [expansion.slope_gap, np.diag(row_norms(expansion.curvature.T))]
     return along_states(prior, np.concatenate(parts)) if parts else prior.sigma
 
 

@@ -42,17 +42,19 @@ def unscented_spread(method: Unscented, n: int) -> float:
 
 
 def unscented_moments(method: Unscented, expansion: Expansion) -> Moments:
-    slope, bend, A = expansion.slope, expansion.bend, expansion.A
-    if slope is None or bend is None:
+    slope, curvature, A = expansion.slope, expansion.curvature, expansion.A
+    if slope is None or curvature is None:
         return Moments(np.zeros(len(A)), expansion.linear_covariance)
-    return unscented_output(method, A, slope, bend, expansion.linear_covariance, expansion.derivatives.spread)
+    return unscented_output(method, A, slope, curvature, expansion.linear_covariance, expansion.derivatives.spread)
 
 
-def unscented_output(method: Unscented, A: Array, slope: Array, bend: Array, linear: Array, spread: float) -> Moments:
+def unscented_output(
+    method: Unscented, A: Array, slope: Array, curvature: Array, linear: Array, spread: float
+) -> Moments:
     """From the whitened Jacobian, the differences through sigma points at ``spread``, and LinCov's covariance."""
     # Written about the centre point, the transform has no large weights that cancel.
-    d = 0.5 * np.add.reduce(bend, axis=1)
-    # The slopes' covariance takes the place of LinCov's, and the bends and the mean's shift add to it.
+    d = 0.5 * np.add.reduce(curvature, axis=1)
+    # The slopes' covariance takes the place of LinCov's, and the curvatures and the mean's shift add to it.
     C = linear - A.dot(A.T) + slope.dot(slope.T)
-    C += spread**2 / 4 * bend.dot(bend.T) + (method.beta - method.alpha**2) * d * d[:, None]
+    C += spread**2 / 4 * curvature.dot(curvature.T) + (method.beta - method.alpha**2) * d * d[:, None]
     return Moments(d, C)

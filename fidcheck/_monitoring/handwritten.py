@@ -19,7 +19,7 @@ from .._replay.describe import Remarks
 from .._replay.given import Options
 from .._replay.method import Begun, Method
 from .._replay.rotations import Rotations
-from .._replay.steps import Filter
+from .._replay.steps import ReplayedFilter
 from .._steps.locations import origin_of
 from .._steps.step import Step
 from .._steps.track import Track
@@ -39,7 +39,7 @@ class Handwritten:
         self._recorder, self._new_track = recorder, new_track
         fx, hx = recorder.path.fx, recorder.path.hx
         rotations, remarks = Rotations(fx.quaternions, hx.quaternions), Remarks(self._note, self.gap)
-        self._filter = Filter(options, fx.space, hx.space, rotations, remarks, self._track_of)
+        self._filter = ReplayedFilter(options, fx.space, hx.space, rotations, remarks, self._track_of)
         recorder.before_review(self._tell_convention)
         self._methods: dict[Hashable, Method] = {}
         self._tracks: dict[int, tuple[object, Track | None]] = {}
@@ -70,9 +70,9 @@ class Handwritten:
 
     def with_options(self, options: Options) -> Handwritten:
         """The same filter, for functions of which the user has said more."""
-        twin = copy.copy(self)
-        vars(twin).update(_filter=replace(self._filter, options=options), _methods={})
-        return twin
+        copied = copy.copy(self)
+        vars(copied).update(_filter=replace(self._filter, options=options), _methods={})
+        return copied
 
     def call(self, function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], named: bool) -> Any:
         """Call the function, and record its step. Unless it was ``named`` by the user, it need not be one."""

@@ -228,7 +228,7 @@ class Monitor(Portable):
         return self._recorder.truth(x_true, kf if track is None else track)
 
     def fit(self, kf: object = None) -> Fit:
-        """Find the world that best explains the innovations, the filter's risk in it, and what to change.
+        """Find the model that best explains the innovations, the filter's risk in it, and what to change.
 
         Among several filters, ``kf`` is the filter, or its name in the summary. docs/world.md teaches it.
         """
@@ -273,7 +273,7 @@ class Monitor(Portable):
         return self.history.plot(measures, ax)
 
     def detach(self) -> None:
-        """Leave the watched filters as they were, and close the log. The history stays, and so does the tape."""
+        """Leave the watched filters as they were, and close the log. The history stays, and so does the step log."""
         self._recorder.detach()
         self._recorder.journal.deliver()
 
@@ -305,12 +305,12 @@ class Monitor(Portable):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Monitor:
         # filterpy's Saver deep-copies a filter's attributes at every step, so the history stays behind.
-        twin, own = object.__new__(type(self)), self._recorder
-        vars(twin).update(
+        copied, own = object.__new__(type(self)), self._recorder
+        vars(copied).update(
             {name: value for name, value in vars(self).items() if name != "_wrapped"},
             _recorder=Recorder(own.path.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
         )
-        return twin
+        return copied
 
 
 def recorder_of(monitor: Monitor) -> Recorder:

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._fitting.smoother import Smoothing, check_smoother
-from .._fitting.tape import Reference
+from .._fitting.step_log import Reference
 from .._math.arrays import as_floats
 from .._measures.states import Labels
 from .._probing.conventions import Conventions
@@ -33,7 +33,7 @@ from .._records.text import number
 from .._steps.locations import calling_line
 from .._steps.path import Early, Path
 from .._steps.step import Step
-from .._steps.taping import edit_of
+from .._steps.step_logger import edit_of
 from .._steps.targets import Targets
 from .._steps.too_late import TOO_LATE
 from .._steps.track import Track
@@ -57,7 +57,7 @@ class Recorder:
         #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
         self.filters: weakref.WeakValueDictionary[str | None, object] = weakref.WeakValueDictionary()
         self.finders: list[Callable[[object], Track | None]] = []
-        self._review = Review(path.tape, self.journal, path.settings.limits)
+        self._review = Review(path.step_log, self.journal, path.settings.limits)
         history.review_with(self._review.bring_up_to_date)
         self._own_track = self._last_track = Track(None, origin)
         # Of each label, the track that took the latest step: a tracker's hypotheses share a label.
@@ -134,7 +134,7 @@ class Recorder:
         told = step.track is None and step.P_after is None and not self.targets.several and not step.batched
         if told and self.path.is_told_too_late(step, self._own_track):
             step = replace(step, unchecked=TOO_LATE, track=self._own_track)
-            self.path.taper.refuse(self._own_track, "the monitor is told too late")
+            self.path.logger.refuse(self._own_track, "the monitor is told too late")
         journal, track, step = self.journal, self._track_of(step), self._named(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
         return journal.add(self.path.examine(step, track, journal.steps, time))
@@ -154,7 +154,7 @@ class Recorder:
             return math.nan
         x, root, error, nees, dimension = compared
         edit = isolated(self.generators, edit_of, x, track.start._replace(root=root, undone=False), track)
-        self.path.taper.add_truth(track, Reference(error, x, root), edit)
+        self.path.logger.add_truth(track, Reference(error, x, root), edit)
         names = tuple(Labels(self.path.settings.state_names, True).states(len(error)))
         time, carried = track.latest
         forecast, risk = (None, None) if carried is None else (carried.esmd / max(carried.dimension, 1), carried.risk)
@@ -173,7 +173,7 @@ class Recorder:
         try:
             if arrays is not None and self._check_smoother(name, arrays, track):
                 return
-            why = why if arrays is None else "it was not given estimates that are on the tape"
+            why = why if arrays is None else "it was not given estimates that the monitor still keeps"
         except Exception as error:
             why = f"the check failed with {describe(error)}"
         if certainly_ours:
@@ -184,7 +184,7 @@ class Recorder:
         smoothing = Smoothing(
             means.reshape(len(means), -1), covariances, smoothed_means.reshape(len(means), -1), smoothed
         )
-        for label, stretches in reversed(self.path.tape.stretches().items()):
+        for label, stretches in reversed(self.path.step_log.stretches().items()):
             for stretch in reversed(stretches) if track is None or label == track.label else ():
                 if (checked := check_smoother(stretch, smoothing)) is not None:
                     if checked.risk > self.path.settings.limits.get("risk", math.inf):
@@ -231,12 +231,12 @@ class Recorder:
         return next(filter(None, (find(which) for find in self.finders)), None)
 
     def _labels(self) -> list[str]:
-        return [label for label in self.path.tape.recordings if label]
+        return [label for label in self.path.step_log.recordings if label]
 
     def _track_for_truth(self, which: object) -> Track:
         if not self.journal.steps:
             raise ValueError("there is no estimate to compare with yet: call truth after a step")
-        if which is None and len(self.path.tape.recordings) > 1 and not self.path.tape.has_split:
+        if which is None and len(self.path.step_log.recordings) > 1 and not self.path.step_log.has_split:
             raise which_filter(None, self._labels(), "truth(x, kf)")
         if which is None:
             return self._last_track
@@ -263,7 +263,7 @@ class Recorder:
         return track
 
     def _forget_as_one(self, label: str | None) -> None:
-        self.path.tape.split(label)
+        self.path.step_log.split(label)
         self.journal.enter(Split(label))
 
     def _time(self, step: Step) -> float | None:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fitting.fit import Fitted, fit_subject
+from .._fitting.step_log import StepLog
 from .._fitting.subjects import FEWEST_UPDATES, MANY, pools, subject
-from .._fitting.tape import Tape
 from .._math.arrays import Array
 from .._records.entries import Fits, flag_of_fit
 from .._records.fit import Fit
@@ -91,8 +91,8 @@ def _has_changed(then: Sums | None, now: Sums) -> bool:
 
 
 class Review:
-    def __init__(self, tape: Tape, journal: Journal, limits: Mapping[str, float]) -> None:
-        self._tape, self._journal, self._limits, self._limit = tape, journal, limits, limits.get("fit")
+    def __init__(self, step_log: StepLog, journal: Journal, limits: Mapping[str, float]) -> None:
+        self._step_log, self._journal, self._limits, self._limit = step_log, journal, limits, limits.get("fit")
         #: Called before each review, to enter what has happened outside any step.
         self.lookouts: list[Callable[[], None]] = []
         self._schedule = Schedule()
@@ -117,32 +117,34 @@ class Review:
         """The fit that the filter of this ``label`` is in, or with ``anyone``, the only one that there is."""
         with self._lock:
             self.bring_up_to_date("pickle")
-            fit = self._kept(label, anyone) if not self._tape.recordings else self._chosen(label, anyone)
+            fit = self._kept(label, anyone) if not self._step_log.recordings else self._chosen(label, anyone)
         self._journal.deliver()
         return fit
 
     def _chosen(self, label: str | None, anyone: bool) -> Fit:
-        all_, recordings = pools(self._tape), dict(self._tape.recordings)
-        alike = (len(recordings) >= MANY or self._tape.has_split) and len({r.origin for r in recordings.values()}) == 1
+        all_, recordings = pools(self._step_log), dict(self._step_log.recordings)
+        alike = (len(recordings) >= MANY or self._step_log.has_split) and len(
+            {r.origin for r in recordings.values()}
+        ) == 1
         if anyone and len(all_) > 1 and alike:
             all_ = [tuple(recordings)]
         for pool in all_:
             if (anyone and len(all_) == 1) or (not anyone and label in (*pool, _name_of(pool))):
                 return self._fitted([pool])[0].fit
         if not anyone and label in self._journal.history.overview(None).tally.tracks:
-            return Fit(name=label, reason="it has taken no step that is still on the tape", limit=self._limit)
+            return Fit(name=label, reason="it has taken no step that is still kept", limit=self._limit)
         raise which_filter(None if anyone else label, [label for label in recordings if label], "fit(kf)")
 
     def _kept(self, label: str | None, anyone: bool) -> Fit:
-        """A copy of a monitor has no tape, but may have the fits."""
+        """A copy of a monitor has no step log, but may have the fits."""
         fits = [fit for fit in self._journal.history.overview(None).fits if anyone or fit.name == label]
         if len(fits) > 1:
             raise which_filter(None, [fit.name for fit in fits if fit.name], "fit(name)")
-        why = "this copy of the monitor has no tape" if self._journal.steps else "there is too little data: no step"
+        why = "this copy of the monitor keeps no steps" if self._journal.steps else "there is too little data: no step"
         return fits[0] if fits else Fit(name=label, reason=why, limit=self._limit)
 
     def _verdict_needs_a_fit(self) -> bool:
-        position, count = self._position(), self._tape.measurements
+        position, count = self._position(), self._step_log.measurements
         reread, self._read_at = position == self._read_at, position
         if self._limit is None:
             return False
@@ -152,16 +154,16 @@ class Review:
         return count >= FEWEST_UPDATES and self._schedule.is_due(count, self._sensors())
 
     def _fit_all(self) -> None:
-        journal, recordings, self._fitted_at = self._journal, dict(self._tape.recordings), self._position()
+        journal, recordings, self._fitted_at = self._journal, dict(self._step_log.recordings), self._position()
         steps = journal.steps
         ample = [
             pool
-            for pool in pools(self._tape)
+            for pool in pools(self._step_log)
             if sum(recordings[label].measurements for label in pool if label in recordings) >= FEWEST_UPDATES
         ]
         found = self._fitted(ample)
         self._fits = {pool: self._fits[pool] for pool in ample}
-        self._schedule.note_fits(self._tape.measurements, found, self._sensors())
+        self._schedule.note_fits(self._step_log.measurements, found, self._sensors())
         if found:
             journal.enter(Fits(steps, tuple(each.fit for each in found)))
         for fit, _ in found:
@@ -171,19 +173,19 @@ class Review:
                 journal.alert(flag_of_fit(fit, steps, journal.last))
 
     def _fitted(self, wanted: list[Labels]) -> list[Fitted]:
-        stretches, recordings = None, dict(self._tape.recordings)
+        stretches, recordings = None, dict(self._step_log.recordings)
         for pool in wanted:
             count = sum(recordings[label].count for label in pool if label in recordings)
             if pool not in self._fits or self._fits[pool][0] != count:
-                stretches = stretches or self._tape.stretches()
+                stretches = stretches or self._step_log.stretches()
                 self._fits[pool] = (
                     count,
-                    fit_subject(subject(self._tape, pool, _name_of(pool), stretches), self._limits),
+                    fit_subject(subject(self._step_log, pool, _name_of(pool), stretches), self._limits),
                 )
         return [self._fits[pool][1] for pool in wanted]
 
     def _position(self) -> int:
-        return self._journal.steps + self._tape.measurements
+        return self._journal.steps + self._step_log.measurements
 
     def _sensors(self) -> Iterator[tuple[str, SensorTally]]:
         for (_, name), sums in list(self._journal.history.overview(None).tally.sensors.items()):

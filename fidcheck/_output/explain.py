@@ -111,10 +111,10 @@ def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
         return [f"Not checked: {reason}"]
     if report.exceeded and report.states:
         degree = "a little too" if _mild(report) else "too"
-        bend = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
+        curvature = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
         unbounded = any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr")
         size = "The output spreads where LinCov gives it no variance at all." if unbounded else _breach(report)
-        text = f"{subject} is {degree} nonlinear for LinCov, the linearised covariance. {bend}"
+        text = f"{subject} is {degree} nonlinear for LinCov, the linearised covariance. {curvature}"
         return [text, size if with_numbers else "", f"Also, {reason}" if reason else ""]
     if reason:
         return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}"]

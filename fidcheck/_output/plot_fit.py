@@ -1,4 +1,4 @@
-"""A fit: each sensor's innovations before and after it, and the filter's σ beside the error in the fitted world."""
+"""A fit: each sensor's innovations before and after it, and the filter's σ beside the error under the fitted model."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _SENSORS, _STATES = 4, 3
 def plot_fit(fit: Fit) -> Figure:
     curves = fit.curves
     if curves is None or fit.risk is None:
-        why = f"no fit was made, as {fit.reason}" if fit.risk is None else "a log or a pickle does not keep the tape"
+        why = f"no fit was made, as {fit.reason}" if fit.risk is None else "a log or a pickle does not keep the steps"
         raise ValueError(f"there is nothing to draw: {why}")
     named = [finding.sensor for finding in fit.findings]
     sensors = sorted(curves.innovations, key=lambda name: name not in named)[:_SENSORS]
@@ -43,7 +43,7 @@ def plot_fit(fit: Fit) -> Figure:
             ax.axvline(np.interp(onset, *curves.steps), color=CARRIED, lw=1.2, label=label)
     for ax in dict.fromkeys([axes[0], axes[len(sensors)]]):
         ax.legend(fontsize="small", ncols=3, loc="upper right", markerscale=3)
-    axes[-1].set_xlabel("time since the tape began" if curves.timed else "predicts")
+    axes[-1].set_xlabel("time since the first step that is kept" if curves.timed else "predicts")
     literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {percent(fit.risk)}"))
     figure: Figure = axes[0].figure
     return figure

@@ -9,7 +9,7 @@ import numpy as np
 from .._math.arrays import Array, row_norms
 from .._measures.states import leading
 from .._probing.isolation import isolated, protect
-from .._records.plot_data import Subject
+from .._records.plot_data import PlotSource
 from .._records.report import Record, Report, plot_data_of
 from .._records.views import as_figure
 from .canvas import ALARM, LINCOV, TRUTH, literal, new_axes
@@ -58,7 +58,7 @@ def plot_step(report: Report, ax: Any) -> Figure:
     return figure
 
 
-def _cloud(subject: Subject) -> Array:
+def _cloud(subject: PlotSource) -> Array:
     """(m, N) samples of the true output less ``g(mean)``."""
     generator = np.random.default_rng(0)
     inputs = generator.standard_normal((_SAMPLES // 2, subject.inputs))
@@ -84,9 +84,13 @@ def _worst_plane(points: Array, spread: Array) -> Array:
     if not others.size:
         return np.array([worst])
     across, height = others.T @ points, worst @ points
-    bends, axes = np.linalg.eigh(across * (height - height.mean()) @ across.T / _SAMPLES)
-    # A second misfit that is larger than the bend takes its place.
-    partner = others[:, 0] if abs(values[order[1]]) > np.abs(bends).max() else others @ axes[:, np.abs(bends).argmax()]
+    curvatures, axes = np.linalg.eigh(across * (height - height.mean()) @ across.T / _SAMPLES)
+    # A second misfit that is larger than the curvature takes its place.
+    partner = (
+        others[:, 0]
+        if abs(values[order[1]]) > np.abs(curvatures).max()
+        else others @ axes[:, np.abs(curvatures).argmax()]
+    )
     return np.array([partner, worst])
 
 

@@ -27,7 +27,7 @@ class Remainder(NamedTuple):
     mean: Array
     spread: Array
     # Rows along the prior's root that span the directions in which the model bends.
-    bends: Array | None = None
+    curvatures: Array | None = None
     # Set where all this is only estimated from a few samples: the matching estimate of ``wussadl``.
     slope_error: float | None = None
 

@@ -22,7 +22,7 @@ class Derivatives(NamedTuple):
     value: Array | None = None
     # The first and second differences through sigma points at `spread`, both (m, r).
     slope: Array | None = None
-    bend: Array | None = None
+    curvature: Array | None = None
     spread: float = SPREAD
     # Per output: the noise of one evaluation, and the error of an entry of J and of H.
     noise: Array | None = None
@@ -56,7 +56,7 @@ def differentiate(propagation: Propagation, order: int, spread: float | None, si
         blocks[:, stencil.H] if order == 2 else H,
         value,
         blocks[:, stencil.slope],
-        blocks[:, stencil.bend],
+        blocks[:, stencil.curvature],
         SPREAD,
         noise,
         noise * gains[0],
@@ -79,5 +79,7 @@ def with_sigma_points(propagation: Propagation, derivatives: Derivatives, spread
     noise = model.rounding(value, len(deviations)) + model.eps * np.abs(deviations).min(axis=1)
     if derivatives.noise is not None:
         noise = np.maximum(noise, derivatives.noise)
-    slope, bend = sigma_parts(deviations, spread)
-    return derivatives._replace(value=value, slope=slope, bend=bend, spread=spread, noise=noise, white_noise=None)
+    slope, curvature = sigma_parts(deviations, spread)
+    return derivatives._replace(
+        value=value, slope=slope, curvature=curvature, spread=spread, noise=noise, white_noise=None
+    )

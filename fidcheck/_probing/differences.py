@@ -76,7 +76,7 @@ def _climb(propagation: Propagation, name: str, stencil: Stencil, evaluate: Eval
     """Of a ladder of steps, the differences at the one that agrees best with the next, and their whitened error."""
     steps = STEPS[::2]
     values, blocks, roundings = zip(*map(evaluate, steps), strict=True)
-    response = row_norms(blocks[0][:, : stencil.bend.stop])
+    response = row_norms(blocks[0][:, : stencil.curvature.stop])
     misfits = np.array([row_norms(each[:, stencil.misfit]) for each in blocks]) / math.sqrt(stencil.checks)
     noise = np.maximum(roundings[-1], _noise_floor(misfits, response))
 
@@ -96,7 +96,7 @@ def _climb(propagation: Propagation, name: str, stencil: Stencil, evaluate: Eval
     best[row_norms(best[:, stencil.J]) < 1.1 * change(k, stencil.J, 1), stencil.J] = 0.0
     root = propagation.lincov_root(best[:, stencil.J], noise * amplification(1, step))
     jumping = (root.sigma == 0) & (noise > 1e4 * roundings[k])
-    if jumping.any() and not root.reaches_null_space(best[:, stencil.slope.start : stencil.bend.stop], noise):
+    if jumping.any() and not root.reaches_null_space(best[:, stencil.slope.start : stencil.curvature.stop], noise):
         raise Uncheckable(f"output {jumping.argmax()} of {name} only jumps or jitters, so it has no slope to check")
     moved = root.whiten(best[:, stencil.J] - blocks[k + 1][:, stencil.J])
     return Differences(stencil, step, values[k], best, noise, root), norm(moved)

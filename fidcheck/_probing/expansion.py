@@ -32,11 +32,11 @@ class Expansion(NamedTuple):
     N: Array  # the noise's root
     A: Array  # J
     white_H: Array | None
-    slope: Array | None  # through the sigma points, as is `bend`
-    bend: Array | None
+    slope: Array | None  # through the sigma points, as is `curvature`
+    curvature: Array | None
     # What J and H miss at the sigma points, for each σ of their spread: the odd part and the even part, both (m, r).
     slope_gap: Array
-    bend_gap: Array
+    curvature_gap: Array
     mismatch: Array | None  # the true A less the claimed one
     linear_covariance: Array  # A Aᵀ plus the noise: the identity, unless LinCov's own claim is off
     in_null_space: bool  # the output spreads where LinCov allows none
@@ -54,37 +54,37 @@ class Expansion(NamedTuple):
 
     def wrapping_outputs(self, offset: Array | None = None) -> list[int]:
         """The outputs that jump by 2π between the mean and a sigma point, or the whitened ``offset`` if given."""
-        _, _, value, slope, bend, spread, *_ = self.derivatives
+        _, _, value, slope, curvature, spread, *_ = self.derivatives
         if self.propagation.model is None or value is None:
             return []
         space = self.propagation.model.outputs
         if offset is not None:
             return space.wrapping(value, self.root.S.dot(offset)[:, None])
-        if slope is None or bend is None:
+        if slope is None or curvature is None:
             return []
-        odd, even = spread * (slope - self.J), spread**2 / 2 * bend
+        odd, even = spread * (slope - self.J), spread**2 / 2 * curvature
         return space.wrapping(value, np.concatenate([even + odd, even - odd], axis=1))
 
 
 def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
     """Whiten the derivatives, drop what is only their error, and compare the Jacobian with the one that is claimed."""
-    J, H, _, slope, bend, spread, noise, J_error, _, gains, truncation, root, white_noise = derivatives
+    J, H, _, slope, curvature, spread, noise, J_error, _, gains, truncation, root, white_noise = derivatives
     rank, H = J.shape[1], H if H is not None and H.size else None
     if root is None:
         root, white_noise = propagation.lincov_root(J, J_error), None
     if white_noise is None:
         white_noise = 0.0 if noise is None else root.in_sigmas(noise)
     A, white_H = root.whiten(J), None if H is None else root.whiten(H)
-    if slope is not None and bend is not None:
-        slope, bend = root.whiten(slope), root.whiten(bend)
+    if slope is not None and curvature is not None:
+        slope, curvature = root.whiten(slope), root.whiten(curvature)
     in_null_space = root.singular and _reaches_null_space(root, derivatives)
 
     error_J, error_H = white_noise * gains[0] * rank**0.5, white_noise * gains[1] * rank
-    curvature = 0.0 if white_H is None else norm(white_H)
+    size_of_H = 0.0 if white_H is None else norm(white_H)
     if not in_null_space and error_J + error_H + white_noise * rank > _NEGLIGIBLE:
-        _require_usable(derivatives, error_J, error_H, white_noise, A, curvature, slope, bend)
+        _require_usable(derivatives, error_J, error_H, white_noise, A, size_of_H, slope, curvature)
     # Curvature that is all noise would otherwise pile up in the carried check.
-    if gains[1] and curvature <= 1.5 * error_H:
+    if gains[1] and size_of_H <= 1.5 * error_H:
         H = white_H = None
 
     mismatch, jacobian_error, claimed = None, error_J + truncation, propagation.claimed_J
@@ -96,13 +96,16 @@ def expand(propagation: Propagation, derivatives: Derivatives) -> Expansion:
             # A claimed Jacobian that is right is more exact than differences.
             J, A, jacobian_error = claimed, claimed_A, 0.0
 
-    slope_gap = bend_gap = zeros(*A.shape)
-    if slope is not None and bend is not None:
-        slope_gap, bend_gap = slope - A, spread / 2 * (bend if white_H is None else bend - white_H[:, :: rank + 1])
+    slope_gap = curvature_gap = zeros(*A.shape)
+    if slope is not None and curvature is not None:
+        slope_gap, curvature_gap = (
+            slope - A,
+            spread / 2 * (curvature if white_H is None else curvature - white_H[:, :: rank + 1]),
+        )
     N, linear = _noise_and_linear_covariance(propagation, root, A, mismatch is not None)
     return Expansion(
-        propagation, derivatives, root, J, H, N, A, white_H, slope, bend, slope_gap, bend_gap, mismatch, linear,
-        in_null_space, white_noise, jacobian_error,
+        propagation, derivatives, root, J, H, N, A, white_H, slope, curvature, slope_gap, curvature_gap, mismatch,
+        linear, in_null_space, white_noise, jacobian_error,
     )  # fmt: skip
 
 
@@ -120,9 +123,9 @@ def _noise_and_linear_covariance(
 
 
 def _reaches_null_space(root: SquareRoot, derivatives: Derivatives) -> bool:
-    J, H, _, slope, bend, spread, noise, J_error, H_error, *_ = derivatives
+    J, H, _, slope, curvature, spread, noise, J_error, H_error, *_ = derivatives
     error = 0.0 if noise is None else noise
-    parts = [(J, J_error), (H, H_error), (slope, error / min(spread, 1.0)), (bend, error / min(spread, 1.0) ** 2)]
+    parts = [(J, J_error), (H, H_error), (slope, error / min(spread, 1.0)), (curvature, error / min(spread, 1.0) ** 2)]
     return any(part is not None and root.reaches_null_space(part, error) for part, error in parts)
 
 
@@ -132,16 +135,16 @@ def _require_usable(
     error_H: float,
     white_noise: float,
     A: Array,
-    curvature: float,
+    size_of_H: float,
     slope: Array | None,
-    bend: Array | None,
+    curvature: Array | None,
 ) -> None:
-    if slope is None or bend is None:
+    if slope is None or curvature is None:
         return
     require_precision(3 * error_J, norm(slope - A))
-    require_precision(error_H, curvature)
+    require_precision(error_H, size_of_H)
     if derivatives.white_noise is None:
-        require_precision(white_noise * A.shape[1] * amplification(2, derivatives.spread), norm(bend))
+        require_precision(white_noise * A.shape[1] * amplification(2, derivatives.spread), norm(curvature))
 
 
 def require_precision(error: float, size: float) -> None:

@@ -67,7 +67,7 @@ class Stencil:
         sizes = [rank, rank * rank if order == 2 else 0, self.checks, rank, rank, rank, rank]
         ends = np.cumsum(sizes).tolist()
         # The column blocks of `differences`.
-        self.J, self.H, self.misfit, self.slope, self.bend, self.cubic, self.quartic = (
+        self.J, self.H, self.misfit, self.slope, self.curvature, self.cubic, self.quartic = (
             slice(end - size, end) for size, end in zip(sizes, ends, strict=True)
         )
         self._membership = np.repeat(np.eye(len(sizes)), sizes, axis=0)
@@ -78,18 +78,18 @@ class Stencil:
 
     def derivatives(self, deviations: Array, step: float) -> tuple[Array, Array, Array, Array]:
         """From the deviations at `near`: J, H flattened, the second differences and the misfit."""
-        rank, (slopes, bends) = self.rank, sigma_parts(deviations, step)
-        J, diagonal = slopes[:, :rank], bends[:, :rank]
+        rank, (slopes, curvatures) = self.rank, sigma_parts(deviations, step)
+        J, diagonal = slopes[:, :rank], curvatures[:, :rank]
         misfit = step * (slopes[:, rank:] - J @ self.directions[rank:].T)
-        return J, J[:, :0] if self.order == 1 else self.tensor(bends), diagonal, misfit
+        return J, J[:, :0] if self.order == 1 else self.tensor(curvatures), diagonal, misfit
 
-    def tensor(self, bends: Array) -> Array:
+    def tensor(self, curvatures: Array) -> Array:
         """``H``, (m, r²), from ``H[y, y]`` along each of the `directions`."""
         rank, rows, columns = self.rank, self._rows, self._columns
-        diagonal = bends[:, :rank]
-        H = np.empty((len(bends), rank, rank))
+        diagonal = curvatures[:, :rank]
+        H = np.empty((len(curvatures), rank, rank))
         H[:, range(rank), range(rank)] = diagonal
-        cross = bends[:, rank : rank + len(rows)] - (diagonal[:, rows] + diagonal[:, columns]) / 2
+        cross = curvatures[:, rank : rank + len(rows)] - (diagonal[:, rows] + diagonal[:, columns]) / 2
         H[:, rows, columns] = H[:, columns, rows] = cross
         return H.reshape(len(H), -1)
 
@@ -114,9 +114,9 @@ class Stencil:
 
     def _differences(self, deviations: Array, step: float) -> Array:
         J, H, diagonal, misfit = self.derivatives(deviations[:, : self.near_count], step)
-        slope, bend = sigma_parts(deviations[:, self.near_count :], SPREAD)
-        quartic = bend - diagonal if self.order == 2 else np.zeros_like(bend)
-        return np.concatenate([J, H, misfit, slope, bend, slope - J, quartic], axis=1)
+        slope, curvature = sigma_parts(deviations[:, self.near_count :], SPREAD)
+        quartic = curvature - diagonal if self.order == 2 else np.zeros_like(curvature)
+        return np.concatenate([J, H, misfit, slope, curvature, slope - J, quartic], axis=1)
 
     def _fuse(self, step: float) -> tuple[Array, Array]:
         if step not in self._fused:

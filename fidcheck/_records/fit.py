@@ -1,4 +1,4 @@
-"""What a fit of the world returns."""
+"""What `Monitor.fit` returns."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ FAILED = "the fit failed"
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Finding(Portable):
-    """One way in which the world differs from the filter's model. docs/world.md says what each kind's ``value`` is."""
+    """One way in which the truth differs from the filter's model. docs/world.md says what each kind's ``value`` is."""
 
     kind: FindingKind
     #: The estimate, and its standard error.
@@ -109,7 +109,7 @@ class Curves(NamedTuple):
     innovations: dict[str, tuple[Array, Array, Array]]
     time: Array
     names: list[str]
-    # The filter's σ and the rms error in the fitted world, (times, states).
+    # The filter's σ and the rms error under the fitted model, (times, states).
     sigma: Array
     error: Array
     timed: bool
@@ -119,20 +119,20 @@ class Curves(NamedTuple):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Fit(Portable):
-    """The world that best explains a filter's innovations, and how the filter fares in it."""
+    """The model that best explains a filter's innovations, and how the filter fares under it."""
 
-    #: The share of the steps in which the truth is outside the filter's 99% ellipsoid, in the fitted world. It is
+    #: The share of the steps in which the truth is outside the filter's 99% ellipsoid, under the fitted model. It is
     #: ``None`` if no fit could be made, and ``reason`` then says why.
     risk: float | None = None
     reason: str | None = None
     #: Those steps are the later half of the run, unless only another stretch is over the limit. Then these give it.
     since: int | None = None
     until: int | None = None
-    #: The highest risk among the worlds that fit about as well. The verdict goes by it.
+    #: The highest risk among the hypotheses that fit about as well. The verdict goes by it.
     worst_risk: float | None = None
     #: The plain facts, and then the most harmful first. Empty if the filter's own model will do.
     findings: tuple[Finding, ...] = ()
-    #: Where no finding is sure: the changes of a widening that does no harm in any world that fits, if there is one.
+    #: Where no finding is sure: the changes of a widening that is safe under every hypothesis that fits, if any is.
     widening: tuple[Finding, ...] = ()
     #: Causes that would look just like the wrong Q or R that was found.
     mimics: tuple[Finding, ...] = ()
@@ -155,7 +155,7 @@ class Fit(Portable):
     curves: Curves | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
-        # Earlier releases judged only the fitted world.
+        # Earlier releases judged only the fitted model.
         if self.worst_risk is None:
             vars(self)["worst_risk"] = self.risk
 

@@ -19,7 +19,7 @@ _MOST_NUMBERS = 10_000_000
 _OVERHEAD = 1000
 
 
-class Subject(NamedTuple):
+class PlotSource(NamedTuple):
     # Maps standard Gaussian points, (N, inputs), to the output less g(mean), (N, m).
     sample: Callable[[Array], Array]
     inputs: int
@@ -35,8 +35,8 @@ class PlotData:
 
     __slots__ = ("__weakref__", "subject")
 
-    def __init__(self, subject: Subject) -> None:
-        self.subject: Subject | None = subject
+    def __init__(self, subject: PlotSource) -> None:
+        self.subject: PlotSource | None = subject
 
     def release(self) -> None:
         self.subject = None
@@ -68,7 +68,7 @@ def plot_data_of_step(
         return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
 
     source = sample if model is None else (model.function, model.args, model.kwargs)
-    return PlotData(Subject(sample or by_model, prior.rank, root, N, labels, source))
+    return PlotData(PlotSource(sample or by_model, prior.rank, root, N, labels, source))
 
 
 class KeptPlotData:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._sealed.call import Call
+from .._sealed.call import Invocation
 from .parts import Parts
 from .places import Place, numbers_in
 from .replay import Numbers
@@ -43,7 +43,7 @@ def _square(P: Array) -> Array:
     return P.reshape((math.isqrt(P.size),) * 2)
 
 
-def one_row(call: Call, parts: Parts, k: int, count: int) -> dict[Place, Array]:
+def one_row(call: Invocation, parts: Parts, k: int, count: int) -> dict[Place, Array]:
     """x and z have a row for each target, and any other stack of as many matrices has a matrix."""
     return {
         place: values[k : k + 1]

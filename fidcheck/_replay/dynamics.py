@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._math.arrays import EPS
-from .._sealed.call import Call, ReplayFailure, rehearse
+from .._sealed.call import Invocation, ReplayFailure, rehearse
 from .._sealed.rules import Rules
 
 
-class Dynamics:
+class ReplayedDynamics:
     """``x`` to the new ``x`` of the filter ``kf``. It is made before the ``predict`` runs, inside `isolated`."""
 
-    def __init__(self, predict: Callable[..., Any], call: Call, kf: object, rules: Rules) -> None:
+    def __init__(self, predict: Callable[..., Any], call: Invocation, kf: object, rules: Rules) -> None:
         self._sealed = rehearse(predict, call, (), rules)
         self._double, self.rules = self._sealed.seal.of(kf, "self"), self._sealed.seal.rules
 

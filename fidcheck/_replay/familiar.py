@@ -28,7 +28,7 @@ def slope_with(Q: Array, scene: Scene) -> Array | None:
     (x, P, _, new_x, new_P), root = scene.replay.real, scene.root
     if root.singular or x.shape != root.sigma.shape or new_P.shape != P.shape:
         return None
-    # This weighs the rounding of x against the bend of a calm model.
+    # This weighs the rounding of x against the curvature of a calm model.
     steps = math.sqrt(scene.rounding + 64 * EPS) * root.sigma
     starts = x + np.diag(steps)
     moved = np.array([scene.replay.moved(start) for start in starts])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._sealed.call import Call
+from .._sealed.call import Invocation
 from .._steps.arguments import forward, signature
 from .parts import Parts
 
@@ -51,18 +51,18 @@ class Given(NamedTuple):
     source: Any = None
 
 
-def kept_arguments(call: Call) -> Call:
+def kept_arguments(call: Invocation) -> Invocation:
     """For the user's own model, which is called after the step may have written to them."""
 
     def kept(item: Any) -> Any:
         size = item.size if type(item) is np.ndarray else len(item) if type(item) in (list, dict) else math.inf
         return item.copy() if size <= _MOST_KEPT else item
 
-    return Call([kept(each) for each in call.args], {name: kept(each) for name, each in call.kwargs.items()})
+    return Invocation([kept(each) for each in call.args], {name: kept(each) for name, each in call.kwargs.items()})
 
 
 def given_for(
-    function: Callable[..., Any], parts: Parts, options: Options, call: Call | None, shape: tuple[int, ...]
+    function: Callable[..., Any], parts: Parts, options: Options, call: Invocation | None, shape: tuple[int, ...]
 ) -> Given:
     """``call`` has the arguments from before it ran, and ``shape`` is that in which the user has x."""
     model, noise = (options.fx, options.Q) if parts.kind == "predict" else (options.hx, options.R)

@@ -181,8 +181,8 @@ def _saturates(parts: Parts, trial: Experiments) -> bool:
         return False
     less, more, vast = (variances(each[parts.new_P]) for each in results)
     usual, x = variances(trial.base[parts.new_P]), joined(trial.base, parts.new_x)
-    bends = (2 * usual - less - more > _STRAIGHT * usual) & (vast < 2.0**20 * (more - less))
-    return bool(bends.any()) and (
+    curvatures = (2 * usual - less - more > _STRAIGHT * usual) & (vast < 2.0**20 * (more - less))
+    return bool(curvatures.any()) and (
         np.array_equal(joined(results[0], parts.new_x), x) or not _is_sigma_point(parts, trial)
     )
 

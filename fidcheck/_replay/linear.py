@@ -21,7 +21,7 @@ _SAME = 1e-8
 _MOST_MODELS, _MOST_COVARIANCES = 8, 64
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     """``F x + offset`` with the noise Q, or ``H x + offset`` with R."""
 
     matrix: Array
@@ -34,12 +34,12 @@ class Linear(NamedTuple):
 class LinearModels:
     def __init__(self, updates: bool) -> None:
         self._updates = updates
-        self._models: list[Linear] = []
+        self._models: list[LinearModel] = []
 
     def add(self, matrix: Array, noise: Array, offset: Array) -> None:
-        self._models = [Linear(matrix, noise, offset, {}), *self._models[: _MOST_MODELS - 1]]
+        self._models = [LinearModel(matrix, noise, offset, {}), *self._models[: _MOST_MODELS - 1]]
 
-    def matching(self, real: Numbers) -> tuple[Linear, bool] | None:
+    def matching(self, real: Numbers) -> tuple[LinearModel, bool] | None:
         """The model that gives the new P, and whether it gives the new x too. An input makes a predict's differ."""
         x, P, z, new_x, new_P = real
         key = P.tobytes() + new_P.tobytes()
@@ -55,7 +55,7 @@ class LinearModels:
                 return model, same
         return None
 
-    def _gives(self, model: Linear, P: Array, new_P: Array, key: bytes) -> bool:
+    def _gives(self, model: LinearModel, P: Array, new_P: Array, key: bytes) -> bool:
         moved, K = model.matrix.dot(P), None
         right = moved.dot(model.matrix.T) + model.noise
         if self._updates:

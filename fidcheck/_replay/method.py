@@ -13,7 +13,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._measures.states import listed
 from .._probing.errors import Uncheckable
-from .._sealed.call import Call, ReplayFailure, SealedCall, Unsealable, rehearse
+from .._sealed.call import Invocation, ReplayFailure, SealedCall, Unsealable, rehearse
 from .._sealed.rules import Rules
 from .._steps.step import Step
 from .batches import Inputs
@@ -36,7 +36,7 @@ from .places import (
     read_joined,
 )
 from .replay import is_the_same_estimate, rerun
-from .steps import Done, Filter, Steps
+from .steps import Done, ReplayedFilter, Steps
 
 # A function that has been no step in so many calls is only looked at again once it changes a P that is known.
 _TRIES = 4
@@ -46,18 +46,18 @@ _LOST = (LookupError, AttributeError, TypeError, ValueError)
 class Begun(NamedTuple):
     """A call that is about to run."""
 
-    call: Call
+    call: Invocation
     sealed: SealedCall | None = None
     # Where the parts are known: x, P and z. Or else all the numbers. And for P, or each matrix, what lies beside it.
     inputs: Inputs | None = None
     beside: Mapping[Place, dict[Place, bytes]] = {}
     numbers: Numbers | None = None
     # For the user's own fx or hx.
-    arguments: Call | None = None
+    arguments: Invocation | None = None
 
 
 class Method:
-    def __init__(self, function: Callable[..., Any], filter_: Filter, must_be_a_step: bool) -> None:
+    def __init__(self, function: Callable[..., Any], filter_: ReplayedFilter, must_be_a_step: bool) -> None:
         """Unless it ``must_be_a_step``, it is passed over if it is none."""
         self.name = getattr(function, "__name__", type(function).__name__)
         #: Whether it does both steps, so that those that it calls count.
@@ -83,7 +83,7 @@ class Method:
 
     def begin(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Begun:
         """Before the call, inside `isolated`."""
-        call, options = Call(list(args), dict(kwargs)), self._filter.options
+        call, options = Invocation(list(args), dict(kwargs)), self._filter.options
         if self._refusal is not None:
             return Begun(call)
         arguments = kept_arguments(call) if options.fx or options.hx else None
@@ -130,9 +130,9 @@ class Method:
         return [replace(self._unchecked("", begun.call), kind=kind, x=x, P=P, failure=error)]  # type: ignore[arg-type]
 
     def refused(self) -> list[Step]:
-        return [] if self._refusal is None else [self._unchecked(self._refusal, Call([], {}))]
+        return [] if self._refusal is None else [self._unchecked(self._refusal, Invocation([], {}))]
 
-    def _rehearsed(self, call: Call) -> SealedCall:
+    def _rehearsed(self, call: Invocation) -> SealedCall:
         sealed = rehearse(self._function, call, self._parameters, self._rules)
         self._rules = sealed.seal.rules
         return sealed
@@ -145,7 +145,7 @@ class Method:
         pure = "If that only computes, pass it in pure=[...]. If not, pass" if isinstance(error, Unsealable) else "Pass"
         return f"{self.name} cannot be replayed, as {error}. {pure} the models as fx=, and as hx= with R=, or {BY_HAND}"
 
-    def _look_again_if_changed(self, begun: Begun, call: Call) -> None:
+    def _look_again_if_changed(self, begun: Begun, call: Invocation) -> None:
         now = _known_covariances(call, self._filter)
         changed = any(not same(values, now.get(place)) for place, values in (begun.numbers or {}).items())
         if self._trouble is not None and (changed or not begun.numbers):
@@ -153,7 +153,7 @@ class Method:
         if changed and self._looks < _TRIES:
             self._tries, self._looks = _TRIES - 1, self._looks + 1
 
-    def _learn(self, begun: Begun, call: Call) -> Begun | None:
+    def _learn(self, begun: Begun, call: Invocation) -> Begun | None:
         """Find the parts, and return the call as if they had been known."""
         assert begun.numbers is not None and begun.sealed is not None
         self._tries += 1
@@ -202,7 +202,7 @@ class Method:
             return parts
         return parts and with_its_kind(parts, trial, clues)
 
-    def _found_nothing(self, call: Call, clues: Clues) -> None:
+    def _found_nothing(self, call: Invocation, clues: Clues) -> None:
         for place, library in other_arrays_in(call):
             self.hindrance = (
                 f"{clues.name(place)} is an array of {library}, and replay takes only numpy's. "
@@ -211,7 +211,7 @@ class Method:
         if self._must and self._tries >= _TRIES:
             raise Uncheckable(self.hindrance or f"no x and P go in and come out changed. Instead, {BY_HAND}")
 
-    def _prove(self, sealed: SealedCall, is_real: Callable[[Call], bool]) -> None:
+    def _prove(self, sealed: SealedCall, is_real: Callable[[Invocation], bool]) -> None:
         try:
             sealed.prove(is_real)
         except ReplayFailure:
@@ -222,7 +222,7 @@ class Method:
         filter_ = self._filter
         return Clues(filter_.options.names, self._parameters, filter_.known, filter_.results)
 
-    def _keep(self, parts: Parts, call: Call, clues: Clues) -> None:
+    def _keep(self, parts: Parts, call: Invocation, clues: Clues) -> None:
         filter_ = self._filter
         self._known[_shape_of(call)] = Steps(self.name, self._function, parts, filter_)
         self._tries, self._trouble = 0, None
@@ -235,7 +235,7 @@ class Method:
             f"{self.name} was taken for {article}, with {x} for x, {clues.name(parts.P)} for P{reading}."
         )
 
-    def _described(self, begun: Begun, call: Call) -> Iterator[Step]:
+    def _described(self, begun: Begun, call: Invocation) -> Iterator[Step]:
         assert begun.inputs is not None
         steps, (x, P, zs) = self._known[_shape_of(call)], begun.inputs
         parts = steps.parts
@@ -256,7 +256,7 @@ class Method:
     def _proved(self, sealed: SealedCall | None, parts: Parts, new_x: Array, new_P: Array) -> SealedCall | None:
         """``None`` if it cannot be replayed, but need not be."""
 
-        def is_real(done: Call) -> bool:
+        def is_real(done: Invocation) -> bool:
             return is_the_same_estimate((read_joined(done, parts.new_x), read(done, parts.new_P)), (new_x, new_P))
 
         self._failures += 1
@@ -271,7 +271,7 @@ class Method:
         self._failures, self._trouble = 0, None
         return sealed
 
-    def _unchecked(self, why: str, call: Call) -> Step:
+    def _unchecked(self, why: str, call: Invocation) -> Step:
         parts = next((known.parts for known in self._known.values()), None)
         kind = parts.kind if parts is not None else "predict" if "predict" in self.name.lower() else "update"
         owner = _owner(call, parts) if parts else call.args[0] if call.args and is_the_users(call.args[0]) else None
@@ -279,11 +279,11 @@ class Method:
         return Step(kind="predict" if kind == "predict" else "update", unchecked=why, track=track)
 
 
-def _shape_of(call: Call) -> Hashable:
+def _shape_of(call: Invocation) -> Hashable:
     return len(call.args), *call.kwargs
 
 
-def _inputs(call: Call, parts: Parts) -> Inputs:
+def _inputs(call: Invocation, parts: Parts) -> Inputs:
     P, *zs = (None if (item := get(call, place)) is None else numbers_of(item) for place in (parts.P, *parts.z))
     return Inputs(None if get(call, parts.x[0]) is None else read_joined(call, parts.x), P, zs)
 
@@ -298,7 +298,7 @@ def _others_have_moved(before: dict[Place, bytes], after: dict[Place, bytes], P:
     )
 
 
-def _known_covariances(call: Call, filter_: Filter) -> Numbers:
+def _known_covariances(call: Invocation, filter_: ReplayedFilter) -> Numbers:
     found = {}
     for place in filter_.known["P"]:
         with suppress(*_LOST):
@@ -306,7 +306,7 @@ def _known_covariances(call: Call, filter_: Filter) -> Numbers:
     return found
 
 
-def _owner(call: Call, parts: Parts) -> object | None:
+def _owner(call: Invocation, parts: Parts) -> object | None:
     """The object in whose attribute the step leaves its x or its P, if it does."""
     for place in (parts.new_P, *parts.new_x):
         if place[0] != RESULT and len(place) > 2:

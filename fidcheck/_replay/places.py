@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._sealed.call import Call, SealedCall
+from .._sealed.call import Invocation, SealedCall
 from .._sealed.classes import Double, attribute, attributes_of
 from .._sealed.libraries import kind_of, package_of
 
@@ -29,7 +29,7 @@ class Attribute(NamedTuple):
     name: str
 
 
-# From a `Call` on: attributes, and the keys of items.
+# From a `Invocation` on: attributes, and the keys of items.
 Place = tuple[Any, ...]
 ARGS, KWARGS, RESULT = range(3)
 
@@ -107,19 +107,19 @@ def _like(values: Array, old: Any) -> Any:
     return type(old).from_quat(values) if _is_scipys(old) else values.item()
 
 
-def numbers_in(call: Call) -> dict[Place, Array]:
+def numbers_in(call: Invocation) -> dict[Place, Array]:
     """In the order of the arguments, and then of the result."""
     return {place: values for place, item in _leaves_of(call) if (values := _as_numbers(item)) is not None}
 
 
-def other_arrays_in(call: Call) -> Iterator[tuple[Place, str]]:
+def other_arrays_in(call: Invocation) -> Iterator[tuple[Place, str]]:
     """The matrices that are not numpy's, each with its library."""
     for place, item in _leaves_of(call):
         if (library := _library_of(item)) is not None and getattr(item, "ndim", 0) >= 2:
             yield place, library
 
 
-def _leaves_of(call: Call) -> Iterator[tuple[Place, Any]]:
+def _leaves_of(call: Invocation) -> Iterator[tuple[Place, Any]]:
     for k, value in enumerate(call.args):
         yield from _leaves(value, (ARGS, k), 0)
     for name, value in call.kwargs.items():
@@ -150,7 +150,7 @@ def _parts(item: Any) -> list[tuple[Any, Any]]:
     return [(Attribute(name), value) for name, value in attributes_of(item).items()] if is_the_users(item) else []
 
 
-def members_beside(call: Call, place: Place) -> dict[Place, bytes]:
+def members_beside(call: Invocation, place: Place) -> dict[Place, bytes]:
     """Where the ``place`` lies in one member of a list or a dict: what some other members have there."""
     found: dict[Place, bytes] = {}
     for level in (level for level in range(2, len(place)) if type(place[level]) is not Attribute):

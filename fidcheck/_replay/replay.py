@@ -14,7 +14,7 @@ from .._math.lapack import cholesky, eigenvalues, positive_root
 from .._math.square_root import SquareRoot
 from .._probing.rotations import Chart
 from .._probing.space import Space
-from .._sealed.call import Arrays, Call, SealedCall
+from .._sealed.call import Arrays, Invocation, SealedCall
 from .experiments import variances
 from .kinds import moved_points
 from .parts import Parts
@@ -79,9 +79,9 @@ class Replay:
         P: Array | float,
         z: Array | None,
         others: Mapping[Place, Array] | None,
-        read_result: Callable[[Call], Arrays],
+        read_result: Callable[[Invocation], Arrays],
     ) -> Arrays:
-        def prepare(call: Call) -> None:
+        def prepare(call: Invocation) -> None:
             self._narrow(call)
             self._write_x(x)
             if isinstance(P, np.ndarray):
@@ -103,14 +103,14 @@ class Replay:
         assert self._reading is not None
         return self.chart.plus(self._reading, (z - self.real.z)[None])[0]
 
-    def _narrow(self, call: Call) -> None:
+    def _narrow(self, call: Invocation) -> None:
         for place, values in self._narrowed.items():
             replace(call, place, lambda old, values=values: values.copy())  # type: ignore[misc]
 
-    def _new_x(self, done: Call) -> tuple[Array]:
+    def _new_x(self, done: Invocation) -> tuple[Array]:
         return (read_joined(done, self.parts.new_x).ravel(),)
 
-    def _new_estimate(self, done: Call) -> tuple[Array, Array]:
+    def _new_estimate(self, done: Invocation) -> tuple[Array, Array]:
         return *self._new_x(done), read(done, self.parts.new_P).reshape(self.real.new_P.shape)
 
 

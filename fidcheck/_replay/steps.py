@@ -16,7 +16,7 @@ from .._math.square_root import CovarianceError, factor
 from .._probing.errors import Uncheckable, describe
 from .._probing.rotations import Chart, Layout
 from .._probing.space import FLAT, Space
-from .._sealed.call import Call, SealedCall
+from .._sealed.call import Invocation, SealedCall
 from .._steps.step import Step
 from .._steps.track import Track
 from .batches import Inputs, one_row, split
@@ -31,7 +31,7 @@ from .rotations import Rotations, weigh
 
 
 @dataclass
-class Filter:
+class ReplayedFilter:
     """What the functions of one filter have in common."""
 
     options: Options
@@ -53,19 +53,19 @@ class Filter:
 class Done(NamedTuple):
     """A call that has run."""
 
-    call: Call
+    call: Invocation
     inputs: Inputs
     new_x: Array
     new_P: Array
     # None if it cannot be replayed. The user has then given its model, which gets the `arguments`.
     sealed: SealedCall | None
-    arguments: Call | None
+    arguments: Invocation | None
 
 
 class Steps:
     """Of one function, called in one way."""
 
-    def __init__(self, name: str, function: Callable[..., Any], parts: Parts, filter_: Filter) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], parts: Parts, filter_: ReplayedFilter) -> None:
         self.parts = parts
         self._name, self._function, self._filter = name, function, filter_
         # For each size of z, as one function may serve several sensors.

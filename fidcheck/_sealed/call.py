@@ -32,7 +32,7 @@ Arrays = TypeVar("Arrays", bound=tuple[Any, ...])
 _ATTEMPTS, _NAMED = 12, 2
 
 
-class Call(NamedTuple):
+class Invocation(NamedTuple):
     args: list[Any]
     kwargs: dict[str, Any]
     result: Any = None
@@ -49,7 +49,7 @@ class Unsealable(ReplayFailure):
 class SealedCall:
     """``names`` are those of the positional arguments. Use it inside `isolated`."""
 
-    def __init__(self, function: Callable[..., Any], call: Call, names: Sequence[str], rules: Rules) -> None:
+    def __init__(self, function: Callable[..., Any], call: Invocation, names: Sequence[str], rules: Rules) -> None:
         self.seal = seal = Seal(rules)
         current.set(seal)
         # The workers of a Monte Carlo share the doubles.
@@ -57,12 +57,12 @@ class SealedCall:
         self._function = seal.of(function, getattr(function, "__name__", "the function"))
         self._args = [seal.of(each, names[k] if k < len(names) else f"args[{k}]") for k, each in enumerate(call.args)]
         self._kwargs = {name: seal.of(value, name) for name, value in call.kwargs.items()}
-        self.call = Call(list(self._args), dict(self._kwargs))
+        self.call = Invocation(list(self._args), dict(self._kwargs))
         # The stand-ins whose answers have been shown to make no difference.
         self._harmless: set[str] = set()
         self._cause: BaseException | None = None
         # None once a later replay has overwritten it.
-        self._rehearsed: Call | ReplayFailure | None
+        self._rehearsed: Invocation | ReplayFailure | None
         try:
             self._rehearsed = self._run(0)
         except ReplayFailure as failure:
@@ -73,7 +73,7 @@ class SealedCall:
         """Whether the rehearsal has come to its end."""
         return not isinstance(self._rehearsed, ReplayFailure)
 
-    def fresh(self) -> Call:
+    def fresh(self) -> Invocation:
         """Always the same objects, as they were before the step."""
         current.set(self.seal)
         self.seal.restore()
@@ -82,7 +82,7 @@ class SealedCall:
         self._rehearsed = None if self.ran else self._rehearsed
         return self.call
 
-    def run(self, prepare: Callable[[Call], object], read: Callable[[Call], Arrays]) -> Arrays:
+    def run(self, prepare: Callable[[Invocation], object], read: Callable[[Invocation], Arrays]) -> Arrays:
         """Replay it from the inputs that ``prepare`` writes, and ``read`` the result."""
         with self._lock:
             prepare(self.fresh())
@@ -93,11 +93,11 @@ class SealedCall:
                     raise self._depends_on(asked)
         return found
 
-    def run_as_it_stands(self) -> Call:
+    def run_as_it_stands(self) -> Invocation:
         """After `fresh`, and any changes."""
         return self._run(0)
 
-    def prove(self, is_real: Callable[[Call], bool]) -> None:
+    def prove(self, is_real: Callable[[Invocation], bool]) -> None:
         """After the real call. Raises unless the rehearsal has given the real result, whatever its stand-ins said."""
         questions = self.seal.questions
         current.set(self.seal)
@@ -140,7 +140,7 @@ class SealedCall:
         self._cause = None
         self.seal.close()
 
-    def _run(self, answer: int) -> Call:
+    def _run(self, answer: int) -> Invocation:
         seal, (args, kwargs, _), tracer = self.seal, self.call, sys.gettrace()
         seal.questions.start(answer)
         try:
@@ -158,7 +158,7 @@ class SealedCall:
             code.stop_counting(tracer)
         if type(self._function) is StandIn:
             raise self._depends_on([seal.questions.last_used or ""])
-        return Call(args, kwargs, result)
+        return Invocation(args, kwargs, result)
 
     def _failure(self, error: BaseException) -> ReplayFailure:
         questions = self.seal.questions
@@ -178,7 +178,7 @@ class SealedCall:
         return Unsealable(f"its result depends on {' and '.join(list(names)[:_NAMED])}, which a replay may not reach")
 
 
-def rehearse(function: Callable[..., Any], call: Call, names: Sequence[str], rules: Rules) -> SealedCall:
+def rehearse(function: Callable[..., Any], call: Invocation, names: Sequence[str], rules: Rules) -> SealedCall:
     """Under the first rules that let it run through, or else under those given."""
     first = sealed = SealedCall(function, call, names, rules)
     for _ in range(_ATTEMPTS):
@@ -193,7 +193,7 @@ def rehearse(function: Callable[..., Any], call: Call, names: Sequence[str], rul
     return kept
 
 
-def _holds(test: Callable[[Call], bool], done: Call) -> bool:
+def _holds(test: Callable[[Invocation], bool], done: Invocation) -> bool:
     """A stand-in may lie where numbers should."""
     try:
         return test(done)

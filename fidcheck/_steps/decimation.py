@@ -16,7 +16,7 @@ from .start import StepStart
 # A model's first steps are all measured, and as many after any trouble.
 _FIRST = 3
 # No more steps go unmeasured than could bend the error by this many σ in all.
-_MOST_BEND = 0.2
+_MOST_CURVATURE = 0.2
 # A σ has changed sharply by this factor.
 _SHARP_SIGMA = 1.5
 # A Jacobian has if its change in a step is this many times the usual one, and this many σ. The usual one fades so.
@@ -43,15 +43,15 @@ class Decimation:
     #: The last step's Jacobian.
     matrix: Array | None = None
     _calm: int = 0
-    _bend: float = 0.0
+    _curvature: float = 0.0
     _sigma: Array | None = None
     _change: float = 0.0
     _usual: float = 0.0
 
-    def measured(self, every: int, bend: float, gap: float, sigma: Array, matrix: Array | None) -> None:
-        """A full step has been calm. ``bend`` is what linearisation left out of it, and ``sigma`` its prior's."""
-        self._calm, self._bend, self._sigma, self._usual = self._calm + 1, bend, sigma, self._change
-        most = every if bend * every <= _MOST_BEND else int(_MOST_BEND / bend)
+    def measured(self, every: int, curvature: float, gap: float, sigma: Array, matrix: Array | None) -> None:
+        """A full step has been calm. ``curvature`` is what linearisation left out of it, and ``sigma`` its prior's."""
+        self._calm, self._curvature, self._sigma, self._usual = self._calm + 1, curvature, sigma, self._change
+        most = every if curvature * every <= _MOST_CURVATURE else int(_MOST_CURVATURE / curvature)
         self.left, self.skipped, self.gap, self.matrix = max(most - 1, 0) * (self._calm >= _FIRST), 0, gap, matrix
 
     def may_skip(self, start: StepStart) -> bool:
@@ -64,9 +64,9 @@ class Decimation:
         self.left, self.skipped, self.matrix = self.left - 1, self.skipped + 1, found.result.matrix
         return found
 
-    def stands_for(self, bend: float) -> float:
+    def stands_for(self, curvature: float) -> float:
         """How many times a full step's remainder counts. The steps before it had no more than the last full one."""
-        return 1 + self.skipped * (1.0 if bend <= self._bend else self._bend / bend)
+        return 1 + self.skipped * (1.0 if curvature <= self._curvature else self._curvature / curvature)
 
     def sigma_has_changed(self, sigma: Array) -> bool:
         if self._sigma is None or self._sigma.shape != sigma.shape:

@@ -16,7 +16,7 @@ from .._check.filter_step import FilterStep, widening
 from .._diagnosis.diagnose import Case, diagnose_step
 from .._diagnosis.found import Found
 from .._diagnosis.probes import Probes, probe_closely
-from .._fitting.tape import Tape
+from .._fitting.step_log import StepLog
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan
 from .._measures.monte_carlo import MonteCarlo, sample, sampler_of
@@ -36,7 +36,7 @@ from .rotations import in_convention, with_best_convention
 from .sensors import Sensors
 from .start import StepStart
 from .step import ModelOptions, Step
-from .taping import Taper
+from .step_logger import StepLogger
 from .too_late import is_its_own_result
 from .track import Track
 
@@ -56,8 +56,11 @@ class Early(NamedTuple):
 class Path:
     def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int = 1) -> None:
         self.settings, self.fx, self.hx, self._every = settings, fx, hx, read_every(every)
-        self.tape = Tape()
-        self.sensors, self.taper = Sensors(self.tape.renamed), Taper(self.tape, settings.state_names or ())
+        self.step_log = StepLog()
+        self.sensors, self.logger = (
+            Sensors(self.step_log.renamed),
+            StepLogger(self.step_log, settings.state_names or ()),
+        )
         #: Those that ``quaternions=`` and ``z_quaternions=`` leave open.
         self.conventions = conventions_for(fx.quaternions, hx.quaternions)
         self._options, self._limits = {"predict": fx, "update": hx}, Frozen(settings.limits)
@@ -73,7 +76,7 @@ class Path:
 
     def examine(self, step: Step, track: Track, index: int, time: float | None) -> Record:
         """Never raises."""
-        context = Context(track, index, time, self._limits, self.settings.limits, self.sensors, self.taper)
+        context = Context(track, index, time, self._limits, self.settings.limits, self.sensors, self.logger)
         key = model_key(step, track.label)
         try:
             refuse_failed_step(step)

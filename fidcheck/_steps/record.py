@@ -15,7 +15,7 @@ from .._check.tolerances import ASYMMETRY
 from .._diagnosis.audit import audit_points
 from .._diagnosis.found import NO_TROUBLE, Found, Result
 from .._diagnosis.rounding import ROUNDED
-from .._fitting import tape
+from .._fitting import step_log
 from .._math.arrays import precision
 from .._math.square_root import CovarianceError, factor
 from .._measures.diagnosis import WRAPS, Diagnosis, ordered
@@ -28,7 +28,7 @@ from .read import read_estimate, read_P
 from .sensors import Sensors
 from .start import StepStart
 from .step import Step
-from .taping import Taper
+from .step_logger import StepLogger
 from .track import Track
 
 _OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
@@ -51,7 +51,7 @@ class Context(NamedTuple):
     shown_limits: Mapping[str, float]
     limits: dict[str, float]
     sensors: Sensors
-    taper: Taper
+    logger: StepLogger
 
 
 class _Slipped(Exception):
@@ -88,7 +88,7 @@ def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, co
         restart=start.restart,
         disagreeing=track.disagreeing,
     )
-    if context.taper.note(track, record, record.status == "flagged" and _has_slipped(start, found, record)):
+    if context.logger.note(track, record, record.status == "flagged" and _has_slipped(start, found, record)):
         _keep_for_the_fit(read, start._replace(merged=True) if step.tentative else start, result, record, context)
     return record
 
@@ -180,15 +180,17 @@ def _keep_for_the_fit(
     if result is None or track.end is None or record.rejected:
         return
     end, _, root, matrix, N, change, innovation, right, _ = result
-    entry: tape.Predict | tape.Update | None = None
+    entry: step_log.LoggedPredict | step_log.LoggedUpdate | None = None
     if type(step) is not Update:
         change = np.zeros(end.root.sigma.shape) if change is None else change
-        entry = tape.Predict(matrix, N, change, end.x, root, record.time, record.index)
+        entry = step_log.LoggedPredict(matrix, N, change, end.x, root, record.time, record.index)
     elif step.z is not None and innovation is not None and right is not None and change is not None:
         # A rotation has no value that a scale could apply to, so its innovation stands for the reading.
         z, sensor = step.z if step.z.size == right.size else innovation.used, record.sensor or ""
-        entry = tape.Update(sensor, matrix, N, z, right, innovation.nis, change, end.x, root, record.time, record.index)
-    context.taper.add(track, start, entry, end.root)
+        entry = step_log.LoggedUpdate(
+            sensor, matrix, N, z, right, innovation.nis, change, end.x, root, record.time, record.index
+        )
+    context.logger.add(track, start, entry, end.root)
 
 
 def refuse_failed_step(step: Step) -> None:
@@ -235,7 +237,7 @@ def failed_record(step: Step, context: Context, error: Exception, state: Space, 
         sensor=None if step.sensor is None else str(step.sensor),
         disagreeing=track.disagreeing,
     )
-    context.taper.note(track, record, record.flagged)
+    context.logger.note(track, record, record.flagged)
     return record
 
 

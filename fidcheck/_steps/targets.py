@@ -141,13 +141,13 @@ class Targets:
     def _split(self, wanted: Track) -> Track:
         """Each track goes on under a label of its own. Returns what the ``wanted`` one has become."""
         self.several, old, self._tracks, self._by_key = True, self._tracks, {}, {}
-        twins = {track: track.fork() for track in old}
-        for track, twin in twins.items():
-            twin.stand_alone(self._next_label())
-            self._file(twin, old[track][0])
-        self._latest = twins[self._latest]
+        forks = {track: track.fork() for track in old}
+        for track, fork in forks.items():
+            fork.stand_alone(self._next_label())
+            self._file(fork, old[track][0])
+        self._latest = forks[self._latest]
         self._on_split(self._label)
-        return twins[wanted]
+        return forks[wanted]
 
     def _added(self) -> Track:
         if self._latest.is_new and self._now == 1:

@@ -14,11 +14,11 @@ from .._carried.error import CarriedError
 from .._carried.forecast import Stretch
 from .._carried.quadratic import QuadraticError
 from .._check.filter_step import Estimate, Fault, Transition
-from .._check.innovations import Innovation, Window, judge_innovation
+from .._check.innovations import Innovation, RecentNis, judge_innovation
 from .._diagnosis.carry import charged_for_gap
 from .._diagnosis.continuity import StepEnd, change_of_P, change_of_x, root_of
 from .._diagnosis.remainders import ModelMemory
-from .._fitting.tape import Entry
+from .._fitting.step_log import Entry
 from .._math.arrays import Array
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, covariance_gap
@@ -32,7 +32,7 @@ _MOST_MODELS, _MOST_SENSORS = 64, 1024
 
 
 class Place(NamedTuple):
-    """Where a track stands on the tape."""
+    """Where a track stands in the step log."""
 
     # The number of its last entry, or the entries that wait for its first measurement.
     last: int | None = None
@@ -83,15 +83,15 @@ class Track:
         self._merged = self._has_predicted = False
         self._generator: np.random.Generator | None = None
         self._memories: dict[Hashable, ModelMemory] = {}
-        self._windows: dict[str, Window] = {}
+        self._windows: dict[str, RecentNis] = {}
 
     def fork(self) -> Track:
         """A track that goes on from here, and leaves this one as it is: one for each hypothesis."""
-        twin = copy.copy(self)
-        vars(twin).update(
+        copied = copy.copy(self)
+        vars(copied).update(
             copy.deepcopy({"_generator": self._generator, "_memories": self._memories, "decimations": self.decimations})
         )
-        return twin
+        return copied
 
     def merge(self) -> None:
         """The next step starts from a mixture of this estimate and others. The error keeps its size in σ."""
@@ -200,7 +200,7 @@ class Track:
         if (limit := limits.get("nis", math.inf)) == math.inf:
             return None
         windows = self._windows if len(self._windows) < _MOST_SENSORS else {}
-        window, fault = judge_innovation(windows.get(sensor) or Window(), innovation, sensor, limit)
+        window, fault = judge_innovation(windows.get(sensor) or RecentNis(), innovation, sensor, limit)
         # Forks share the old one.
         self._windows = {**windows, sensor: window}
         if window.disagrees or self.disagreeing:

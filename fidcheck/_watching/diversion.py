@@ -2,7 +2,7 @@
 
 A wrapper in a class or in an instance can be told from the method that it wraps: by ``type``, by ``==``, by a copy, a
 pickle or a mock, and by any reference that was taken before. So nothing is replaced. The function is given other code,
-which hands the call to a `Diversion`, and its own code goes on running in a twin.
+which hands the call to a `Diversion`, and its own code goes on running in a copy.
 """
 
 from __future__ import annotations
@@ -85,7 +85,7 @@ class Diversion:
     def _put_on(self) -> None:
         function = self.function
         _unwrap_if_arrived(function)
-        #: A twin with the function's own code.
+        #: A copy with the function's own code.
         self.original = _twin(function)
         # With these, inspect still gives the function's own signature and source.
         described = {"__wrapped__": self.original, "__signature__": whole_signature(function)}
@@ -164,13 +164,13 @@ def stand_in(compiled: Any) -> FunctionType:
 
 
 def _twin(function: FunctionType) -> FunctionType:
-    twin = FunctionType(
+    copied = FunctionType(
         function.__code__, function.__globals__, function.__name__, function.__defaults__, function.__closure__
     )
     for name in ("__kwdefaults__", "__qualname__", "__module__", "__doc__"):
-        setattr(twin, name, getattr(function, name))
-    vars(twin).update(vars(function))
-    return twin
+        setattr(copied, name, getattr(function, name))
+    vars(copied).update(vars(function))
+    return copied
 
 
 @cache

@@ -14,7 +14,7 @@ from .._monitoring.monitor import Monitor, recorder_of
 from .._monitoring.recorder import Recorder
 from .._probing.errors import Uncheckable, describe
 from .._probing.isolation import isolated, probing
-from .._replay.dynamics import Dynamics
+from .._replay.dynamics import ReplayedDynamics
 from .._sealed import call as sealed
 from .._sealed.rules import Rules
 from .._steps.arguments import forward, signature
@@ -146,10 +146,10 @@ class Link:
         """
         return self._recorder.probe_early(step, target)
 
-    def rehearse(self, call: Call, target: object) -> Dynamics:
+    def rehearse(self, call: Call, target: object) -> ReplayedDynamics:
         """For fidcheck's own use, before a ``predict`` runs: its dynamics, found by replay."""
-        rehearsed = sealed.Call(list(call.args), dict(call.kwargs))
-        dynamics = isolated(self._recorder.generators, Dynamics, call.function, rehearsed, target, self.rules)
+        rehearsed = sealed.Invocation(list(call.args), dict(call.kwargs))
+        dynamics = isolated(self._recorder.generators, ReplayedDynamics, call.function, rehearsed, target, self.rules)
         self.rules = dynamics.rules
         return dynamics
 

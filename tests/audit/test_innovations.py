@@ -5,7 +5,7 @@ from models import quiet
 from pytest import approx
 
 from fidcheck import watch
-from fidcheck._check.innovations import Innovation, Window, judge_innovation
+from fidcheck._check.innovations import Innovation, RecentNis, judge_innovation
 
 
 def measured(monitor, innovations, sensor=None):
@@ -17,7 +17,7 @@ def measured(monitor, innovations, sensor=None):
 
 @pytest.mark.parametrize("dimension", [1, 3, 30])
 def test_a_sound_sensor_raises_no_alert_in_100_000_updates(dimension):
-    window = Window()
+    window = RecentNis()
     for nis in np.random.default_rng(dimension).chisquare(dimension, 100_000).tolist():
         window, finding = judge_innovation(window, Innovation(nis, (), dimension, True), "gps", 3.0)
         assert finding is None

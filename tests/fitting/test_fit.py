@@ -13,11 +13,11 @@ from pytest import approx
 import fidcheck
 from fidcheck import watch
 from fidcheck._fitting import fit as fitting
+from fidcheck._fitting.error_filter import innovations, log_likelihood
 from fidcheck._fitting.error_model import error_model
 from fidcheck._fitting.noise_terms import MeasurementNoise, ProcessNoise
-from fidcheck._fitting.shadow import innovations, log_likelihood
-from fidcheck._fitting.tape import Tape
-from fidcheck._fitting.terms import World, phases
+from fidcheck._fitting.step_log import StepLog
+from fidcheck._fitting.terms import Hypothesis, phases
 
 
 def flown(steps=400, factor=8, after=lambda monitor: None, **options):
@@ -35,8 +35,8 @@ def test_the_likelihood_is_that_of_statsmodels(q, r):
     monitor = watch(kf)
     for k, z in enumerate(zs):
         kf.predict(), kf.update(None if k % 7 == 3 else z, R, np.eye(2))
-    model = error_model(monitor._recorder.path.tape.stretches()[None])
-    world = World().plus(ProcessNoise(parts=(1,)), [q]).plus(MeasurementNoise(channels=(0, 1)), [r])
+    model = error_model(monitor._recorder.path.step_log.stretches()[None])
+    world = Hypothesis().plus(ProcessNoise(parts=(1,)), [q]).plus(MeasurementNoise(channels=(0, 1)), [r])
     ours = sum(log_likelihood(*block) for _, *block in innovations(model, phases(model, [world])))
 
     zs[3::7] = np.nan
@@ -90,15 +90,15 @@ def test_a_slip_is_not_put_down_to_the_world():
     assert (monitor.fit().risk, "slip" in monitor.fit().reason) == (None, True)
 
 
-def test_the_tape_is_bounded_and_says_what_it_dropped(monkeypatch):
-    monkeypatch.setattr(Tape.__init__, "__defaults__", (1_000_000,))
+def test_the_step_log_is_bounded_and_says_what_it_dropped(monkeypatch):
+    monkeypatch.setattr(StepLog.__init__, "__defaults__", (1_000_000,))
     tracemalloc.start()
     monitor = flown(2000, keep=0)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     fit = monitor.fit()
     assert held < 1_200_000
-    assert (fit.findings[0].kind, fit.updates < 400, "dropped from the tape" in fit.explain()) == ("Q", True, True)
+    assert (fit.findings[0].kind, fit.updates < 400, "dropped from the step log" in fit.explain()) == ("Q", True, True)
 
 
 def test_two_matrices_are_two_sensors_and_one_that_changes_is_one():

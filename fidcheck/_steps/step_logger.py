@@ -1,22 +1,22 @@
-"""Write a track's steps onto the tape, with what the user has done between them."""
+"""Write a track's steps into the step log, with what the user has done between them."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._check.filter_step import Transition
-from .._fitting.tape import (
+from .._fitting.step_log import (
     MOST_STATES,
     TOO_NONLINEAR,
     Edit,
     Entry,
-    Predict,
+    LoggedPredict,
+    LoggedUpdate,
     Recording,
     Reference,
     Remap,
     Start,
-    Tape,
-    Update,
+    StepLog,
 )
 from .._math.arrays import Array
 from .._math.lapack import identity
@@ -30,20 +30,20 @@ _LEAST_EDIT = 1e-3
 _TOO_LARGE = f"the filter had over {MOST_STATES} states then"
 
 
-class Taper:
-    def __init__(self, tape: Tape, state_names: tuple[str, ...]) -> None:
-        self._tape, self._names = tape, state_names
+class StepLogger:
+    def __init__(self, step_log: StepLog, state_names: tuple[str, ...]) -> None:
+        self._step_log, self._names = step_log, state_names
 
-    def add(self, track: Track, start: StepStart, entry: Predict | Update | None, root: SquareRoot) -> None:
+    def add(self, track: Track, start: StepStart, entry: LoggedPredict | LoggedUpdate | None, root: SquareRoot) -> None:
         """A sound step, which leaves the filter with this ``root``. An update without a ``z`` has no entry."""
-        recording = self._count(track, type(entry) is Update)
+        recording = self._count(track, type(entry) is LoggedUpdate)
         if start.merged:
             recording.refusal = recording.refusal or "it is a mode of an IMM, or a mixture of hypotheses"
         if entry is None or recording.refusal is not None or root.sigma.size > MOST_STATES:
-            self._cut(track, recording, _TOO_LARGE if type(entry) is Update else None)
+            self._cut(track, recording, _TOO_LARGE if type(entry) is LoggedUpdate else None)
             return
         place = before = self._up_to(track, start)
-        if place.last is None and type(entry) is Predict:
+        if place.last is None and type(entry) is LoggedPredict:
             # Predicts tell nothing until a measurement follows, so of the first ones only the latest waits for it.
             place = Place(waiting=(Start(start.estimate.x, start.root, place.late), entry), late=place.late)
         else:
@@ -55,15 +55,15 @@ class Taper:
     def add_truth(self, track: Track, truth: Reference, edit: Array | None) -> None:
         recording, place = self._count(track, False), track.place
         recording.measurements += 1
-        self._tape.measurements += 1
+        self._step_log.measurements += 1
         if place.last is not None or place.waiting:
             if edit is not None:
                 place = self._written(track, place, Edit(edit, truth.x, truth.root))
             track.place = self._written(track, place, truth)
 
     def note(self, track: Track, record: Record, slipped: bool) -> bool:
-        """Whether the step may go on the tape. A slip, or nonlinearity, explains the innovations without any fit."""
-        recording = self._tape.recording(track.label, track.origin, self._names)
+        """Whether the step may be logged. A slip, or nonlinearity, explains the innovations without any fit."""
+        recording = self._step_log.recording(track.label, track.origin, self._names)
         recording.nonlinear |= "nonlinearity" in record.causes
         if slipped:
             recording.refusal = "a slip in the filter throws its innovations off. Mend that first"
@@ -75,14 +75,14 @@ class Taper:
         return False
 
     def refuse(self, track: Track, why: str) -> None:
-        self._tape.recording(track.label, track.origin, self._names).refusal = why
+        self._step_log.recording(track.label, track.origin, self._names).refusal = why
 
     def _count(self, track: Track, measured: bool) -> Recording:
-        recording = self._tape.recording(track.label, track.origin, self._names)
+        recording = self._step_log.recording(track.label, track.origin, self._names)
         recording.count += 1
         recording.updates += measured
         recording.measurements += measured
-        self._tape.measurements += measured
+        self._step_log.measurements += measured
         return recording
 
     def _cut(self, track: Track, recording: Recording, why: str | None) -> None:
@@ -115,12 +115,12 @@ class Taper:
             return place._replace(waiting=(*place.waiting, entry))
         last = place.last
         for each in (*place.waiting, entry):
-            last = self._tape.add(track.label, last, each)
-        return Place(last, (), True, entry.x, entry.change if type(entry) is Predict else None)
+            last = self._step_log.add(track.label, last, each)
+        return Place(last, (), True, entry.x, entry.change if type(entry) is LoggedPredict else None)
 
 
 def edit_of(x: Array, start: StepStart, track: Track) -> Array | None:
-    """How far ``x`` has been moved since the tape last saw it, if at all."""
+    """How far ``x`` has been moved since the step log last saw it, if at all."""
     place = track.place_before if start.undone else track.place
     seen = place.waiting[-1].x if place.waiting else place.x
     if seen is None or seen.shape != x.shape or seen.tobytes() == x.tobytes():

@@ -1,4 +1,4 @@
-"""The tape: what a monitor keeps of each step for the fit, in a bounded number of bytes."""
+"""The step log: what a monitor keeps of each step for the fit, in a bounded number of bytes."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 
 MOST_BYTES = 64_000_000
-# The shadow's work grows as the cube of the states, for each of about as many candidates.
+# The error-state filter's work grows as the cube of the states, for each of about as many candidates.
 MOST_STATES = 64
-# The tape is dropped a page at a time.
+# The step log is dropped a page at a time.
 _PAGES = 16
 # An entry takes this many bytes besides the numbers in its arrays.
 _OVERHEAD = 1400
@@ -31,7 +31,7 @@ class Start(NamedTuple):
     late: bool
 
 
-class Predict(NamedTuple):
+class LoggedPredict(NamedTuple):
     """``e ← F e + N w``. As in every entry, ``x`` and the ``root`` of ``P`` are the filter's afterwards."""
 
     F: Array
@@ -43,7 +43,7 @@ class Predict(NamedTuple):
     step: int
 
 
-class Update(NamedTuple):
+class LoggedUpdate(NamedTuple):
     """``innovation = H e + N v``, and then ``e ← e − move``."""
 
     sensor: str
@@ -84,7 +84,7 @@ class Reference(NamedTuple):
     root: SquareRoot
 
 
-Entry: TypeAlias = Start | Predict | Update | Edit | Remap | Reference
+Entry: TypeAlias = Start | LoggedPredict | LoggedUpdate | Edit | Remap | Reference
 # Entries that follow one another, from a `Start` on.
 Stretch: TypeAlias = list[Entry]
 
@@ -100,7 +100,7 @@ class Recording:
     # Updates with a z, and those together with the truths.
     updates: int = 0
     measurements: int = 0
-    # Updates that are not on the tape, by the reason.
+    # Updates that are not in the step log, by the reason.
     left_out: Counter[str] = field(default_factory=Counter)
     # Why no fit may be made at all.
     refusal: str | None = None
@@ -115,11 +115,11 @@ class _Page:
     size: int = 0
 
     def doubt(self) -> float:
-        updates = [entry for *_, entry in self.rows if isinstance(entry, Update)]
+        updates = [entry for *_, entry in self.rows if isinstance(entry, LoggedUpdate)]
         return sum(min(each.nis / len(each.z), _MOST_DOUBT) for each in updates) / max(len(updates), 1)
 
 
-class Tape:
+class StepLog:
     """All of a monitor's filters share it. Once it is full, it keeps its latest half and its most doubtful pages."""
 
     def __init__(self, most_bytes: int = MOST_BYTES) -> None:
@@ -152,7 +152,7 @@ class Tape:
     def add(self, label: str | None, after: int | None, entry: Entry) -> int:
         """Returns the entry's number. Several entries may come ``after`` one, as a tracker's hypotheses do."""
         states = entry.root.sigma.size
-        outputs = entry.z.size if type(entry) is Update else states
+        outputs = entry.z.size if type(entry) is LoggedUpdate else states
         size = _OVERHEAD + 8 * (states * states + outputs * (states + outputs) + 4 * (states + outputs))
         with self._lock:
             if self._latest[-1].size + size > self._page_size:
@@ -172,7 +172,7 @@ class Tape:
         ends: dict[tuple[str | None, int], tuple[int, int]] = {}
         for number, after, label, entry in rows:
             first, updates = lines.get(after, (number, 0))
-            lines[number] = first, updates + isinstance(entry, Update)
+            lines[number] = first, updates + isinstance(entry, LoggedUpdate)
             ends[label, first] = max(ends.get((label, first), (0, 0)), (lines[number][1], number))
         found: dict[str | None, list[Stretch]] = {}
         for (label, _), (_, last) in ends.items():
@@ -180,7 +180,7 @@ class Tape:
         return found
 
     def _named(self, entry: Entry) -> Entry:
-        if isinstance(entry, Update) and entry.step in self.renamed:
+        if isinstance(entry, LoggedUpdate) and entry.step in self.renamed:
             return entry._replace(sensor=self.renamed[entry.step])
         return entry
 

@@ -1,6 +1,6 @@
-"""The shadow: a Kalman filter on the user's filter's error, run in many worlds at once.
+"""The error-state filter: a Kalman filter on the user's filter's error, run under many hypotheses at once.
 
-Every array has the worlds along its last axis, so that one matrix product serves them all.
+Every array has the hypotheses along its last axis, so that one matrix product serves them all.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from .._math.arrays import Array
 from .assumptions import Assumptions
 from .error_model import Cycle, ErrorModel, Row
 from .measurements import padded
-from .tape import Start
+from .step_log import Start
 
 # The innovations are handed on in blocks of about this many rows, which bounds their memory.
 _BLOCK = 4096
@@ -24,7 +24,7 @@ _SYMMETRISE_EVERY = 4
 
 
 class Updated(NamedTuple):
-    """What one scalar measurement has done in each world."""
+    """What one scalar measurement has done under each hypothesis."""
 
     innovation: Array
     variance: Array
@@ -33,8 +33,8 @@ class Updated(NamedTuple):
     gain: Array
 
 
-class Shadow:
-    """Its states are the filter's error, and then the error states that any world has, or that are ``wanted``."""
+class ErrorStateFilter:
+    """Its states are the filter's error, and then the error states that any hypothesis has, or that are ``wanted``."""
 
     def __init__(self, model: ErrorModel, phases: dict[int, Assumptions], wanted: Array | bool = False) -> None:
         self._model, self._n, self._phases = model, model.n, phases
@@ -117,10 +117,10 @@ class Shadow:
 
 def innovations(model: ErrorModel, phases: dict[int, Assumptions]) -> Iterator[tuple[slice, Array, Array]]:
     """Blocks of the model's rows and truths, in their order, with the innovations and their variances, (rows, B)."""
-    shadow, done, block = Shadow(model, phases), 0, []
+    error_filter, done, block = ErrorStateFilter(model, phases), 0, []
     for k, cycle in enumerate(model.cycles):
-        shadow.advance(k, cycle)
-        block += [shadow.update(row)[:2] for row in cycle.rows + cycle.truths]
+        error_filter.advance(k, cycle)
+        block += [error_filter.update(row)[:2] for row in cycle.rows + cycle.truths]
         if block and (len(block) >= _BLOCK or cycle is model.cycles[-1]):
             values, variances = zip(*block, strict=True)
             yield slice(done, done := done + len(block)), np.array(values), np.array(variances)
@@ -128,6 +128,6 @@ def innovations(model: ErrorModel, phases: dict[int, Assumptions]) -> Iterator[t
 
 
 def log_likelihood(values: Array, variances: Array) -> Array:
-    """Of whitened measurements, so it lacks ``−½ log det R`` of each update, which no world changes."""
+    """Of whitened measurements, so it lacks ``−½ log det R`` of each update, which no hypothesis changes."""
     terms: Array = -0.5 * (np.log(math.tau * variances) + values * values / variances).sum(axis=0)
     return np.where(np.isfinite(terms), terms, -np.inf)

@@ -1,8 +1,8 @@
-"""The harm that each world does to the filter, and to the filter as each remedy would leave it.
+"""The true-error covariance under each hypothesis: of the filter, and of the filter as each remedy would leave it.
 
-In a world, the shadow gives the mean and the covariance of the filter's error. A mended filter, run on the same
-measurements, is the shadow under the assumptions that the remedy makes. So one pass tries them all: a mended filter's
-error is the world's mean less its own, with the world's covariance, and is judged by its own covariance.
+The error-state filter gives the mean and the covariance of the filter's error. A mended filter, run on the same
+measurements, is the error-state filter under the assumptions that the remedy makes. So one pass tries them all: a
+mended filter's error is the hypothesis's mean less its own, with the hypothesis's covariance, and is judged by its own.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ from .._math.arrays import Array
 from .._math.chi_square import shares_outside
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot
+from .error_filter import ErrorStateFilter
 from .error_model import ErrorModel
 from .noise_terms import FirstCovariance, MeasurementNoise
-from .shadow import Shadow
-from .terms import WHOLE, Window, World, phases
+from .terms import WHOLE, Hypothesis, Window, phases
 
 # Keeps a mended filter's covariance positive, in the filter's own σ².
 _JITTER = 1e-12
@@ -28,34 +28,34 @@ _JITTER = 1e-12
 AS_IT_IS, WELL_STARTED = "as it is", "well started"
 
 
-class Questions(NamedTuple):
-    # The worlds in which the filter is judged, the fitted one first, and the factor that each needs on the first P. A
+class Scenarios(NamedTuple):
+    # The hypotheses that judge the filter, the fitted one first, and the factor that each needs on the first P. A
     # first error in one state says nothing of the others, so that factor serves the error's mean, and not its spread.
-    truths: list[World]
+    truths: list[Hypothesis]
     first_factors: list[float]
-    # The fitted world moved by one standard error, along each axis of its uncertainty.
-    doubts: list[World]
+    # The fitted model moved by one standard error, along each axis of its uncertainty.
+    doubts: list[Hypothesis]
     # What each mended filter assumes.
-    remedies: Mapping[Hashable, World]
-    # The fitted world with a little more of something: by how much does that move the error?
-    nudges: Mapping[Hashable, World]
-    # A factor on each world's covariance, for what the fit has left unexplained.
+    remedies: Mapping[Hashable, Hypothesis]
+    # The fitted model with a little more of something: by how much does that move the error?
+    nudges: Mapping[Hashable, Hypothesis]
+    # A factor on each hypothesis's covariance, for what the fit has left unexplained.
     inflation: float
 
 
-class Outcome(NamedTuple):
+class Performance(NamedTuple):
     risk: float
     error: Array  # the rms of each state
 
 
-class Stretch(NamedTuple):
+class Span(NamedTuple):
     """The marks that are judged, and the cycles that they stand for: ``None`` for the later half."""
 
     marks: Array
     window: Window | None = None
 
 
-class Harm(NamedTuple):
+class TrueError(NamedTuple):
     # At each mark: its cycle and time, whether it lies in a later half, and each state's σ.
     cycle: Array
     time: Array
@@ -68,21 +68,21 @@ class Harm(NamedTuple):
     nudges: dict[Hashable, float]
     rank: int
 
-    def outcome(self, truth: int, remedy: Hashable, stretch: Stretch) -> Outcome:
+    def outcome(self, truth: int, remedy: Hashable, stretch: Span) -> Performance:
         """A poor start is judged apart, so before the later half the filter is taken to have started well."""
         risks, squares = self.risks[remedy][:, truth], self.squares[remedy][:, truth]
         if remedy == AS_IT_IS and WELL_STARTED in self.risks:
             risks = np.where(self.later, risks, self.risks[WELL_STARTED][:, truth])
             squares = np.where(self.later[:, None], squares, self.squares[WELL_STARTED][:, truth])
-        return Outcome(float(risks[stretch.marks].mean()), np.sqrt(np.abs(squares[stretch.marks].mean(axis=0))))
+        return Performance(float(risks[stretch.marks].mean()), np.sqrt(np.abs(squares[stretch.marks].mean(axis=0))))
 
-    def worst_stretch(self, truth: int, windows: list[Window], limit: float) -> Stretch:
+    def worst_stretch(self, truth: int, windows: list[Window], limit: float) -> Span:
         """The later half, unless that is within the limit and the earlier half, or one of the ``windows``, is not."""
-        later = Stretch(self.later)
-        earlier = Stretch(~self.later, Window(0, int(self.cycle[self.later][0])))
+        later = Span(self.later)
+        earlier = Span(~self.later, Window(0, int(self.cycle[self.later][0])))
         others = [
             earlier,
-            *(Stretch((self.cycle >= a) & (self.cycle < b), Window(a, b)) for a, b in set(windows) - {WHOLE}),
+            *(Span((self.cycle >= a) & (self.cycle < b), Window(a, b)) for a, b in set(windows) - {WHOLE}),
         ]
         others = [each for each in others if each.marks.any()]
         worst = max([later, *others], key=lambda each: self.outcome(truth, AS_IT_IS, each).risk)
@@ -90,12 +90,12 @@ class Harm(NamedTuple):
         return worst if risks[0] <= limit < risks[1] else later
 
 
-def find_harm(model: ErrorModel, questions: Questions) -> Harm:
-    def started(world: World, truth: int = 0) -> World:
-        return world.plus(FirstCovariance(), [questions.first_factors[truth]])
+def find_true_error(model: ErrorModel, questions: Scenarios) -> TrueError:
+    def started(hypothesis: Hypothesis, truth: int = 0) -> Hypothesis:
+        return hypothesis.plus(FirstCovariance(), [questions.first_factors[truth]])
 
     groups = [
-        [started(world, k) for k, world in enumerate(questions.truths)],
+        [started(hypothesis, k) for k, hypothesis in enumerate(questions.truths)],
         questions.truths,
         list(map(started, questions.doubts)),
         list(questions.remedies.values()),
@@ -104,14 +104,17 @@ def find_harm(model: ErrorModel, questions: Questions) -> Harm:
     ]
     ends = np.cumsum([0, *map(len, groups)]).tolist()
     truths, settled, doubts, remedies, nudges, added = (slice(a, b) for a, b in itertools.pairwise(ends))
-    shadow, marks = Shadow(model, phases(model, [world for group in groups for world in group])), []
+    error_filter, marks = (
+        ErrorStateFilter(model, phases(model, [hypothesis for group in groups for hypothesis in group])),
+        [],
+    )
     for k, cycle in enumerate(model.cycles):
-        shadow.advance(k, cycle)
+        error_filter.advance(k, cycle)
         for row in cycle.rows:
-            shadow.update(row)
+            error_filter.update(row)
         if (mark := cycle.mark) is None:
             continue
-        means, covariances = shadow.estimate(cycle)
+        means, covariances = error_filter.estimate(cycle)
         doubt, spreads = means[doubts] - means[0], questions.inflation * covariances[settled]
         spreads[0] += doubt.T.dot(doubt)
         errors = means[truths] - np.concatenate([0 * means[:1], means[remedies]])[:, None]
@@ -123,7 +126,7 @@ def find_harm(model: ErrorModel, questions: Questions) -> Harm:
         marks.append((k, mark.time, mark.later, sigma, risks, squares, moves, mark.root.rank))
     cycles, time, later, sigma, risks, squares, moves, ranks = (np.array(part) for part in zip(*marks, strict=True))
     keys = [AS_IT_IS, *questions.remedies]
-    return Harm(
+    return TrueError(
         cycle=cycles,
         time=time,
         later=later,
@@ -135,12 +138,12 @@ def find_harm(model: ErrorModel, questions: Questions) -> Harm:
     )
 
 
-def _with_and_without_added_noise(model: ErrorModel) -> list[World]:
-    """The shadow gives a near-perfect sensor a little noise. Their difference lends the filter's P as much."""
-    doubled = World()
+def _with_and_without_added_noise(model: ErrorModel) -> list[Hypothesis]:
+    """A near-perfect sensor is given a little noise here. Their difference lends the filter's P as much."""
+    doubled = Hypothesis()
     for channel, share in enumerate(np.concatenate([[], *(sensor.added for sensor in model.sensors)])):
         doubled = doubled.plus(MeasurementNoise(channels=(channel,)), [1 + share]) if share > 1e-3 else doubled
-    return [World(), doubled] if doubled.terms else []
+    return [Hypothesis(), doubled] if doubled.terms else []
 
 
 def _risks(root: SquareRoot, errors: Array, spreads: Array, claimed: Array) -> Array:
