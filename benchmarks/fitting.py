@@ -108,6 +108,16 @@ def share_of_the_step_log(zs):
     return timed(watched, zs)[0] / without - 1
 
 
+def summary_of_tracks(count):
+    with fidcheck.watch_all(on_alert=None) as monitor:
+        for seed in range(count):
+            kf = KalmanFilter(4, 2)
+            kf.x, kf.P, kf.F, kf.H, kf.Q, kf.R = SHIP.x, P, F, H, Q, R
+            for z in measurements(zoo.World(R=4), 20, seed):
+                kf.predict(), kf.update(z)
+        return timed(monitor.summary)[0]
+
+
 def peak_memory():
     monitor = zoo.fly(zoo.SYSTEMS[-1]._replace(steps=10_000), zoo.World(Q=10), 0).monitor
     tracemalloc.start()
@@ -123,6 +133,8 @@ def print_cost():
     print("| work | figure |\n|---|--:|")
     print(f"| A fit of 400 cycles of 4 states, in watched runs | {fit / run:.1f} ({fit:.2f} s) |")
     print(f"| Ten times the data, in such fits | {longer / fit:.1f} |")
+    few, many = (min(summary_of_tracks(count) for _ in range(3)) for count in (100, 1000))
+    print(f"| The summary of 1,000 tracks of 20 cycles, in those of 100 | {many / few:.1f} ({many:.1f} s) |")
     print(f"| What the step log adds to a watched step | {step_log:.0%} |")
     print(
         f"| 5,000 cycles of a generous filter with `verdict` read at each, in runs without | {polling:.1f} |",

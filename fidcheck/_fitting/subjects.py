@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from .step_log import TOO_NONLINEAR, LoggedUpdate, Recording, Reference, Start, 
 
 # A track with fewer updates is short. This many tracks from one line are many.
 _SHORT, MANY = 100, 5
+# Of more tracks than this, an even sample is fitted.
+_MOST_TRACKS = 500
 # With fewer updates and truths than this, one factor on R is uncertain by a third.
 FEWEST_UPDATES = 20
 # What the error-state filter's model of one subject may take.
@@ -45,7 +48,8 @@ def subject(
 ) -> Subject:
     recordings = [step_log.recordings.get(label) or Recording(None, ()) for label in labels]
     logged = [stretch for label in labels for stretch in stretches.get(label, ())]
-    distinct = _without_reruns(logged)
+    stride = math.ceil(len(labels) / _MOST_TRACKS)
+    distinct = _without_reruns(logged)[::stride]
     kept = _within_memory(distinct)
     used, left_out = _count(kept, LoggedUpdate), sum((each.left_out for each in recordings), Counter[str]())
     dropped = _count(distinct, LoggedUpdate) - used
@@ -55,6 +59,8 @@ def subject(
     if dropped > 0:
         left_out["they were dropped from the step log to bound its memory"] = dropped
     notes = [f"The fit leaves out {counted(count, 'update')}, as {why}." for why, count in left_out.items()]
+    if stride > 1:
+        notes.append(f"The fit takes one track in {stride}, as so many tell enough.")
     if any(each.nonlinear for each in recordings):
         notes.append("The filter was flagged for nonlinearity too, which can pass for any of these. Mend that first.")
     refusal = next((each.refusal for each in recordings if each.refusal), None)

@@ -218,7 +218,7 @@ class Tally:
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
         dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
         for name, label in labels.items():
-            if (value := values.get(name)) is not None:
+            if name in values and (value := values[name]) is not None:
                 highest, _, its_dimension = peaks.get(label, _NO_PEAK)
                 # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
                 if value > (highest + dimension - its_dimension if name == "esmd" else highest):

@@ -111,16 +111,17 @@ def test_a_smaller_R_is_never_advised_while_a_slow_error_fits_as_well():
     assert ("smooths its fixes" in text, "Multiply it" in text, "pessimistic" in text) == (True, False, False)
 
 
-@pytest.mark.parametrize(("factor", "verdict"), [(5, "flagged"), (1, "ok")])
-def test_short_tracks_from_one_line_are_judged_together(factor, verdict):
+@pytest.mark.parametrize(("factor", "verdict", "count"), [(5, "flagged", 300), (1, "ok", 300), (5, "flagged", 600)])
+def test_short_tracks_from_one_line_are_judged_together(factor, verdict, count):
     rng = np.random.default_rng(0)
     with watch_all(on_alert=None) as monitor:
-        for _ in range(300):
+        for _ in range(count):
             kf = cart(1.0, 1e-6, first=(1.0, 0.01))
             for truth in roll(kf, rng, 3):
                 kf.predict(), kf.update(rng.normal(truth[0], factor**0.5))
     fit = monitor.fit()
-    assert (monitor.verdict, fit.tracks) == (verdict, 300)
+    assert (monitor.verdict, fit.tracks, fit.updates) == (verdict, count, 900)
+    assert ("one track in 2" in " ".join(fit.notes)) == (count > 500)
     assert [(each.kind, each.value) for each in fit.findings] == [("R", approx(5, rel=0.2))] * (factor > 1)
 
 
