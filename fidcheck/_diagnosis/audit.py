@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._check.filter_step import Estimate, Fault, FilterStep, Predict, Update, linear_x
 from .._check.innovations import Innovation
+from .._check.tolerances import MOST_MAGNIFIED, POINTS_GAP, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_floats, norm, row_norms
 from .._math.lapack import eigenvalues, identity
 from .._math.square_root import SquareRoot
@@ -25,16 +26,8 @@ from .covariance import Departure, compare, describe, is_only_curvature, roundin
 from .outcome import Outcome, update_outcome
 from .rounding import check_rounding
 
-# A predict's sigma points are only asked for once its whitened P is off by this much.
-_ASK_FOR_POINTS = 1e-3
 # A P that departs in one of these ways still comes from Kalman's gain.
 _FROM_KALMANS_GAIN = (Departure.ROUNDING, Departure.CURVATURE, Departure.RESET)
-# A whitened misfit below this is the points' own nonlinearity, or does no harm.
-_HARMLESS = 1e-3
-# An angle this many σ from ±π or 0 can have sigma points on both sides of the wrap.
-_REACH = 5.0
-# With an alpha of 1e-5, a sigma-point filter's sums magnify rounding by this much.
-_MAGNIFIED = 1e10
 
 
 class Audit(NamedTuple):
@@ -69,7 +62,7 @@ def _audit_predict(step: Predict, expansion: Expansion, moments: Moments, outcom
     if step.after.P is not None and _is_as_linearised(outcome, limit):
         return Audit(outcome)
     allowance = allowance_for(step, expansion, moments, outcome)
-    points = _check_points(step, limit) if worth_comparing(outcome.gap, _ASK_FOR_POINTS) else None
+    points = _check_points(step, limit) if worth_comparing(outcome.gap, POINTS_GAP) else None
     mean = _check_sigma_point_mean(step, expansion, step.after.x, allowance, limit)
     covariance = _check_covariance(step, expansion, outcome, allowance, limit)[1] if step.noise == "declared" else None
     faults, for_gap = _first_causes(step, points, mean, None, covariance)
@@ -197,21 +190,21 @@ def audit_points(
     white = prior.whiten(offsets.T)
     mean = white.dot(of_mean)
     gap = (white * of_covariance).dot(white.T) - identity(prior.rank)
-    if norm(mean) + norm(gap) < _HARMLESS:
+    if norm(mean) + norm(gap) < POINTS_GAP:
         return None
     rounding = 4 * EPS * float(np.abs(of_mean).sum()) * prior.in_sigmas(np.abs(points).max(axis=0))
-    if norm(mean) + norm(gap) < _HARMLESS + rounding or not np.isfinite(gap).all():
+    if norm(mean) + norm(gap) < POINTS_GAP + rounding or not np.isfinite(gap).all():
         return None
     least, *_, most = eigenvalues(gap)[[0, -1]]
     # Points that a wrap has folded, as those of an unknown heading, are as good as they can be.
     if not before.space.flat and row_norms(offsets.T * np.sqrt(np.abs(of_covariance))).max() > 1:
         return None
-    if most < _HARMLESS + rounding and norm(mean) < limit:
+    if most < POINTS_GAP + rounding and norm(mean) < limit:
         # This is how filterpy 1.4.5 works, and with a small Q it does no harm.
         reason = "the sigma points spread less than P, as they do if they are not redrawn after Q is added. Redraw them"
         return Fault("covariance", f"{reason} from x and P before the update")
     flagged = max(norm(mean), math.sqrt(1 + most) - 1) > limit
-    if least > -_HARMLESS - rounding or norm(mean) > limit:
+    if least > -POINTS_GAP - rounding or norm(mean) > limit:
         reason = (
             "the sigma points do not have the filter's x and P, as when an update reuses those of the update before"
         )
@@ -227,12 +220,12 @@ def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: f
     k = int((np.abs(shift) / np.where(sigma > 0, sigma, np.inf)).argmax())
     name, letter = step.labels.outputs(len(shift))[k], "x" if isinstance(step, Predict) else "z"
     angle = step.outputs.is_angle(k, value, model.output_shape)
-    if angle and abs(math.remainder(value[k], math.pi)) < _REACH * sigma[k]:
+    if angle and abs(math.remainder(value[k], math.pi)) < WRAP_MARGIN * sigma[k]:
         reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"
         return Fault(
             "covariance", f"{reason}. Average it as an angle: for filterpy, pass {letter}_mean_fn", size > limit
         )
-    if size < _MAGNIFIED * expansion.white_noise:
+    if size < MOST_MAGNIFIED * expansion.white_noise:
         reason = f"the mean of the sigma points is {size:.2g} σ off in {name}. With a tiny alpha, or a state far from "
         return Fault("covariance", reason + "the origin, the filter's own sums lose their digits", size > 10 * limit)
     reason = f"the filter's mean of {name} is {size:.2g} σ from the model's, which its curvature does not explain"

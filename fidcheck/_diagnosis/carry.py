@@ -9,6 +9,7 @@ import numpy as np
 from .._carried.attribution import Attribution, Share
 from .._carried.error import CarriedError
 from .._check.filter_step import Fault, FilterStep, Predict, Transition
+from .._check.tolerances import FOLLOWED_ROUNDING, SPOILING_ROUNDING
 from .._math.arrays import EPS, Array, norm, trace
 from .._measures.diagnosis import describe_jacobian, describe_offset, describe_wrap
 from .._probing.errors import Uncheckable
@@ -16,9 +17,6 @@ from .._probing.expansion import Expansion
 from .audit import Audit
 from .outcome import Outcome
 from .probes import Probes
-
-# The model's rounding in the carried error, in σ²: what is worth following, and what spoils the check.
-_FOLLOWED, _SPOILT = 1e-8, 0.1
 
 
 def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.Generator) -> CarriedError:
@@ -94,12 +92,12 @@ def _with_rounding(error: CarriedError, expansion: Expansion, outcome: Outcome) 
     rank, noise, (in_J, in_H) = expansion.J.shape[1], expansion.derivatives.noise, expansion.derivatives.gains
     gain = rank * in_J**2 * (expansion.jacobian_error > 0) + (rank * in_H) ** 2 * (expansion.H is not None)
     rounding = error.rounding
-    if noise is not None and gain * expansion.white_noise**2 > (_FOLLOWED if rounding is None else 0.0):
+    if noise is not None and gain * expansion.white_noise**2 > (FOLLOWED_ROUNDING if rounding is None else 0.0):
         fresh = outcome.to_state(np.diag(noise))
         rounding = gain * fresh.dot(fresh.T) + (0.0 if rounding is None else rounding)
-    if rounding is None or trace(rounding) < _FOLLOWED:
+    if rounding is None or trace(rounding) < FOLLOWED_ROUNDING:
         return None
-    if trace(rounding) > _SPOILT * max(error.attribution.excess, 1.0):
+    if trace(rounding) > SPOILING_ROUNDING * max(error.attribution.excess, 1.0):
         raise Uncheckable(
             f"the model's rounding or solver tolerance has built up to {math.sqrt(trace(rounding)):.2g} σ in the "
             "carried check. Compute in float64, tighten the solver or shift the origin"

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .._check.filter_step import Estimate, Fault, Transition, linear
-from .._check.tolerances import ASYMMETRY
+from .._check.tolerances import ASYMMETRY, CERTAIN_GAP, GIVEN_UP, NEGLIGIBLE_GAP, SAME_P, SAME_X
 from .._math.arrays import Array, norm
 from .._math.lapack import identity, positive_root
 from .._math.square_root import SquareRoot, covariance_gap, factor
@@ -21,14 +21,6 @@ from .covariance import Comparison, Departure, compare, describe, rounding_of, w
 from .rounding import check_rounding
 from .slips import Arithmetic
 
-# A whitened gap below this never restarts the check: from a P that we inferred, and from one that we saw.
-_MINOR_IF_INFERRED, _MINOR_IF_SEEN = 1e-2, 1e-6
-# A state has moved if it has by this many σ.
-_MOVED = 1e-3
-# A variance that is made this many times larger is given up, and not inflated.
-_GIVEN_UP = 100.0
-# A P whose correlations are this near those that we inferred is what the step left.
-_LEFT = 1e-4
 NO_PREDICT = "P grows between updates, and no predict was seen. Watch the code that does that too"
 
 
@@ -57,7 +49,7 @@ class StepEnd(NamedTuple):
 
     def has_left(self, P: Array) -> bool:
         """To within what a sigma-point filter, or another order of sums, may differ by."""
-        return self.has_shown(P) or self.root.is_root_of(P, _LEFT)
+        return self.has_shown(P) or self.root.is_root_of(P, SAME_P)
 
 
 class Change(NamedTuple):
@@ -93,7 +85,7 @@ def change_of_P(
     """``kind`` is that of the step that starts from ``now``, and ``first_P`` the one that the track started with."""
     if root is last.root:
         return Change(root)
-    minor = _MINOR_IF_SEEN if last.P is not None else _MINOR_IF_INFERRED + last.allowance
+    minor = NEGLIGIBLE_GAP if last.P is not None else CERTAIN_GAP + last.allowance
     if len(root.S) != len(last.root.S):
         return _rearranged(last, now, root, minor, True) or Change(root, restart="the states were replaced")
     M, in_null_space = root.whiten(last.root.S), root.reaches_null_space(last.root.S)
@@ -156,7 +148,7 @@ def _is_given_up(P: Array, right: Array, first_P: Array, comparison: Comparison,
     if comparison.slip is not None and comparison.departure is Departure.LARGER:
         return False
     made_diagonal = np.count_nonzero(P) <= len(right) < np.count_nonzero(right)
-    return bool(in_null_space or made_diagonal or comparison.least < 1 / _GIVEN_UP or np.array_equal(P, first_P))
+    return bool(in_null_space or made_diagonal or comparison.least < 1 / GIVEN_UP or np.array_equal(P, first_P))
 
 
 def change_of_x(last: StepEnd, now: Estimate, labels: Labels, limit: float) -> tuple[Fault | None, Array | None]:
@@ -179,7 +171,7 @@ def _moved(last: StepEnd, now: Estimate, root: SquareRoot) -> bool:
     if len(last.x) != len(now.x):
         return True
     gap = now.minus(now.x, last.x)
-    moved = np.minimum(np.abs(gap), np.abs(gap - whole_turns(gap))) > _MOVED * root.sigma
+    moved = np.minimum(np.abs(gap), np.abs(gap - whole_turns(gap))) > SAME_X * root.sigma
     return bool((moved & (now.x != 0) if len(gap) == len(now.x) else moved).any())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._check.filter_step import Estimate, Fault, Update, linear_x
 from .._check.innovations import Innovation, innovation_of
-from .._check.tolerances import CURVATURE_MARGIN, SAME_X, SUSPECT_TURN
+from .._check.tolerances import CORRECTION_PLACES, CURVATURE_MARGIN, LEAST_CLIP, SAME_X, SUSPECT_TURN, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_square, norm
 from .._math.square_root import SquareRoot, cholesky_root
 from .._measures.moments import Moments
@@ -18,13 +18,6 @@ from .._probing.expansion import Expansion
 from .._probing.space import whole_turns
 from .allowance import Allowance, magnification
 from .outcome import Outcome
-
-# An innovation that is cut short of this many σ was not clipped on purpose.
-_LEAST_CLIP = 0.5
-# An innovation is a whole turn if it is within this many σ of one, and those are less than a radian.
-_TURN_MARGIN = 5.0
-# The sum x + K ν may be off by this many of its last places.
-_PLACES = 8.0
 
 
 class Correction(NamedTuple):
@@ -130,12 +123,12 @@ def _clipped(correction: Correction, used: Array) -> bool:
     right, used = correction.innovation / correction.sigma, used / correction.sigma
     cut = np.abs(used - right) > SAME_X * (1 + np.abs(right))
     shorter = (used * right >= 0) & (np.abs(used) <= np.abs(right))
-    return bool(shorter[cut].all()) and norm(used[cut]) >= _LEAST_CLIP
+    return bool(shorter[cut].all()) and norm(used[cut]) >= LEAST_CLIP
 
 
 def unwrapped_hint(z: Array, innovation: Array, sigma: Array) -> str:
     """A sentence for an innovation that is a whole turn off, or none."""
-    margin = _TURN_MARGIN * sigma
+    margin = WRAP_MARGIN * sigma
     # A range can be 6.3 m off too. An angle and its expected value both lie at an end of (−π, π) or of (0, 2π).
     ends = np.stack([z, z - innovation])
     at_an_end = (np.abs(ends - whole_turns(2 * ends) / 2) < margin) & (np.abs(ends) < math.tau + margin)
@@ -157,7 +150,9 @@ def correction_of(step: Update, expansion: Expansion, outcome: Outcome, allowanc
     plain = None if step.outputs.flat or right.size != z.size else z - expected
     root, sigma, x = outcome.root, expansion.root.scale, step.before.x
     eps = max(step.after.eps, step.before.eps, EPS if model is None else model.eps)
-    slack = _PLACES * (expansion.white_noise + (eps * root.in_sigmas(x) if x.shape == root.sigma.shape else 0.0))
+    slack = CORRECTION_PLACES * (
+        expansion.white_noise + (eps * root.in_sigmas(x) if x.shape == root.sigma.shape else 0.0)
+    )
     if _hides_its_gain_or_mean(step):
         unsure = allowance.of_mean + CURVATURE_MARGIN * expansion.jacobian_error
         slack += unsure and unsure * (1 + magnification(outcome.covariances(expansion.root))) ** 2 * (

@@ -9,13 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._check.filter_step import Fault
-from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP
+from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_VOLUME
 from .._math.arrays import Array, norm
 from .._math.lapack import eigenvalues
 from .slips import Arithmetic, KnownSlip, name_slip
-
-# A reset turns P a little: by less than this in any correlation, and with this little change of volume for its size.
-_RESET_TURN, _RESET_VOLUME = 0.5, 0.2
 
 
 class Departure(Enum):
@@ -77,9 +74,9 @@ def compare(
 def _is_slightly_turned(excess: Array, right: Array, spectrum: Array) -> bool:
     """A turn changes the shape of an ellipsoid far more than its volume."""
     sigma = np.sqrt(right.diagonal())
-    if spectrum[0] <= 0 or not (np.abs(excess) <= _RESET_TURN * np.outer(sigma, sigma)).all():
+    if spectrum[0] <= 0 or not (np.abs(excess) <= RESET_TURN * np.outer(sigma, sigma)).all():
         return False
-    return abs(float(np.log(spectrum).sum())) < _RESET_VOLUME * norm(np.log(spectrum))
+    return abs(float(np.log(spectrum).sum())) < RESET_VOLUME * norm(np.log(spectrum))
 
 
 def worth_comparing(gap: Array | None, tolerance: float = 0.0) -> bool:

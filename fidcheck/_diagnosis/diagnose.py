@@ -9,6 +9,7 @@ import numpy as np
 
 from .._carried.error import CarriedError
 from .._check.filter_step import FilterStep, Predict, Update
+from .._check.tolerances import NEGLIGIBLE_GAP
 from .._math.arrays import Array, as_square, norm, square_norm
 from .._math.lapack import identity
 from .._measures.diagnosis import diagnose
@@ -27,9 +28,6 @@ from .found import Found, Result, Trouble, change_in_a_predict, end_of, in_users
 from .outcome import find_outcome
 from .probes import Probes
 from .unit_length import with_the_filters_slope
-
-# Inferred noise under this many σ² is none, and so is what a measurement tells.
-_NONE = 1e-6
 
 
 class Case(NamedTuple):
@@ -65,7 +63,7 @@ def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
         "dimension": expansion.root.rank,
         "noise": _noise_source(step, expansion, case.noise),
         # An update that leaves x and P as they were is no refusal if its measurement had nothing to tell.
-        "rejected": isinstance(step, Update) and step.rejected and square_norm(expansion.A) > _NONE,
+        "rejected": isinstance(step, Update) and step.rejected and square_norm(expansion.A) > NEGLIGIBLE_GAP,
         "plot_data": plot_data_for(expansion, step.labels),
     }
     trouble = Trouble(diagnose(expansion, measured, case.limits, step.labels, offset), remark=remark)
@@ -145,9 +143,9 @@ def _why_unbounded(expansion: Expansion, audited: Audit) -> str:
 def _noise_source(step: FilterStep, expansion: Expansion, given: Any) -> NoiseSource:
     if isinstance(step, Update) or step.noise == "declared":
         return "declared"
-    if given is None or square_norm(expansion.root.whiten(expansion.N)) > _NONE:
+    if given is None or square_norm(expansion.root.whiten(expansion.N)) > NEGLIGIBLE_GAP:
         return "inferred"
     # filterpy starts Q as the identity, so that one says nothing of what the user meant.
     Q = as_square(given, len(expansion.J), "Q")
     meant = square_norm(expansion.root.whiten(Q)) > 0 and not np.array_equal(Q, identity(len(Q)))
-    return "missing" if meant and expansion.shortfall < _NONE else "inferred"
+    return "missing" if meant and expansion.shortfall < NEGLIGIBLE_GAP else "inferred"

@@ -17,6 +17,10 @@ from .correction import Correction
 from .slips import Arithmetic
 
 
+class InDoubt(Exception):
+    """One pass has left a doubt, so the step needs a diagnosis."""
+
+
 class Trouble(NamedTuple):
     """What only a diagnosis can find."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._carried.quadratic import congruent
 from .._check.filter_step import Shown, Update
+from .._check.tolerances import LEFT_IF_ITERATED
 from .._math.arrays import Array, as_vector, norm
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot
@@ -19,9 +20,6 @@ from .._probing.propagation import Claim, Propagation
 from .._probing.space import FLAT
 from .._probing.step_size import StepSize
 from .outcome import Outcome
-
-# H was taken at the new x if its mismatch there is under this share of its mismatch at the old one.
-_BETTER = 0.3
 
 
 def given_iterate(step: Update, at: object) -> Array | None:
@@ -41,7 +39,7 @@ def found_iterate(step: Update, expansion: Expansion) -> Array | None:
         mismatch = expansion.root.whiten(_slope_at(step, x) - claimed)
     except Uncheckable:
         return None
-    return x if norm(mismatch) < _BETTER * norm(expansion.mismatch) else None
+    return x if norm(mismatch) < LEFT_IF_ITERATED * norm(expansion.mismatch) else None
 
 
 def linear_part(step: Update, at: Array) -> Update:

@@ -15,7 +15,7 @@ from .._carried.error import CarriedError
 from .._carried.members import Members, ProbedMembers, Turns
 from .._check.filter_step import FilterStep, Update
 from .._check.probe import EVEN_AND_ODD, far_points, known_slope
-from .._check.tolerances import NEGLIGIBLE_MISMATCH
+from .._check.tolerances import NEGLIGIBLE_MISMATCH, NOISE_MARGIN
 from .._math.arrays import Array, all_finite, norm, square_norm
 from .._measures.ensemble import Ensemble
 from .._measures.methods import Plan
@@ -27,8 +27,6 @@ from .._probing.propagation import Propagation
 from .._probing.space import whole_turns
 from .._probing.step_size import StepSize
 
-# A remainder within this many times the model's noise is none.
-NOISE_MARGIN = 4.0
 # The most diagnoses in a row before one pass is tried again.
 _LONGEST_WAIT = 32
 # A slope that the far points doubt is tried again at this share of their distance.

@@ -5,14 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._check.filter_step import Fault
+from .._check.tolerances import SAME_X, SUM_PLACES
 from .._math.arrays import Array, norm
 from .._math.square_root import SquareRoot
 
 ROUNDED = "cannot hold a step's change"
-# A sum in floating point may be off by a few of its last places.
-_PLACES = 4.0
-# Rounding by fewer σ than this is not followed.
-_NEGLIGIBLE = 1e-3
 
 
 def coarse_type(x: object) -> np.dtype[np.generic] | None:
@@ -35,9 +32,9 @@ def check_rounding(
         return None
     whole = dtype.kind in "iu"
     quantum = np.ones(len(stored)) if whole else np.abs(np.spacing(stored.astype(dtype))).astype(float)
-    miss = np.where(np.abs(stored - right) <= quantum * (1 if whole else _PLACES), stored - right, 0.0)
+    miss = np.where(np.abs(stored - right) <= quantum * (1 if whole else SUM_PLACES), stored - right, 0.0)
     shift = root.whiten_vector(miss)
-    if not norm(shift) > _NEGLIGIBLE:
+    if not norm(shift) > SAME_X:
         return None
     in_sigmas = np.abs(miss) / root.scale
     k = int(in_sigmas.argmax())

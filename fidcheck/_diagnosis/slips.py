@@ -8,15 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._check.check import new_columns
+from .._check.tolerances import CLOSER_SLIP, LEFT_BY_A_SLIP, LEFT_BY_ROUNDING
 from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, from_columns
 from .._probing.propagation import Claim
-
-# A slip reproduces a P if it leaves no more than this share of its departure from the right one.
-_LEFT = 0.02
-# A later candidate is preferred if it leaves this many times less, and the earlier one leaves more than rounding.
-_CLOSER, _ROUNDING = 10.0, 1e-4
 
 
 class Arithmetic(NamedTuple):
@@ -61,11 +57,11 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> KnownSlip | None:
     def factor_of(term: Array, others: Array) -> float:
         return float(np.vdot((new_P - others) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
 
-    best, bound = None, _LEFT * departure
+    best, bound = None, LEFT_BY_A_SLIP * departure
     for slip, P in _candidates(arithmetic, moved, noise, factor_of):
         if P.shape == new_P.shape and (left := norm((new_P - P) / scale)) < bound:
-            best, bound = slip, left / _CLOSER
-            if left < _ROUNDING * departure:
+            best, bound = slip, left / CLOSER_SLIP
+            if left < LEFT_BY_ROUNDING * departure:
                 break
     return best
 

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._check.filter_step import FilterStep
+from .._check.tolerances import LEFT_ACROSS, UNIT_LENGTH
 from .._math.arrays import Array, norm
 from .._probing.expansion import Expansion
 
-# A part has unit length within this, and the Jacobian is right across it if this share of the mismatch is left.
-_UNIT, _LEFT = 1e-2, 0.03
 _SIZES = (4, 3, 2)
 
 
@@ -30,12 +29,12 @@ def with_the_filters_slope(step: FilterStep, expansion: Expansion) -> tuple[Filt
     for start, end in ((k, k + size) for size in _SIZES for k in range(len(x) - size + 1)):
         part = x[start:end]
         # One number alone would excuse a whole column.
-        if abs(norm(part) - 1) > _UNIT or (end - start < 4 and np.abs(part).max() > 1 - _UNIT):
+        if abs(norm(part) - 1) > UNIT_LENGTH or (end - start < 4 and np.abs(part).max() > 1 - UNIT_LENGTH):
             continue
         along = np.zeros(len(x))
         along[start:end] = part / norm(part)
         radial = np.outer(gap.dot(along), along)
-        if norm(expansion.root.whiten((gap - radial).dot(prior.S))) < _LEFT * norm(expansion.mismatch):
+        if norm(expansion.root.whiten((gap - radial).dot(prior.S))) < LEFT_ACROSS * norm(expansion.mismatch):
             remark = (
                 f"x[{start}:{end}] has unit length, and {claim.name} differs from the derivative only along it, where "
                 "that cannot matter. To declare it, give P no variance that way, or pass plus= and residual="

@@ -1,4 +1,4 @@
-"""Probe and check a step in one pass. Where a gap, a miss or a measure is large, it raises `Doubt`, and says no more.
+"""Probe and check a step in one pass. Where a gap, a miss or a measure is large, it only raises `InDoubt`.
 
 A step with no model, or one that ``every`` skips, has no probe.
 """
@@ -16,15 +16,12 @@ from .._carried.error import CarriedError
 from .._carried.members import ProbedMembers
 from .._check import tolerances as most
 from .._check.check import EVEN_GAIN, Checked, Covariances, check, check_covariances, kalman_gain, new_columns
-from .._check.filter_step import FilterStep, Transition, Update, linear_x
-from .._check.innovations import Innovation, innovation_of
+from .._check.filter_step import FilterStep, Transition, Update
 from .._check.probe import MOST_STATES, Probed, probe, slope_of
 from .._diagnosis.allowance import Allowance, allowance_of, magnification
-from .._diagnosis.correction import Correction, covariance_of_z
-from .._diagnosis.found import Found, Result, change_in_a_predict, end_of, in_users_units
+from .._diagnosis.found import Found, InDoubt
 from .._diagnosis.remainders import ModelMemory
-from .._diagnosis.slips import Arithmetic
-from .._math.arrays import EPS, Array, all_finite, as_shape, norm
+from .._math.arrays import EPS, Array, as_shape, norm
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, factor, from_columns
 from .._measures.limits import DEFAULT_LIMITS, ideal_value
@@ -36,14 +33,11 @@ from .._measures.second_order import SecondOrder
 from .._records.fields import directions_of
 from .._records.plot_data import plot_data_of_step
 from .decimation import Decimation
+from .new_state import result_of, shift_of
 
 # The linear steps that are remembered at a time, and the most states of one that is.
 _MOST_SETTLED, _MOST_SETTLED_STATES = 64, 32
 _NO_ALLOWANCE = Allowance()
-
-
-class Doubt(Exception):
-    """The step needs a diagnosis."""
 
 
 class OnePass:
@@ -97,13 +91,13 @@ class OnePass:
             Directions(step.prior, output, identity(output.rank) if "mcr" in fields else None, {}, {})
         )
         fields["plot_data"] = plot_data_of_step(propagation, J, None, output, N, step.labels)
-        return Found(fields, _result(step, linear, J, N, None, error, index), len(J))
+        return Found(fields, result_of(step, linear, J, N, None, error, index), len(J))
 
     def skipped(self, step: FilterStep, error: CarriedError, index: int, decimation: Decimation) -> Found:
         """Of a step that is not measured. It takes the filter's own Jacobian on trust."""
         propagation, prior = step.propagation, step.prior
         if decimation.sigma_has_changed(prior.sigma):
-            raise Doubt
+            raise InDoubt
         J = slope_of(propagation)
         noise = propagation.noise.root(len(J))
         linear = _covariances(step, J, noise.S, _gain_of(step))
@@ -112,10 +106,10 @@ class OnePass:
         if decimation.matrix is not None and decimation.is_sharp(
             norm(scale.whiten(J - decimation.matrix.dot(prior.S)))
         ):
-            raise Doubt
+            raise InDoubt
         needs_value = step.after.x is None if linear.K is None else step.innovation is None and step.expected is None  # type: ignore[union-attr]
         value = propagation.model.value(propagation.mean) if needs_value and propagation.model is not None else None
-        return Found({}, _result(step, linear, J, noise.S, value, error.put_off(linear.G), index), len(J))
+        return Found({}, result_of(step, linear, J, noise.S, value, error.put_off(linear.G), index), len(J))
 
     def measured(
         self,
@@ -138,7 +132,7 @@ class OnePass:
         self._require_calm(step, plan, probed, checked)
         allowance = _allowance(step, linear, checked)
         gap = _gap_within(linear, max(min(allowance.of_P, most.CERTAIN_GAP), propagation.least_gap))
-        shift = _shift(step, linear, probed.value, allowance)
+        shift = shift_of(step, linear, probed.value, allowance)
 
         at_members = None if indices is None else ProbedMembers(indices, errors, checked.remainders)  # type: ignore[arg-type]
         found = 0.0 if at_members is None else norm(at_members.remainders) / math.sqrt(len(at_members.indices))
@@ -146,9 +140,9 @@ class OnePass:
         if members is None:
             error = error.having_missed(checked.far)
             if error.needs_members(checked.far, checked.quadratic):
-                raise Doubt
+                raise InDoubt
         elif memory.turns.is_surprised(found, checked.far, count, members.L.shape[1]):
-            raise Doubt
+            raise InDoubt
         else:
             error = error.with_the_last_word_settled(isinstance(plan.method, SecondOrder), found)
         curvature = math.hypot(checked.quadratic, found or checked.far / EVEN_GAIN)
@@ -160,7 +154,7 @@ class OnePass:
                 decimation.stands_for(curvature), transition, at_members, checked.far, True
             )
         error = error.stepped(transition, linear.root, generator, at_members)
-        result = _result(step, linear, probed.J, N, probed.value, error, index, allowance.of_P, checked)
+        result = result_of(step, linear, probed.J, N, probed.value, error, index, allowance.of_P, checked)
         memory.turns.note(found, checked.far, count)
         memory.passed()
         return Found(_fields(step, plan, linear.output, probed, checked, N), result, len(probed.J), curvature)
@@ -178,7 +172,7 @@ class OnePass:
             is_known = checked.error <= max(most.LEAST_ERROR, min(most.MOST_SHARE * size, digits))
         is_of_its_size = model.size == rank or model.inputs.plus is not None or type(step) is Update
         if not (is_known and is_of_its_size and model.eps == EPS and self.is_calm(checked.measures, rank)):
-            raise Doubt
+            raise InDoubt
 
 
 def is_plain(step: FilterStep) -> bool:
@@ -210,13 +204,13 @@ def _covariances(step: FilterStep, J: Array, N: Array, K: Array | None) -> Covar
         K = kalman_gain(output, J, S) if K is None else K
         # A noiseless measurement takes from the rank, and a gate leaves no gain.
         if N.shape[1] < len(J) or K.shape != J.T.shape or not np.count_nonzero(K):
-            raise Doubt
+            raise InDoubt
     columns = new_columns(S, J, N, K)
     root = (
         from_columns(np.concatenate(columns, axis=1)) if P is None else factor(P, "the new P", asymmetry=most.ASYMMETRY)
     )
     if root.singular:
-        raise Doubt
+        raise InDoubt
     linear = check_covariances(columns, K, output or root, root)
     # Sigma points have added to a predict's new P, which is then not LinCov's.
     return (
@@ -229,7 +223,7 @@ def _covariances(step: FilterStep, J: Array, N: Array, K: Array | None) -> Covar
 def _gap_within(linear: Covariances, tolerance: float) -> float:
     gap = 0.0 if linear.gap is None else norm(linear.gap)
     if not gap <= tolerance:
-        raise Doubt
+        raise InDoubt
     return gap
 
 
@@ -241,86 +235,6 @@ def _allowance(step: FilterStep, linear: Covariances, checked: Checked) -> Allow
     # Richardson's rule leaves a small share of what the slope differs by.
     unsure = most.MOST_SHARE * checked.error + most.SAME_MEAN
     return allowance_of(step, gain, unsure, slope_error, checked.size)
-
-
-def _shift(step: FilterStep, linear: Covariances, value: Array, allowance: Allowance) -> Array | None:
-    """By how much a sigma-point filter's mean, which is not the model's, moves the new state."""
-    own, model = step.expected if type(step) is Update else step.after.x, step.propagation.model
-    if own is None or model is None or own.tobytes() == value.tobytes():
-        return None
-    offset = model.minus(own, value)
-    if not norm(linear.output.whiten_vector(offset)) <= allowance.of_mean + most.SAME_MEAN:
-        raise Doubt
-    return linear.to_state(offset[:, None])[:, 0] if step.sigma_point else None
-
-
-def _result(
-    step: FilterStep,
-    linear: Covariances,
-    J: Array,
-    N: Array,
-    value: Array | None,
-    error: CarriedError,
-    index: int,
-    allowance: float = 0.0,
-    checked: Checked | None = None,
-) -> Result:
-    """``value`` is the model's at the mean, if it has been called."""
-    root, K, gap = linear.root, linear.K, 0.0 if linear.gap is None else norm(linear.gap)
-    arithmetic = None if step.after.P is not None else Arithmetic(step.prior, J, N, K, step.propagation.claim)
-    if type(step) is not Update or K is None:
-        end = end_of(step, index, root, value, arithmetic, None, allowance)
-        if (change := change_in_a_predict(step, end)) is None or not all_finite(change):
-            raise Doubt
-        return Result(end, error, root, *in_users_units(step, J, N), change, None, None, gap)
-
-    innovation = correction = move = None
-    if step.z is not None or step.innovation is not None:
-        output = linear.output if checked is None else covariance_of_z(step, linear.output, checked.moments)
-        innovation = _innovation(step, value, output)
-        move = K.dot(innovation.used)
-        if step.after.x is None:
-            plain = _unwrapped(step, value, innovation.used)
-            correction = Correction(step.before, K, innovation.used, plain, linear.output.scale, root, allowance)
-        elif not norm(root.whiten_vector(step.before.minus(step.after.x, step.before.x) - move)) <= most.SAME_X:
-            raise Doubt
-    elif step.after.x is not None and not all_finite(step.after.x):
-        raise Doubt
-    end = end_of(step, index, root, value, arithmetic, correction, allowance)
-    return Result(end, error, root, *in_users_units(step, J, N), move, innovation, innovation and innovation.used, gap)
-
-
-def _unwrapped(step: Update, value: Array | None, innovation: Array) -> Array | None:
-    """``z − h(x)`` by plain subtraction, where that is another thing than the ``innovation``."""
-    if step.outputs.flat or step.z is None or value is None or step.z.size != innovation.size:
-        return None
-    return step.z - value
-
-
-def _innovation(step: Update, value: Array | None, output: SquareRoot) -> Innovation:
-    """``z − h(x)``, which the filter's own has to agree with."""
-    z, used, model = step.z, step.innovation, step.propagation.model
-    expected = step.expected if step.expected is not None else linear_x(step) if model is None else value
-    if z is None or (expected is None and used is None):
-        raise Doubt
-    right = (
-        used
-        if expected is None
-        else step.outputs.minus(z, expected, z.shape if model is None else model.output_shape or z.shape)
-    )
-    assert right is not None
-    if right.shape != output.sigma.shape or (expected is not None and z.shape != expected.shape):
-        raise Doubt
-    if (
-        used is not None
-        and used.tobytes() != right.tobytes()
-        and not norm((used - right) / output.scale) <= most.SAME_X
-    ):
-        raise Doubt
-    found = innovation_of(right if used is None else used, output)
-    if not found.nis < most.SUSPECT_TURN:
-        raise Doubt
-    return found
 
 
 def _fields(

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._check.filter_step import Estimate, FilterStep, Predict, Shown, Update
-from .._check.tolerances import ASYMMETRY, NEGLIGIBLE_GAP
+from .._check.tolerances import ASYMMETRY, LEFT_BY_HAND, NEGLIGIBLE_GAP, RECOVERED_JACOBIAN
 from .._diagnosis.rounding import coarse_type
 from .._math.arrays import (
     EPS,
@@ -33,11 +33,6 @@ from .._probing.stencil import sigma_offsets, sigma_parts
 from .._records.report import NoiseSource
 from .start import StepStart
 from .step import ModelOptions, Step
-
-# The user has moved x by the model if that misses by less than this share of the way.
-_BY_HAND = 0.01
-# A Jacobian that replays have recovered is good to this many σ.
-_RECOVERED = 1e-4
 
 
 def read_estimate(step: Step, users: Space) -> Estimate:
@@ -194,7 +189,9 @@ def read_propagation(
     # Each point of a replayed model is a whole step of the filter, and the real one is among them.
     shown = step.x_after if step.kind == "predict" else step.expected
     value = shown if step.vectorized and not step.sigma_point and precision(step.P) == EPS else None
-    return Propagation(model, mean, prior, noise, J, H, claim, claimed, None, _RECOVERED, own, value, NEGLIGIBLE_GAP)
+    return Propagation(
+        model, mean, prior, noise, J, H, claim, claimed, None, RECOVERED_JACOBIAN, own, value, NEGLIGIBLE_GAP
+    )
 
 
 def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) -> Model:
@@ -267,4 +264,4 @@ def _starting_point(step: Step, model: Model | None, x: Array, prior: SquareRoot
     except Exception:
         # An x from before the user set it up need not be in the model's domain.
         return x
-    return earlier if square_norm(missed) < _BY_HAND**2 * square_norm(travelled) else x
+    return earlier if square_norm(missed) < LEFT_BY_HAND**2 * square_norm(travelled) else x

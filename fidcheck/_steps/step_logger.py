@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._check.filter_step import Transition
+from .._check.tolerances import SAME_X
 from .._fitting.step_log import (
     MOST_STATES,
     TOO_NONLINEAR,
@@ -25,8 +26,6 @@ from .._records.report import Record
 from .start import StepStart
 from .track import Place, Track
 
-# A change of x between steps by fewer σ than this is rounding.
-_LEAST_EDIT = 1e-3
 _TOO_LARGE = f"the filter had over {MOST_STATES} states then"
 
 
@@ -128,7 +127,7 @@ def edit_of(x: Array, start: StepStart, track: Track) -> Array | None:
     move = start.estimate.minus(x, seen)
     if move.shape != start.root.sigma.shape:
         return None
-    move[np.abs(move) <= _LEAST_EDIT * start.root.sigma] = 0.0
+    move[np.abs(move) <= SAME_X * start.root.sigma] = 0.0
     return move if move.any() else None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._check.check import kalman_gain
 from .._check.filter_step import Estimate
-from .._check.tolerances import ASYMMETRY
+from .._check.tolerances import ASYMMETRY, LEFT_IF_LATE
 from .._math.arrays import Array, norm
 from .._math.square_root import factor
 from .._probing.derivatives import differentiate
@@ -21,8 +21,6 @@ TOO_LATE = (
     "the monitor is told too late: this x and P are what the step has made. "
     "Call monitor.predict and monitor.update before the filter's own lines, with the x and P that go in"
 )
-# P is the step's own result if that misses by less than this share of the change that the step makes.
-_MISS = 0.05
 
 
 def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: ModelOptions, outputs: Space) -> bool:
@@ -39,5 +37,5 @@ def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: Mode
         if step.kind == "update":
             result = earlier_P - kalman_gain(root, J, prior.S).dot(J).dot(prior.S.T)
         scale = np.outer(prior.scale, prior.scale)
-        return norm((result - now.P) / scale) < _MISS * norm((earlier_P - now.P) / scale)
+        return norm((result - now.P) / scale) < LEFT_IF_LATE * norm((earlier_P - now.P) / scale)
     return False

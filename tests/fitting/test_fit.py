@@ -78,7 +78,7 @@ def test_too_little_data_gives_no_number():
 
 
 def test_a_failure_inside_the_fit_stays_there(monkeypatch):
-    monkeypatch.setattr(fitting, "best_world", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(fitting, "best_hypothesis", lambda *arguments: 1 / 0)
     monitor = flown(50, after=lambda monitor: monitor.verdict)
     assert (monitor.verdict, monitor.fit().risk, "ZeroDivisionError" in monitor.summary()) == ("incomplete", None, True)
 

@@ -7,6 +7,7 @@ from navigation import inertial
 from pytest import approx
 
 import fidcheck
+from fidcheck.adapter import Track
 
 
 def robot(every, fault=lambda kf, k: None, steps=200, **options):
@@ -89,10 +90,15 @@ def test_a_sharp_change_of_the_jacobian_is_measured_even_just_after_a_measured_s
 
 
 @pytest.mark.parametrize("run", every.DANGERS.values(), ids=every.DANGERS)
-def test_a_danger_of_a_few_steps_is_still_flagged(run):
-    always, seldom = every.both(run)
-    assert (always[:2], seldom[:2], seldom[3] < 0.7) == (*[("flagged", ("nonlinearity",))] * 2, True)
-    assert seldom[2] == approx(always[2], abs=0.05)
+def test_a_danger_of_a_few_steps_is_still_flagged(run, monkeypatch):
+    generator, changes = Track.generator, []
+    # From one ensemble to the next, the risks differ by 3 points by chance alone.
+    for seed in range(3):
+        monkeypatch.setattr(Track, "generator", lambda track, _, seed=seed: generator(track, seed))
+        always, seldom = every.both(run)
+        assert (always[:2], seldom[:2], seldom[3] < 0.7) == (*[("flagged", ("nonlinearity",))] * 2, True)
+        changes.append(seldom[2] - always[2])
+    assert np.mean(changes) == approx(0, abs=0.05)
 
 
 def test_the_reset_of_an_error_state_is_no_reason_to_measure():

@@ -1,0 +1,45 @@
+"""A calm step is measured in one pass. `check`, which climbs its own ladder of steps, says what should come out."""
+
+import numpy as np
+import pytest
+from models import values
+from pytest import approx
+
+from fidcheck import Monitor, check
+
+B = np.array([[1.0, 0.4, -0.3], [0.2, -0.8, 0.5], [0.6, 0.1, 0.9]])
+SHAPES = {
+    "sine": lambda x: np.sin(B @ x),
+    "triple product": lambda x: np.roll(x, 1) * np.roll(x, 2) * x,
+    "quartic": lambda x: (B @ x) ** 4,
+    "drag": lambda x: x * np.linalg.norm(x),
+    "ripple": lambda x: np.sin(25 * x) / 25,
+}
+NAMES = ["smdm", "esmd", "mcr", "esmdole", "wussadl"]
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 0.03, 0.3])
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_every_step_has_the_measures_of_check(shape, sigma):
+    def fx(x):
+        return 0.9 * x + 0.05 * shape(x) + 0.1
+
+    monitor, x, P = Monitor(on_alert=None), np.array([0.5, -0.4, 0.8]), sigma**2 * (np.eye(3) + 0.3)
+    for _ in range(12):
+        record = monitor.predict(fx, x, P, 0.1 * P)
+        assert values(record, NAMES) == approx(values(check(fx, x, P, 0.1 * P), NAMES), rel=1e-3, abs=1e-6)
+        x = fx(x)
+
+
+def test_a_calm_step_calls_its_model_once_at_each_point_of_the_design():
+    calls, monitor, x = [], Monitor(on_alert=None), np.array([0.5, -0.4, 0.8])
+
+    def fx(x):
+        calls.append(x)
+        return x + 0.05 * SHAPES["sine"](x)
+
+    for _ in range(3):
+        calls.clear()
+        monitor.predict(fx, x, 1e-6 * np.eye(3), F=np.eye(3) + 0.05 * np.cos(B @ x)[:, None] * B)
+    # 2n sigma points, one between each two axes, two far points and the mean.
+    assert (len(calls), monitor.last.status) == (6 + 3 + 2 + 1, "ok")
