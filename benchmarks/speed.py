@@ -367,6 +367,7 @@ ROWS = {
     "The same with a Q that changes at every step": lambda: times_slower(coasting, coast_unevenly),
     "The first, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
     "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
+    "The same, Python and C calls a cycle": lambda: calls_of_a_cycle(Robot, Robot.cycle, fx=drive),
     "Hand-written linear class, times slower": lambda: times_slower(LinearClass, coast),
     "Hand-written EKF class of 3 states, times slower": lambda: times_slower(RobotClass, robot_cycle),
     "Hand-written EKF class with its dearest fault, in sound steps": worst_fault,

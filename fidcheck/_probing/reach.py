@@ -91,7 +91,7 @@ def _contents(item: Any) -> Iterable[Any]:
 
 
 def _attributes(owner: Any, names: set[str]) -> Iterator[Any]:
-    if type(owner).__module__.startswith(_WATCHERS):
+    if str(type(owner).__module__).startswith(_WATCHERS):
         return
     if isinstance(owner, ModuleType):
         yield from () if is_from_a_library(owner) else _named(vars(owner), names)

@@ -202,4 +202,4 @@ def _is_number(item: Any) -> bool:
 
 
 def _is_scipys(item: Any) -> bool:
-    return type(item).__name__ == "Rotation" and type(item).__module__.startswith("scipy")
+    return type(item).__name__ == "Rotation" and str(type(item).__module__).startswith("scipy")

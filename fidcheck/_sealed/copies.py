@@ -158,4 +158,4 @@ def library_object(seal: Sealing, real: Any, name: str) -> Any:
 
 def _is_the_librarys(owner: type, item: Any) -> bool:
     """scipy's objects hold the modules and the compiled routines that they work with."""
-    return owner.__module__.startswith("scipy") and (type(item) is type(np) or type(item).__name__ == "fortran")
+    return str(owner.__module__).startswith("scipy") and (type(item) is type(np) or type(item).__name__ == "fortran")

@@ -11,7 +11,7 @@ B = np.array([[1.0, 0.4, -0.3], [0.2, -0.8, 0.5], [0.6, 0.1, 0.9]])
 SHAPES = {
     "sine": lambda x: np.sin(B @ x),
     "triple product": lambda x: np.roll(x, 1) * np.roll(x, 2) * x,
-    "quartic": lambda x: (B @ x) ** 4,
+    "quartic": lambda x: (B @ x) ** 4 / 30,
     "drag": lambda x: x * np.linalg.norm(x),
     "ripple": lambda x: np.sin(25 * x) / 25,
 }
