@@ -8,6 +8,7 @@ read → probe → check → record
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -95,26 +96,19 @@ class Path:
         return record
 
     def _find(self, step: Step, key: Hashable, start: StepStart, read: FilterStep, track: Track, index: int) -> Found:
-        """In one pass if that leaves no doubt, and else by a diagnosis."""
+        """In one pass if that leaves no doubt. Whatever fails there, the diagnosis finds again, and names."""
         plan, is_usual = self._plan(len(start.estimate.P), step.hessian is not None, step.model is not None)
         generator, one_pass = track.generator(self._ensemble.seed), self._one_pass
         is_plain_step = step.at is step.early is None and not start.faults and is_plain(read)
         decimation = track.decimations.get(key) if self._every > 1 else None
-        # Whatever fails in one pass, the diagnosis finds again, and says what is wrong.
         if is_plain_step and decimation is not None and decimation.may_skip(start) and not step.tentative:
-            try:
+            with suppress(Exception):
                 return decimation.skip(one_pass.skipped(read, start.error, index, decimation))
-            except Exception:
-                pass
-        error = start.error.caught_up(generator)
-        if is_plain_step and is_usual and step.model is None:
+        error, memory = start.error.caught_up(generator), track.memory(key)
+        if is_plain_step and is_usual and (step.model is None or memory.is_calm(error)):
             try:
-                return one_pass.linear(read, plan, error, index, generator)
-            except Exception:
-                pass
-        memory = track.memory(key)
-        if is_plain_step and is_usual and step.model is not None and memory.is_calm(error):
-            try:
+                if step.model is None:
+                    return one_pass.linear(read, plan, error, index, generator)
                 return one_pass.measured(read, plan, error, index, generator, memory, decimation)
             except Exception:
                 memory.doubted()

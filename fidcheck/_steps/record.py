@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,22 +75,23 @@ def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, co
     fields["status"], fields["reason"] = "ok", step.note
     if found.trouble is not NO_TROUBLE or start.faults or surprise or (carried and carried.causes and found.fields):
         fields |= _judged(step, start, found, surprise, innovation, carried, track.writer)
-    record = new_record(
-        fields,
-        index=index,
-        kind=step.kind,
-        time=context.time,
-        limits=context.shown_limits,
-        track=track.label,
-        origin=track.origin,
-        sigma_point=bool(step.sigma_point),
-        carried=carried,
-        restart=start.restart,
-        disagreeing=track.disagreeing,
-    )
+    record = new_record(fields | _which_step(step, context), carried=carried, restart=start.restart)
     if context.logger.note(track, record, record.status == "flagged" and _has_slipped(start, found, record)):
         _keep_for_the_fit(read, start._replace(merged=True) if step.tentative else start, result, record, context)
     return record
+
+
+def _which_step(step: Step, context: Context) -> dict[str, Any]:
+    return {
+        "index": context.index,
+        "kind": step.kind,
+        "time": context.time,
+        "limits": context.shown_limits,
+        "track": context.track.label,
+        "origin": context.track.origin,
+        "sigma_point": bool(step.sigma_point),
+        "disagreeing": context.track.disagreeing,
+    }
 
 
 def _carry_on(step: FilterStep, start: StepStart, found: Found, context: Context) -> Carried | None:
@@ -224,19 +225,8 @@ def failed_record(step: Step, context: Context, error: Exception, state: Space, 
         expected = isinstance(error, Uncheckable | ValueError | OverflowError)
         fields = unchecked(error if expected else Uncheckable(f"the check failed with {describe(error)}"))
         track.lose(f"step {index} could not be checked")
-    record = Record(
-        **fields,
-        index=index,
-        kind=step.kind,
-        time=context.time,
-        limits=context.shown_limits,
-        track=track.label,
-        origin=track.origin,
-        sigma_point=bool(step.sigma_point),
-        location=calling_line(),
-        sensor=None if step.sensor is None else str(step.sensor),
-        disagreeing=track.disagreeing,
-    )
+    sensor = None if step.sensor is None else str(step.sensor)
+    record = Record(**fields, **_which_step(step, context), location=calling_line(), sensor=sensor)
     context.logger.note(track, record, record.flagged)
     return record
 
