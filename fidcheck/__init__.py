@@ -1,11 +1,12 @@
 """Tells you when a Kalman filter's, or a LinCov analysis's, covariance can no longer be trusted."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 from . import _released, tensors
 from ._flows.propagator import Propagator
 from ._lincov.check import check
 from ._lincov.events import Burn, Targeting, Tracking
+from ._lincov.nonlinear_noise import nonlinear_noise
 from ._lincov.study import study
 from ._lincov.sweep import sweep
 from ._measures.ensemble import Ensemble
@@ -18,6 +19,7 @@ from ._output.log_reader import load
 from ._records.episodes import Alert
 from ._records.fit import Finding, Fit
 from ._records.history import History
+from ._records.remedy import Remedy
 from ._records.report import Carried, Record, Report
 from ._records.study import Study
 from ._watching.everything import watch_all
@@ -41,6 +43,7 @@ __all__ = [
     "PredictFunction",
     "Propagator",
     "Record",
+    "Remedy",
     "Report",
     "SecondOrder",
     "Study",
@@ -49,6 +52,7 @@ __all__ = [
     "Unscented",
     "check",
     "load",
+    "nonlinear_noise",
     "study",
     "sweep",
     "tensors",

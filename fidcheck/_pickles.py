@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 
 
 class Portable:

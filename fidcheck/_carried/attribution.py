@@ -12,7 +12,8 @@ from .._math.lapack import eigenvalues
 from .._measures.moments import Moments
 from .._records.report import Kind
 
-_NAMED_STEPS = 4
+# The stretch that is named begins where this share of the damage had been done. It is marked at each such growth.
+_ONSET, _GROWTH = 0.1, 1.1
 # A fault's share is dropped once it has faded to this whitened size.
 _GONE = 1e-7
 # A cause is named if it has this part of the largest one's share.
@@ -51,10 +52,11 @@ class Attribution(NamedTuple):
 
     faults: Mapping[str, Share] = {}
     excess: float = 0.0
-    # The steps that raised the excess most, and how much of each rise remains.
-    rises: tuple[tuple[float, int], ...] = ()
-    # The curvature, in σ, that predicts and that updates have added, faded likewise.
-    curvatures: tuple[float, float] = (0.0, 0.0)
+    # The σ that predicts and that updates have added, faded as the error has.
+    added: tuple[float, float] = (0.0, 0.0)
+    # Their sum at the last mark. And each mark's step, with the share of that sum which had been added by then.
+    marked: float = 0.0
+    marks: tuple[tuple[int, float], ...] = ()
     # Set while what passes for curvature is an angle that the filter does not wrap: the words for that.
     wrap: str | None = None
 
@@ -75,22 +77,24 @@ class Attribution(NamedTuple):
         """Whether a fault of this size is clearly worse than the one that has been put into words."""
         return cause not in self.faults or size > 1.5 * self.faults[cause].worst
 
-    def after_step(self, excess: float, index: int, kind: Kind, curvature: float) -> Attribution:
-        rises, remains = self.rises, min(excess / self.excess, 1.0) if self.excess else 1.0
-        if excess > self.excess:
-            rises = tuple(sorted([*rises, (excess - self.excess, index)], reverse=True)[:_NAMED_STEPS])
-        elif remains < 1:
-            rises = tuple([(rise * remains, step) for rise, step in rises])
-        predicts, updates = self.curvatures[0] * remains**0.5, self.curvatures[1] * remains**0.5
-        curvatures = (predicts + curvature, updates) if kind == "predict" else (predicts, updates + curvature)
-        return Attribution(self.faults, excess, rises, curvatures, self.wrap if excess > 0.1 else None)
+    def after_step(self, excess: float, index: int, kind: Kind, curvature: float | None) -> Attribution:
+        """What a step adds is its ``curvature``, or the rise of the error where that is unknown or not the cause."""
+        size, before = max(excess, 0.0) ** 0.5, max(self.excess, 0.0) ** 0.5
+        remains = min(size / before, 1.0) if before else 1.0
+        new = max(size - before, 0.0) if curvature is None or self.faults else curvature
+        predicts, updates, marked = self.added[0] * remains, self.added[1] * remains, self.marked * remains
+        added, marks = (predicts + new, updates) if kind == "predict" else (predicts, updates + new), self.marks
+        if (total := predicts + updates + new) > _GROWTH * marked:
+            earlier = [(step, share * marked / total) for step, share in marks]
+            marks, marked = (*[mark for mark in earlier if mark[1] > _ONSET], (index, 1.0)), total
+        return Attribution(self.faults, excess, added, marked, marks, self.wrap if excess > 0.1 else None)
 
     def steps(self) -> tuple[int, ...]:
-        largest = max(self.rises, default=(0.0, 0))[0]
-        return tuple(sorted(step for rise, step in self.rises if rise >= largest / 10))
+        """The first and the last of those that did the damage."""
+        return tuple(sorted({step for step, _ in self.marks[:1] + self.marks[-1:]}))
 
     def kind(self) -> Kind:
-        return "predict" if self.curvatures[0] > self.curvatures[1] else "update"
+        return "predict" if self.added[0] > self.added[1] else "update"
 
     def causes(self, moments: Moments) -> dict[str, str | None]:
         """Each with its reason, the largest first."""

@@ -35,6 +35,8 @@ class CarriedError(NamedTuple):
     attribution: Attribution = Attribution()
     # The covariance of what the model's rounding has put into the error.
     rounding: Array | None = None
+    # The filter's P holds more noise than the truth has, on purpose.
+    padded: bool = False
     # The product of the sound linear steps that the rest has yet to go through.
     waiting: Array | None = None
 
@@ -56,7 +58,7 @@ class CarriedError(NamedTuple):
 
     def having_missed(self, far: float) -> CarriedError:
         """``far`` is what a step's far points have found beyond its expansion, in σ. Members would carry that."""
-        return CarriedError(*self[:4], self.missed + _FAR_SHARE * far, *self[5:]) if self.members is None else self
+        return self._replace(missed=self.missed + _FAR_SHARE * far) if self.members is None else self
 
     def needs_members(self, far: float, quadratic: float) -> bool:
         """``quadratic`` is the rms of what the step's Hessian adds."""
@@ -96,7 +98,7 @@ class CarriedError(NamedTuple):
     ) -> CarriedError:
         """As `advanced`, for a step that leaves a P of this ``root``."""
         error = self.advanced(transition, generator, probed)
-        return error if error.members is None else CarriedError(error.recursion, error.members.capped(root), *error[2:])
+        return error if error.members is None else error._replace(members=error.members.capped(root))
 
     def advanced(
         self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None = None
@@ -113,4 +115,5 @@ class CarriedError(NamedTuple):
             self.missed,
             self.attribution.moved(G),
             None if self.rounding is None else G.dot(self.rounding).dot(G.T),
+            self.padded or transition.padded,
         )

@@ -41,7 +41,7 @@ def forecast(
     stretch: Stretch,
     limits: dict[str, float],
 ) -> tuple[CarriedError, Carried]:
-    """``curvature`` is the step's. Raises ``OverflowError`` if the error is beyond all bounds."""
+    """``curvature`` is the step's, and ``limits`` the carried check's. It may raise ``OverflowError``."""
     rank, (since, restarts) = root.rank, stretch
     if error.recursion.ideal and error.members is None:
         return error, ideal_forecast(rank, stretch)
@@ -139,7 +139,7 @@ def _without_false_alarms(
     limits: dict[str, float],
 ) -> tuple[str, ...]:
     """``least_risk`` is one standard error under the sampled one."""
-    over = tuple(name for name in over if name in carried_measures(step.sigma_point))
+    over = tuple(name for name in over if name in carried_measures(step.sigma_point, error.padded))
     if "mcr" in over and _is_only_pessimistic(error, moments, limits["mcr"]):
         over = tuple(name for name in over if name != "mcr")
     # Over a run, chance alone would often take a sampled risk of 4% past a limit of 5%.

@@ -56,7 +56,7 @@ class Members(NamedTuple):
 
     def advanced(self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None) -> Members:
         """The remainders of the ``probed`` members are errors of the new state, whitened."""
-        G, N, _, H, shift = transition
+        G, N, _, H, shift, _ = transition
         L, D = G.dot(self.L), G.dot(self.D)
         if N.size:
             L += N.dot(generator.standard_normal((N.shape[1], L.shape[1])))

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import identity
+from .._math.noise import Noise
 from .._math.square_root import SquareRoot, covariance_gap
 from .._measures import formulas
 from .._measures.ensemble import remainder_moments
@@ -23,6 +24,7 @@ from .._measures.second_order import quadratic_output
 from .._measures.unscented import Unscented, unscented_output
 from .._probing.curvature import Remainder
 from .._probing.stencil import left_over
+from .filter_step import Transition
 from .probe import Probed
 
 # For the far points' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
@@ -48,6 +50,14 @@ class Covariances(NamedTuple):
     def to_state(self, B: Array) -> Array:
         """Errors of the model's output, (m, N), as whitened errors of the new state."""
         return self.root.whiten(B if self.K is None else -self.K.dot(B))
+
+    def transition(
+        self, noise: Noise, consistent: bool, H: Array | None = None, shift: Array | None = None
+    ) -> Transition:
+        """Of the true error, which has only the real part of a ``noise`` that is padded."""
+        if noise.real is None:
+            return Transition(self.G, self.N, consistent, H, shift)
+        return Transition(self.G, self.to_state(noise.real.root(len(self.output.S)).S), False, H, shift, True)
 
 
 class Checked(NamedTuple):

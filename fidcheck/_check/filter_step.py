@@ -110,6 +110,8 @@ class Transition(NamedTuple):
     consistent: bool
     H: Array | None = None  # flattened to (m, r²)
     shift: Array | None = None
+    # N is the real noise, and the filter has used more.
+    padded: bool = False
 
 
 def linear(G: Array, N: Array | None = None) -> Transition:

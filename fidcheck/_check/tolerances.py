@@ -19,6 +19,8 @@ CERTAIN_GAP = 0.01
 CURVATURE_MARGIN = 10.0
 # A reset turns P a little: by less than this in any correlation, and with this little change of volume for its size.
 RESET_TURN, RESET_VOLUME = 0.5, 0.2
+# In a thin P, the same turn changes the correlations by any amount. It is then known by keeping the volume to this.
+SAME_VOLUME = 0.02
 # A variance that is made this many times larger is given up, and not inflated.
 GIVEN_UP = 100.0
 
@@ -67,6 +69,8 @@ FOLLOWED_ROUNDING, SPOILING_ROUNDING = 1e-8, 0.1
 LEFT_BY_A_SLIP, CLOSER_SLIP, LEFT_BY_ROUNDING = 0.02, 10.0, 1e-4
 # The user has moved x through the model by hand.
 LEFT_BY_HAND = 0.01
+# The Jacobian was taken at first estimates.
+LEFT_AT_FIRST_ESTIMATES = 0.02
 # The Jacobian is right across a part of unit length.
 LEFT_ACROSS = 0.03
 # The monitor was told the step's own result.

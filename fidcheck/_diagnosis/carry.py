@@ -8,7 +8,7 @@ import numpy as np
 
 from .._carried.attribution import Attribution, Share
 from .._carried.error import CarriedError
-from .._check.filter_step import Fault, FilterStep, Predict, Transition
+from .._check.filter_step import Fault, FilterStep, Predict
 from .._check.tolerances import FOLLOWED_ROUNDING, SPOILING_ROUNDING
 from .._math.arrays import EPS, Array, norm, trace
 from .._measures.diagnosis import describe_jacobian, describe_offset, describe_wrap
@@ -28,7 +28,7 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
         probed = probed._replace(remainders=outcome.to_state(probed.remainders))
     error, transition, probed = probes.error.repeated(
         probes.stands_for,
-        Transition(outcome.G, outcome.N, consistent, outcome.H, shift),
+        outcome.covariances(expansion.root).transition(step.propagation.noise, consistent, outcome.H, shift),
         probed,
         probes.far,
         step.sigma_point and audit.for_shift is None,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._check.filter_step import Fault
-from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_VOLUME
+from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_VOLUME, SAME_VOLUME
 from .._math.arrays import Array, norm
 from .._math.lapack import eigenvalues
 from .slips import Arithmetic, KnownSlip, name_slip
@@ -66,17 +66,18 @@ def compare(
     no_variance_is_less = excess.diagonal().min() >= -rounding.diagonal().max()
     if no_variance_is_less and most - 1 <= NEGLIGIBLE_GAP + allowance + 1e-3 * size:
         return Comparison(Departure.LARGER, most, least, slip)
-    if after_update and slip is None and _is_slightly_turned(excess, right, spectrum):
+    if after_update and slip is None and _is_turned(excess, right, spectrum):
         return Comparison(Departure.RESET)
     return Comparison(Departure.SMALLER, most, least, slip)
 
 
-def _is_slightly_turned(excess: Array, right: Array, spectrum: Array) -> bool:
+def _is_turned(excess: Array, right: Array, spectrum: Array) -> bool:
     """A turn changes the shape of an ellipsoid far more than its volume."""
-    sigma = np.sqrt(right.diagonal())
-    if spectrum[0] <= 0 or not (np.abs(excess) <= RESET_TURN * np.outer(sigma, sigma)).all():
+    if spectrum[0] <= 0:
         return False
-    return abs(float(np.log(spectrum).sum())) < RESET_VOLUME * norm(np.log(spectrum))
+    sigma = np.sqrt(right.diagonal())
+    is_slight = (np.abs(excess) <= RESET_TURN * np.outer(sigma, sigma)).all()
+    return abs(float(np.log(spectrum).sum())) < (RESET_VOLUME if is_slight else SAME_VOLUME) * norm(np.log(spectrum))
 
 
 def worth_comparing(gap: Array | None, tolerance: float = 0.0) -> bool:

@@ -20,11 +20,11 @@ from .._probing.space import nearest_turn
 from .._records.fields import measure_fields
 from .._records.plot_data import plot_data_for
 from .._records.report import NoiseSource
-from . import iterated
+from . import first_estimates, iterated
 from .audit import Audit, audit
 from .carry import carry
 from .correction import is_folded_in
-from .found import Found, Result, Trouble, change_in_a_predict, end_of, in_users_units
+from .found import Expanded, Found, Result, Trouble, change_in_a_predict, end_of, in_users_units, spread_of
 from .outcome import find_outcome
 from .probes import Probes
 from .unit_length import with_the_filters_slope
@@ -42,6 +42,8 @@ class Case(NamedTuple):
     # As the filter has given them: the last iterate of an iterated update, and the noise.
     at: Any
     noise: Any
+    # Each state as it was before the updates since a predict last moved it.
+    first_estimates: Array
 
 
 class _Examined(NamedTuple):
@@ -53,10 +55,12 @@ class _Examined(NamedTuple):
     audit: Audit | None = None
     error: CarriedError | None = None
     remark: str | None = None
+    iterated: bool = False
 
 
 def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
-    step, probes, measured, offset, audited, new_error, remark = _examine(step, error, case)
+    examined = _examine(step, error, case)
+    step, probes, measured, offset, audited, new_error, remark, _ = examined
     expansion = probes.expansion
     fields = {
         **measure_fields(measured),
@@ -74,9 +78,21 @@ def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
         unbounded_by=_why_unbounded(expansion, audited),
         is_unbounded=audited.outcome.in_null_space,
     )
-    return Found(
-        fields, _result(step, expansion, audited, new_error, case.index), len(expansion.J), probes.curvature, trouble
-    )
+    result = _result(step, expansion, audited, new_error, case.index)
+    return Found(fields, result, len(expansion.J), probes.curvature, trouble, _expanded(examined))
+
+
+def _expanded(examined: _Examined) -> Expanded | None:
+    """A model that takes its noise as an input has none."""
+    if (whole := examined.probes.whole) is None or examined.step.propagation.prior is not examined.step.prior:
+        return None
+    prior, found, far, H = whole.propagation.prior, whole.derivatives, examined.probes.far, whole.H
+    if far and found.H is not None and found.curvature is not None:
+        # Through the sigma points, as in one pass, it shows a kink that no derivative at the mean does.
+        H = found.H.copy()
+        H[:, :: prior.rank + 1] = found.curvature
+    at_first = examined.remark == first_estimates.REMARK
+    return Expanded(prior, whole.J, H, found.slope, far, spread_of(examined.step), examined.iterated, at_first)
 
 
 def _examine(step: FilterStep, error: CarriedError, case: Case) -> _Examined:
@@ -85,6 +101,9 @@ def _examine(step: FilterStep, error: CarriedError, case: Case) -> _Examined:
     probes = case.probe(step, error, False)
     if isinstance(step, Update) and (at := iterated.found_iterate(step, probes.expansion)) is not None:
         return _examine_iterated(step, at, error, case)
+    if first_estimates.explain_the_jacobian(step, probes.expansion, case.first_estimates):
+        probes = probes._replace(expansion=first_estimates.as_the_filter_has_it(probes.expansion))
+        return _measure_audit_and_carry(step, probes, case)._replace(remark=first_estimates.REMARK)
     if (mended := with_the_filters_slope(step, probes.expansion)) is not None:
         return _measure_audit_and_carry(mended[0], case.probe(mended[0], error, True), case)._replace(remark=mended[1])
     return _measure_audit_and_carry(step, probes, case)
@@ -113,7 +132,7 @@ def _examine_iterated(whole: Update, at: Array, error: CarriedError, case: Case)
     )
     outcome = iterated.remainder_outcome(first.audit.outcome, probes.expansion)
     error = carry(about, probes, Audit(outcome), case.generator)
-    return _Examined(whole, probes, measured, None, first.audit._replace(outcome=outcome), error)
+    return _Examined(whole, probes, measured, None, first.audit._replace(outcome=outcome), error, iterated=True)
 
 
 def _result(step: FilterStep, expansion: Expansion, audited: Audit, error: CarriedError, index: int) -> Result:

@@ -12,6 +12,7 @@ from .._check.innovations import Innovation
 from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 from .._measures.diagnosis import Diagnosis
+from .._probing.stencil import SPREAD
 from .continuity import StepEnd
 from .correction import Correction
 from .slips import Arithmetic
@@ -54,6 +55,31 @@ class Result(NamedTuple):
     gap: float = 0.0
 
 
+class Expanded(NamedTuple):
+    """A step's model to second order, along the columns of the ``prior``. The remedies and the bound need it."""
+
+    prior: SquareRoot
+    # The model's own Jacobian, its Hessian unless it is straight, and its slope through the sigma points.
+    J: Array
+    H: Array | None
+    slope: Array | None
+    # What the far points have found beyond it, in σ of the new state.
+    far: float
+    # The spread of the filter's own sigma points, if it has any.
+    spread: float | None
+    # It is about the last iterate of an iterated update.
+    iterated: bool = False
+    # The filter has taken its Jacobian at first estimates.
+    first_estimates: bool = False
+    # On a manifold: the `Space.curvature`.
+    manifold: Array | None = None
+
+
+def spread_of(step: FilterStep) -> float | None:
+    own = step.propagation.filter_points
+    return None if not step.sigma_point else SPREAD if own is None else own.spread
+
+
 class Found(NamedTuple):
     # The record's measures, with what belongs to them. It is empty for a step that `every` has skipped.
     fields: dict[str, Any]
@@ -63,6 +89,7 @@ class Found(NamedTuple):
     outputs: int
     curvature: float = 0.0
     trouble: Trouble = NO_TROUBLE
+    expanded: Expanded | None = None
 
 
 def end_of(

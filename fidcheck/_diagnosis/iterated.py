@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._carried.quadratic import congruent
-from .._check.filter_step import Shown, Update
+from .._check.filter_step import FilterStep, Shown, Update
 from .._check.tolerances import LEFT_IF_ITERATED
 from .._math.arrays import Array, as_vector, norm
 from .._math.lapack import identity
@@ -36,7 +36,7 @@ def found_iterate(step: Update, expansion: Expansion) -> Array | None:
     if shown or x is None or claimed is None or expansion.mismatch is None:
         return None
     try:
-        mismatch = expansion.root.whiten(_slope_at(step, x) - claimed)
+        mismatch = expansion.root.whiten(slope_at(step, x) - claimed)
     except Uncheckable:
         return None
     return x if norm(mismatch) < LEFT_IF_ITERATED * norm(expansion.mismatch) else None
@@ -46,7 +46,7 @@ def linear_part(step: Update, at: Array) -> Update:
     """The update with ``h(at) + H (x − at)`` for its model."""
     model, x, prior, noise = step.propagation[:4]
     assert model is not None
-    claim = step.propagation.claim or Claim("H", prior.weights(_slope_at(step, at).T).T)
+    claim = step.propagation.claim or Claim("H", prior.weights(slope_at(step, at).T).T)
     linear = step._replace(propagation=Propagation(None, x, prior, noise, claim.matrix.dot(prior.S), claim=claim))
     if step.z is None or step.expected is not None:
         return linear
@@ -78,6 +78,7 @@ def remainder_outcome(linear: Outcome, expansion: Expansion) -> Outcome:
     )
 
 
-def _slope_at(step: Update, point: Array) -> Array:
+def slope_at(step: FilterStep, point: Array) -> Array:
+    """The model's Jacobian there, along the root of the step's P."""
     model, _, prior, noise = step.propagation[:4]
     return differentiate(Propagation(model, point, prior, noise), 1, None, StepSize()).J

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,12 @@ from .._check.check import EVEN_GAIN, estimated
 from .._check.filter_step import FilterStep
 from .._check.tolerances import MOST_ESMDOLE, MOST_SLOPE_ERROR
 from .._math.arrays import square_norm
-from .._measures.methods import Plan
+from .._measures.methods import Plan, takes_hessians_in_turn
 from .._measures.monte_carlo import Chunk
 from .._measures.second_order import SecondOrder
 from .._probing.curvature import Remainder, quadratic_remainder
 from .._probing.derivatives import differentiate, with_sigma_points
+from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion, expand
 from .._probing.step_size import StepSize
 from .remainders import ModelMemory, Remainders, at_all_members, estimates, find_remainders, size_in_new_sigmas
@@ -41,6 +43,8 @@ class Probes(NamedTuple):
     # What the far points have found beyond the expansion, in σ, and the number of steps that this one stands for.
     far: float = 0.0
     stands_for: float = 1.0
+    # The expansion to second order, if there is one. It is the model's own, whatever the filter's Jacobian.
+    whole: Expansion | None = None
 
 
 def probe_closely(
@@ -67,7 +71,12 @@ def probe_closely(
         expansion, remainder = measure_as_needed(found, plan, memory.step_size)
         members = None if members is None else members.about(expansion, found.expansion)
     curvature = math.hypot(quadratic, found.size_at_members or found.far_size / EVEN_GAIN)
-    return Probes(expansion, error, members, curvature, found.wraps, remainder, far=found.far_size)
+    whole = None if expansion.derivatives.H is None else expansion
+    if takes_hessians_in_turn(plan) and memory.wants_hessian(curvature) and whole is None:
+        # No measure depends on it.
+        with suppress(Uncheckable):
+            whole = _in_full(expansion, plan, StepSize())[0]
+    return Probes(expansion, error, members, curvature, found.wraps, remainder, far=found.far_size, whole=whole)
 
 
 def _size_of_quadratic_term(step: FilterStep, expansion: Expansion) -> float:

@@ -29,6 +29,8 @@ from .._probing.step_size import StepSize
 
 # The most diagnoses in a row before one pass is tried again.
 _LONGEST_WAIT = 32
+# An `Ensemble` takes a whole Hessian once a model has bent the error by so many σ, and then after each so many more.
+_FIRST_HESSIAN, _NEXT_HESSIAN = 0.05, 0.5
 # A slope that the far points doubt is tried again at this share of their distance.
 _NEAR = 1e-3
 
@@ -67,13 +69,22 @@ class ModelMemory:
     # The diagnoses that are due before one pass is tried, as a model's first step has one, and the next such wait.
     _wait: int = 1
     _back_off: int = 1
+    #: The curvature, in σ, that may yet pass before a method without Hessians takes one for the remedies.
+    until_hessian: float = _FIRST_HESSIAN
 
     def is_calm(self, error: CarriedError) -> bool:
         """Whether one pass is worth trying. Only a diagnosis follows a model's rounding."""
-        return not (self._wait or self.jacobian_was_wrong or error.rounding is not None)
+        return not (self._wait or self.jacobian_was_wrong or error.rounding is not None or self.until_hessian < 0)
 
-    def passed(self) -> None:
+    def passed(self, curvature: float) -> None:
         self._back_off = max(self._back_off - 1, 1)
+        self.until_hessian -= curvature
+
+    def wants_hessian(self, curvature: float) -> bool:
+        """At a step with this ``curvature``."""
+        is_due = self.until_hessian < curvature
+        self.until_hessian = _NEXT_HESSIAN if is_due else self.until_hessian - curvature
+        return is_due
 
     def doubted(self) -> None:
         self._wait, self._back_off = self._back_off, min(2 * self._back_off, _LONGEST_WAIT)

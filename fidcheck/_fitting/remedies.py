@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.lapack import positive_root
+from .._math.gaussians import scaled_root
 from .._records.fit import Finding
 from .checks import Checks
 from .error_model import ErrorModel
@@ -132,8 +132,6 @@ def _doubts(at: Score) -> list[Hypothesis]:
     moving = [place.start for term, place in at.hypothesis.items() if term.moves and place.start in at.free]
     if not moving:
         return []
-    covariance = at.covariance()[np.ix_(moving, moving)]
-    sigma = np.sqrt(covariance.diagonal())
     axes = np.zeros((len(moving), len(at.hypothesis.values)))
-    axes[:, moving] = (sigma[:, None] * positive_root(covariance / sigma / sigma[:, None])).T
+    axes[:, moving] = scaled_root(at.covariance()[np.ix_(moving, moving)]).T
     return [Hypothesis(at.hypothesis.terms, at.hypothesis.values + axis) for axis in axes]

@@ -1,16 +1,19 @@
-"""The step log: what a monitor keeps of each step for the fit, in a bounded number of bytes."""
+"""The step log: what a monitor keeps of each step for the fit and the remedies, in a bounded number of bytes."""
 
 from __future__ import annotations
 
+import heapq
 import threading
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from .._diagnosis.found import Expanded
 from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 
-MOST_BYTES = 64_000_000
+MOST_BYTES, MOST_BYTES_OF_EXPANSIONS = 64_000_000, 32_000_000
 # The error-state filter's work grows as the cube of the states, for each of about as many candidates.
 MOST_STATES = 64
 # The step log is dropped a page at a time.
@@ -20,7 +23,7 @@ _OVERHEAD = 1400
 # A page's doubt is its mean NIS per component, with each held to this, so that one outlier does not decide.
 _MOST_DOUBT = 25.0
 _MOST_RECORDINGS = 10_000
-TOO_NONLINEAR = "the carried check was flagged there"
+TOO_NONLINEAR = "the covariance did not hold there"
 
 
 class Start(NamedTuple):
@@ -29,6 +32,18 @@ class Start(NamedTuple):
     x: Array | None
     root: SquareRoot
     late: bool
+
+
+class Linearisation(NamedTuple):
+    """How a step has fared."""
+
+    # The key of its model, if it has one, and the σ that linearisation has left out.
+    model: Hashable = None
+    curvature: float = 0.0
+    # The carried risk, where that is flagged and over its limit. The error is then not what the fit assumes.
+    risk: float | None = None
+    # The root of the filter's own noise, where that is padded.
+    padded: Array | None = None
 
 
 class LoggedPredict(NamedTuple):
@@ -41,6 +56,7 @@ class LoggedPredict(NamedTuple):
     root: SquareRoot
     time: float | None
     step: int
+    linearisation: Linearisation = Linearisation()
 
 
 class LoggedUpdate(NamedTuple):
@@ -57,6 +73,9 @@ class LoggedUpdate(NamedTuple):
     root: SquareRoot
     time: float | None
     step: int
+    linearisation: Linearisation = Linearisation()
+    # Whether the monitor was given its z. If not, that and the innovation are zeros.
+    has_z: bool = True
 
 
 class Edit(NamedTuple):
@@ -74,6 +93,8 @@ class Remap(NamedTuple):
     N: Array
     x: Array | None
     root: SquareRoot
+    # It is the reset of an error state, which turns P with the last correction.
+    is_reset: bool = False
 
 
 class Reference(NamedTuple):
@@ -115,8 +136,33 @@ class _Page:
     size: int = 0
 
     def doubt(self) -> float:
-        updates = [entry for *_, entry in self.rows if isinstance(entry, LoggedUpdate)]
+        if any(is_flagged(entry) for *_, entry in self.rows):
+            return _MOST_DOUBT
+        updates = [entry for *_, entry in self.rows if isinstance(entry, LoggedUpdate) and entry.has_z]
         return sum(min(each.nis / len(each.z), _MOST_DOUBT) for each in updates) / max(len(updates), 1)
+
+
+class Expansions:
+    """The steps' expansions, by their numbers. Once it is full, it drops those of the straightest steps."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, Expanded] = {}
+        self._by_curvature: list[tuple[float, int, int]] = []
+        self._size = 0
+        self._lock = threading.Lock()
+
+    def add(self, step: int, expanded: Expanded, curvature: float) -> None:
+        size = _OVERHEAD + 8 * (6 * expanded.J.size + (0 if expanded.H is None else expanded.H.size))
+        with self._lock:
+            self._kept[step], self._size = expanded, self._size + size
+            heapq.heappush(self._by_curvature, (curvature, step, size))
+            while self._size > MOST_BYTES_OF_EXPANSIONS:
+                _, straightest, freed = heapq.heappop(self._by_curvature)
+                self._kept.pop(straightest, None)
+                self._size -= freed
+
+    def get(self, step: int) -> Expanded | None:
+        return self._kept.get(step)
 
 
 class StepLog:
@@ -124,6 +170,7 @@ class StepLog:
 
     def __init__(self, most_bytes: int = MOST_BYTES) -> None:
         self.recordings: dict[str | None, Recording] = {}
+        self.expansions = Expansions()
         self.has_dropped = self.has_split = False
         #: By its step, the sensor of each update that was taken for another's at first.
         self.renamed: dict[int, str] = {}
@@ -192,6 +239,11 @@ class StepLog:
             self.has_dropped = True
             del self._older[min(range(len(self._older)), key=lambda k: self._older[k][0])]
         self._latest.append(_Page())
+
+
+def is_flagged(entry: Entry) -> bool:
+    """Whether it is a step at which the carried risk was over its limit."""
+    return isinstance(entry, LoggedPredict | LoggedUpdate) and entry.linearisation.risk is not None
 
 
 def _line_to(last: int | None, known: dict[int, tuple[int | None, Entry]]) -> Stretch:

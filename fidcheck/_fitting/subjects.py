@@ -4,13 +4,23 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from .._records.text import counted
 from .error_model import bytes_of_a_cycle
 from .preparation import choose_marks
-from .step_log import TOO_NONLINEAR, LoggedUpdate, Recording, Reference, Start, StepLog, Stretch
+from .step_log import (
+    TOO_NONLINEAR,
+    LoggedPredict,
+    LoggedUpdate,
+    Recording,
+    Reference,
+    Start,
+    StepLog,
+    Stretch,
+    is_flagged,
+)
 
 # A track with fewer updates is short. This many tracks from one line are many.
 _SHORT, MANY = 100, 5
@@ -47,7 +57,7 @@ def subject(
     step_log: StepLog, labels: tuple[str | None, ...], name: str | None, stretches: dict[str | None, list[Stretch]]
 ) -> Subject:
     recordings = [step_log.recordings.get(label) or Recording(None, ()) for label in labels]
-    logged = [stretch for label in labels for stretch in stretches.get(label, ())]
+    logged = [stretch for label in labels for whole in stretches.get(label, ()) for stretch in _to_fit(whole)]
     stride = math.ceil(len(labels) / _MOST_TRACKS)
     distinct = _without_reruns(logged)[::stride]
     kept = _within_memory(distinct)
@@ -68,6 +78,23 @@ def subject(
         refusal = "nonlinearity explains the innovations: the carried check is flagged for most of the run"
     origin, names = recordings[0].origin, recordings[0].names
     return Subject(name, labels, origin, names, kept, used, tuple(notes), refusal or _too_little(kept, left_out))
+
+
+def _to_fit(stretch: Stretch) -> Iterator[Stretch]:
+    """Its parts between the steps that the fit cannot use: those that were flagged, and updates without a z."""
+    parts: list[Stretch] = [stretch[:1]]
+    for entry in stretch[1:]:
+        if is_flagged(entry) or (isinstance(entry, LoggedUpdate) and not entry.has_z):
+            parts.append([Start(entry.x, entry.root, True)])
+        elif len(parts[-1]) > 1 or not isinstance(entry, Reference):
+            parts[-1].append(entry)
+    for start, *rest in parts:
+        assert isinstance(start, Start)
+        first = next((k for k, entry in enumerate(rest) if isinstance(entry, LoggedUpdate | Reference)), None)
+        if first is not None:
+            # Predicts tell nothing until a measurement follows, so of the first ones only the latest is kept.
+            k = max((k for k in range(first) if isinstance(rest[k], LoggedPredict)), default=0)
+            yield [Start(rest[k - 1].x, rest[k - 1].root, start.late) if k else start, *rest[k:]]
 
 
 def _noun(label: str | None) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from .._math.arrays import Array, as_floats, as_shape, as_vector, from_variances, precision, require_finite, side_of
 from .._math.lapack import eigenvalues
-from .._math.noise import Noise
 from .._math.square_root import CovarianceError, SquareRoot, factor
 from .._measures.diagnosis import diagnose
 from .._measures.ensemble import Ensemble
@@ -20,27 +18,22 @@ from .._measures.methods import Method, Plan, true_moments
 from .._measures.moments import Moments
 from .._measures.settings import Settings, read_quaternions, read_settings, read_space
 from .._measures.states import Labels
-from .._probing.conventions import UNIT, Convention, Conventions, Misfit, candidates
 from .._probing.curvature import quadratic_remainder
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
+from .._probing.exact import Derivative, evaluated
 from .._probing.expansion import Expansion, expand
 from .._probing.isolation import isolated
 from .._probing.model import Model, require_sound_at_mean
-from .._probing.propagation import Claim, Propagation
-from .._probing.rotations import Layout
-from .._probing.space import Plus, Residual, Space
+from .._probing.space import Plus, Residual
 from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
 from .._records.plot_data import PlotData, plot_data_for
 from .._records.report import Frozen, Report
 from .._records.severity import own_nearness
-from .._steps.rotations import jacobian_and_misfit
+from .given import given_model, given_propagation, in_each_convention
 from .headroom import Headroom
 
-# A Jacobian that is given to check is only worth a remark once it is off by this many σ.
-_JACOBIAN_TOLERANCE = 1e-3
 # Four printed digits can take the least eigenvalue of a correlation matrix this far below zero.
 _PRINTED = 1e-3
 
@@ -87,12 +80,12 @@ def check(
         raise ValueError("g may be None only with SecondOrder, and with both jacobian and hessian")
     if g is None and "wussadl" in plan.measures:
         plan = plan._replace(measures=tuple(name for name in plan.measures if name != "wussadl"))
-    model = None if g is None else _model(g, x, prior, vectorized, space)
+    model = None if g is None else given_model(g, x, prior, vectorized, space)
     x = x if model is None else x.reshape(model.shape)
     given = evaluated(jacobian, x), evaluated(hessian, x)
 
     def measured(model: Model | None, remark: str = "") -> Report:
-        propagation = _propagation(model, x, prior, noise, *given)
+        propagation = given_propagation(model, x, prior, noise, *given)
         try:
             expansion = expand(propagation, differentiate(propagation, plan.order, plan.spread, StepSize()))
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
@@ -109,14 +102,14 @@ def check(
     if model is None or not (blocks or z_blocks):
         return isolated(None, measured, model)
 
-    def in_each_convention() -> Report:
-        models, remark = _with_rotations(
-            model, blocks, z_blocks, lambda each: _propagation(each, x, prior, noise, *given)
+    def in_the_worst_convention() -> Report:
+        models, remark = in_each_convention(
+            model, blocks, z_blocks, lambda each: given_propagation(each, x, prior, noise, *given)
         )
         reports = (measured(each, remark.removesuffix(".")) for each in models)
         return max(reports, key=lambda each: (each.flagged, each.status != "ok", own_nearness(each)))
 
-    return isolated(None, in_each_convention)
+    return isolated(None, in_the_worst_convention)
 
 
 def report_on(
@@ -166,73 +159,3 @@ def read_covariance(value: ArrayLike, n: int, name: str) -> SquareRoot:
             raise
         remedy = f"{name} + {2 * short:.1e} * np.diag(np.diag({name}))"
         raise CovarianceError(f"{error}. The rounding of printed digits can do that. If so, pass {remedy}") from None
-
-
-def _model(g: Callable[[Any], Any], x: Array, prior: SquareRoot, vectorized: bool, space: Space) -> Model:
-    if not callable(g):
-        raise ValueError(f"g must be a function of x, not {g!r}")
-    model = Model(g, "g", x.shape if x.ndim or vectorized or _takes_scalars(g, x) else (1,), vectorized, space, space)
-    if space.plus is not None:
-        require_sound_at_mean(model, x.ravel())
-        # The residual is that of g's output, so it is the inverse of plus only if that is a state too.
-        if model.size == x.size and (space.residual is not None or x.size != len(prior.S)):
-            space.require_round_trip(x.ravel(), prior, model.shape)
-    return model
-
-
-def _takes_scalars(g: Callable[[Any], Any], x: Array) -> bool:
-    """A model of one variable may be written with ``math.sin(x)`` or with ``x[0]``."""
-    try:
-        g(x[()])
-    except (IndexError, TypeError, ValueError):
-        return False
-    return True
-
-
-def _propagation(
-    model: Model | None, x: Array, prior: SquareRoot, noise: ArrayLike | None, jacobian: object, hessian: object
-) -> Propagation:
-    claim = None if jacobian is None else Claim("jacobian", as_jacobian(jacobian, len(prior.S), "jacobian"))
-    J = None if claim is None else claim.matrix @ prior.S
-    H = None if hessian is None else hessian_along(hessian, prior.S, "hessian", None if J is None else len(J))
-    given = H if J is None else J
-    if model is not None and model.outputs.residual is None and given is not None:
-        model.size, model.sized_by = len(given), "hessian" if claim is None else "jacobian"
-    exact, claimed = (None, J) if H is None else (J, None)
-    return Propagation(
-        model, x.ravel(), prior, Noise(noise, "noise"), exact, H, claim, claimed, jacobian_tolerance=_JACOBIAN_TOLERANCE
-    )
-
-
-def _with_rotations(
-    model: Model, blocks: Layout, z_blocks: Layout, propagate: Callable[[Model], Propagation]
-) -> tuple[list[Model], str]:
-    """The model in each convention that its Jacobian allows, or in all if it has none, and a remark."""
-    x, prior = propagate(replace(model))[1:3]
-    require_sound_at_mean(model, x)
-    value = model.value(x)
-    blocks = blocks if len(prior.S) < len(x) else ()
-    for name, vector, parts in [("mean", x, blocks), ("the output", value, z_blocks)]:
-        if wrong := [block.start for block in parts if not block.flaw(vector) < UNIT]:
-            raise ValueError(f"{name} has no unit quaternion at [{wrong[0]}:{wrong[0] + 4}]")
-    if len(prior.S) != len(x) - len(blocks):
-        raise ValueError(
-            f"cov must have {len(x) - len(blocks)} rows, three for each quaternion, but has {len(prior.S)}"
-        )
-    gives_a_state = not z_blocks and len(value) == len(x) and all(block.flaw(value) < UNIT for block in blocks)
-
-    def in_convention(each: Convention) -> Model:
-        output = each.state if gives_a_state else each.z
-        inputs = each.state.space() if blocks else model.inputs
-        return replace(
-            model, inputs=inputs, outputs=output.space(model.outputs.angles) if output.blocks else model.outputs
-        )
-
-    possible = candidates([blocks], z_blocks)
-    conventions = Conventions(possible)
-    conventions.weigh("predict", lambda each: Misfit(jacobian_and_misfit(propagate(in_convention(each)))[1]))
-    # Half the angle is rare, and is only taken where the Jacobian says so.
-    left = [each for each in conventions.possible if abs(each.state.scale) == abs(conventions.best.state.scale)]
-    left = [each for each in left if abs(each.z.scale) == abs(conventions.best.z.scale)]
-    remark = conventions.describe() + " These are the figures of the worst that is possible." * (len(left) > 1)
-    return list(map(in_convention, left)), remark

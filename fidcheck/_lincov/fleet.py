@@ -7,26 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, row_norms
-from .._math.lapack import identity
-from .._probing.model import Model
+from .._remedies.taylor import Response, congruence, gains, joseph, transposed
 from .instants import execution_error
-from .legs import Leg, LegCovariance, Taylor
+from .legs import Leg, LegCovariance
 
 # A filter that has run away is held at this many σ of a state. It is still outside, and its numbers stay finite.
 _CAP = 3e3
-# In σ of the dispersion.
-_FAR = 5.0
-# A targeting is tried on so many filters. It is as its expansion if they agree to this share of the largest burn.
-_TRIED, _SAME = 128, 1e-6
-
-
-class Response(NamedTuple):
-    """Of a leg's function, for each filter, (N, m): its change at the estimate, and from there to the truth."""
-
-    at_estimate: Array
-    to_truth: Array
-    # (N, m, n), or ``None`` if all are LinCov's.
-    jacobians: Array | None
 
 
 class Fleet(NamedTuple):
@@ -67,7 +53,7 @@ class Fleet(NamedTuple):
             )
         else:
             estimates, errors = response.at_estimate, response.to_truth + noise
-            P = None if P is None else F @ P @ _transposed(F) + Q
+            P = None if P is None else congruence(F, P) + Q
         return Fleet(estimates, errors, self.control_variates.dot(T.T) + draws[:, : W.shape[1]].dot(W.T), P).capped(
             leg.end
         )
@@ -86,63 +72,15 @@ class Fleet(NamedTuple):
         return Fleet(estimates, errors, self.control_variates, P)
 
 
-def by_expansion(taylor: Taylor, estimates: Array, errors: Array, scale: float = 1.0) -> Response:
-    """To multiply every σ by ``scale`` is, in units of σ, to multiply the curvature by it."""
-    response = _to_second_order(taylor.G, taylor.H, estimates, errors, scale)
-    if taylor.beyond is None:
-        return response
-    W, odd, even = taylor.beyond.W, scale**2 * taylor.beyond.odd, scale**3 * taylor.beyond.even
-    # The powers say nothing of what lies far beyond their sigma points.
-    u, v = (np.clip(each.dot(W.T), -_FAR, _FAR) for each in (estimates, estimates + errors))
-    at_estimate, at_truth = ((each**3).dot(odd.T) + (each**4).dot(even.T) for each in (u, v))
-    slopes = (3 * odd + 4 * even * u[:, None]) * (u * u)[:, None]
-    return Response(
-        response.at_estimate + at_estimate,
-        response.to_truth + at_truth - at_estimate,
-        (taylor.G if response.jacobians is None else response.jacobians) + slopes @ W,
-    )
-
-
-def by_targeting(dv: Model, x: Array, expanded: Response, estimates: Array, scale: float) -> Response | None:
-    """From ``dv`` itself, or ``None`` if that is as ``expanded``. A dead band or a limit on thrust has no expansion.
-
-    An estimate for which it gives no burn gets NaN, and so is lost.
-    """
-
-    def changes(count: int) -> Array:
-        found, (defined, values) = np.full((count, len(x)), np.nan), dv.where_defined(x, scale * estimates[:count])
-        found[defined] = (values.reshape(-1, len(x)) - dv.value(x)) / scale
-        return found
-
-    tried = changes(_TRIED)
-    if (np.abs(tried - expanded.at_estimate[:_TRIED]) <= _SAME * np.abs(tried).max(axis=0)).all():
-        return None
-    return expanded._replace(at_estimate=changes(len(estimates)))
-
-
-def _to_second_order(G: Array, H: Array | None, estimates: Array, errors: Array, scale: float) -> Response:
-    if H is None:
-        return Response(estimates.dot(G.T), errors.dot(G.T), None)
-    shape, slabs = (len(errors), *G.shape), scale * H.reshape(-1, G.shape[1]).T
-    at_estimate, by_error = estimates.dot(slabs).reshape(shape), errors.dot(slabs).reshape(shape)
-    return Response(
-        estimates.dot(G.T) + 0.5 * np.einsum("kij,kj->ki", at_estimate, estimates),
-        errors.dot(G.T) + np.einsum("kij,kj->ki", at_estimate + 0.5 * by_error, errors),
-        G + at_estimate if estimates.any() else None,
-    )
-
-
 def _updated(P: Array, H: Array, R: Array, nominal: Array, considered: tuple[int, ...]) -> tuple[Array, Array]:
-    """Each filter's gain, and its new P in Joseph's form."""
-    HP = H @ P
+    """Each filter's gain, and its new P."""
     try:
-        K = _transposed(np.linalg.solve(HP @ _transposed(H) + R, HP))
+        K = gains(P, H, R)
         K[:, list(considered)] = 0.0
     except np.linalg.LinAlgError:
         # What is known exactly has been measured exactly.
         K = nominal
-    A = identity(P.shape[1]) - K @ H
-    return K, A @ P @ _transposed(A) + K @ R @ _transposed(K)
+    return K, joseph(P, H, R, K)
 
 
 def _redrawn(noise: Array, N: Array, Q: Array) -> Array:
@@ -150,10 +88,6 @@ def _redrawn(noise: Array, N: Array, Q: Array) -> Array:
     back = np.linalg.pinv(N / np.where(N.any(axis=1), row_norms(N), np.inf)[:, None])
     back /= np.where(N.any(axis=1), row_norms(N), np.inf)
     values, vectors = np.linalg.eigh(back @ Q @ back.T)
-    roots = (vectors * np.sqrt(values.clip(0))[:, None]) @ _transposed(vectors)
+    roots = (vectors * np.sqrt(values.clip(0))[:, None]) @ transposed(vectors)
     redrawn: Array = (roots @ noise.dot(back.T)[:, :, None])[:, :, 0].dot(N.T)
     return redrawn
-
-
-def _transposed(matrices: Array) -> Array:
-    return np.ascontiguousarray(np.swapaxes(matrices, -1, -2))

@@ -24,6 +24,7 @@ from .._probing.jacobian import in_state_units
 from .._probing.model import Model
 from .._probing.propagation import Propagation
 from .._probing.stencil import sigma_parts
+from .._remedies.taylor import Beyond, Taylor
 
 # A term is none if it is within this many times its own error, or within this share of the linear one.
 _ERROR_MARGIN, _SOLVER_SHARE = 10.0, 1e-8
@@ -46,27 +47,6 @@ class LegCovariance(NamedTuple):
         """Columns for the estimate less the nominal, ``δx − e``."""
         columns: Array = self.dispersion - self.joint[len(self.at.x) :]
         return columns
-
-
-class Beyond(NamedTuple):
-    """``odd u³ + even u⁴``, with ``u = W d``: what the sigma points of a dispersion show beyond second order."""
-
-    W: Array
-    odd: Array
-    even: Array
-
-
-class Taylor(NamedTuple):
-    """``G d + ½ H[d, d] + N w``, in the state's units. ``H``, (m, n²), is ``None`` where no curvature shows."""
-
-    G: Array
-    H: Array | None
-    N: Array
-    beyond: Beyond | None = None
-
-    @property
-    def curved(self) -> bool:
-        return self.H is not None or self.beyond is not None
 
 
 class Leg(NamedTuple):

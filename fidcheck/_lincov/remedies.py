@@ -1,4 +1,4 @@
-"""Try on a study what would make it hold: smaller errors, and one more measurement."""
+"""Try on a study what would make it hold: smaller errors, one more measurement, and another filter."""
 
 from __future__ import annotations
 
@@ -8,14 +8,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._flows.flow import Flow
 from .._flows.probed import TooWide
 from .._math.arrays import Array
+from .._measures.limits import DEFAULT_LIMITS
 from .._measures.second_order import SecondOrder
 from .._measures.settings import Settings
 from .._progress import progress
+from .._records.remedy import Remedy
 from .._records.report import Record
 from .._records.severity import forecast_nearness
 from .._records.study import TrackAgain
+from .._remedies.flight import Flight, FlightKind, FlightStep
+from .._remedies.search import try_remedies
+from .._remedies.taylor import Taylor
 from .events import Occurrence, Tracking
 from .headroom import limit_reached_at
 from .legs import Leg
@@ -29,7 +35,9 @@ _SHARES = (0.8, 0.6, 0.4, 0.2)
 _TOLERANCE = 0.02
 
 
-def study_headroom(stages: list[Stage], records: list[Record], settings: Settings, closed: bool) -> float | None:
+def study_headroom(
+    flow: Flow, stages: list[Stage], records: list[Record], settings: Settings, closed: bool
+) -> float | None:
     """The least of the records' own, unless the carried error reaches a limit first."""
     legs = [leg for stage in stages for piece in stage.pieces for leg in piece.legs if isinstance(leg, Leg)]
     factors = [record.headroom for record in records if record.headroom is not None]
@@ -39,7 +47,7 @@ def study_headroom(stages: list[Stage], records: list[Record], settings: Setting
 
         @functools.cache
         def nearness(scale: float) -> float:
-            carrier, worst = Carrier(stages[0].start, settings, closed, scale), 0.0
+            carrier, worst = Carrier(flow, stages[0].start, settings, closed, scale), 0.0
             for stage in stages:
                 found = (each for risks in carrier.through(stage) for each in risks or () if each is not None)
                 worst = max([worst, *(forecast_nearness(each, settings.limits) for each in found)])
@@ -51,7 +59,29 @@ def study_headroom(stages: list[Stage], records: list[Record], settings: Setting
             own = limit_reached_at(nearness, min(own, 1.0), _TOLERANCE)
         elif own == np.inf and any(leg.taylor.curved or leg.kind == "targeting" for leg in legs):
             own = limit_reached_at(nearness, 1.0, _TOLERANCE)
+    # The records have seen it hold at the σ that it has, by sampling if that was asked for.
+    own = max(own, 1.0) if all(record.status == "ok" for record in records) else own
     return None if own >= 1 and len(factors) < len(records) else own
+
+
+def study_remedies(stages: list[Stage], settings: Settings) -> tuple[Remedy, ...]:
+    """For the real filter, with the nominal for the truth."""
+    steps, index = [], -1
+    for stage in stages:
+        index += len(stage.times)
+        legs = [piece.legs[-1] for piece in stage.pieces]
+        steps += [_flight_step(leg, index) for leg in legs if isinstance(leg, Leg)]
+    rough = any(step.taylor.beyond is not None for step in steps)
+    limit = settings.limits.get("risk", DEFAULT_LIMITS["risk"])
+    return try_remedies(Flight(stages[0].start.at.root, steps, rough=rough), limit) if steps else ()
+
+
+def _flight_step(leg: Leg, index: int) -> FlightStep:
+    """The filter knows what it has commanded, so a targeting only adds its execution error."""
+    n = len(leg.end.at.x)
+    taylor = Taylor(np.eye(n), None, leg.taylor.N) if leg.kind == "targeting" else leg.taylor
+    kind: FlightKind = "update" if leg.kind == "update" else "predict"
+    return FlightStep(kind, index, taylor, np.zeros(n), leg.end.at.root, considered=leg.considered)
 
 
 @dataclass(frozen=True)

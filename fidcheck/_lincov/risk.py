@@ -12,18 +12,21 @@ from .._carried.forecast import Stretch, ideal_forecast
 from .._carried.members import Members, draw
 from .._carried.quadratic import QuadraticError, congruent
 from .._check.filter_step import Transition
+from .._flows.flow import Flow
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, from_columns
 from .._measures.formulas import moment_measures, variance_range
-from .._measures.limits import exceeded
+from .._measures.limits import carried_limits, exceeded
 from .._measures.moments import Moments
 from .._measures.settings import Settings
 from .._measures.states import Labels, leading, suffering_outputs
 from .._records.report import Carried
-from .fleet import Fleet, by_expansion, by_targeting
+from .._remedies.taylor import Response
+from .fleet import Fleet
 from .legs import Leg, LegCovariance
+from .responses import responses
 from .stages import Stage
 
 # With these, the standard error of a risk of 20% is about one point.
@@ -49,11 +52,11 @@ class _Progress(NamedTuple):
 class Carrier:
     """With a ``scale``, every σ is that many times as large. ``closed`` asks for the dispersion to be judged too."""
 
-    def __init__(self, start: LegCovariance, settings: Settings, closed: bool, scale: float = 1.0) -> None:
+    def __init__(self, flow: Flow, start: LegCovariance, settings: Settings, closed: bool, scale: float = 1.0) -> None:
         draws = draw(QuadraticError(start.joint.shape[1]), _MEMBERS, np.random.default_rng(0)).L.T
         exact = None if start.estimate.any() else QuadraticError(start.at.root.rank)
         self._state = _Progress(Fleet.launched(start, draws), exact)
-        self._settings, self._closed, self._scale = settings, closed, scale
+        self._flow, self._settings, self._closed, self._scale = flow, settings, closed, scale
         self._index = self._pieces = 0
 
     def fork(self) -> Carrier:
@@ -65,25 +68,23 @@ class Carrier:
         self._index += len(stage.times)
         for piece in stage.pieces:
             start, self._pieces = self._state, self._pieces + 1
-            for time, leg in zip(piece.times.tolist(), piece.legs, strict=True):
-                if isinstance(leg, Leg):
-                    # Each look starts from the same state and draws, so that the times change no answer.
-                    index = first + int(np.searchsorted(stage.times, time))
-                    self._state, found[time] = self._judged(self._flown(start, piece, leg), leg, index)
+            answers, by_model = responses(self._flow, piece, start.fleet, self._scale)
+            start = start._replace(exact=None, curved=True) if by_model else start
+            for time, leg, response in zip(piece.times.tolist(), piece.legs, answers, strict=False):
+                assert isinstance(leg, Leg)
+                # Each look starts from the same state and draws, so that the times change no answer.
+                index = first + int(np.searchsorted(stage.times, time))
+                self._state, found[time] = self._judged(self._flown(start, piece.start, leg, response), leg, index)
         return [found.get(time) for time in stage.times.tolist()]
 
-    def _flown(self, state: _Progress, piece: Stage, leg: Leg) -> _Progress:
-        start, fleet, real = piece.start, state.fleet, None
+    def _flown(self, state: _Progress, start: LegCovariance, leg: Leg, response: Response) -> _Progress:
         exact = state.exact if leg.kind == "move" and leg.taylor.beyond is None else None
-        response = by_expansion(leg.taylor, fleet.estimates, fleet.errors, self._scale)
-        if leg.kind == "targeting" and piece.model is not None:
-            real = by_targeting(piece.model, start.at.x, response, fleet.estimates, self._scale)
-        fleet = fleet.flown(start, leg, real or response, np.random.default_rng([1, self._pieces]))
+        fleet = state.fleet.flown(start, leg, response, np.random.default_rng([1, self._pieces]))
         if exact is not None:
-            (G, H, N, _), S, root = leg.taylor, start.at.root.S, leg.end.at.root
+            (G, H, N), S, root = leg.taylor[:3], start.at.root.S, leg.end.at.root
             curvature = None if H is None or not S.size else self._scale * root.whiten(congruent(H, S.T))
             exact = exact.advanced(Transition(root.whiten(G.dot(S)), root.whiten(N), True, curvature))
-        curved = state.curved or leg.taylor.curved or leg.Q_of is not None or real is not None
+        curved = state.curved or leg.taylor.curved or leg.Q_of is not None
         return state._replace(fleet=fleet, exact=exact, curved=curved)
 
     def _judged(self, state: _Progress, leg: Leg, index: int) -> tuple[_Progress, Risks]:
@@ -101,7 +102,7 @@ class Carrier:
             moments = members.moments(identity(root.rank)) if state.exact is None else state.exact.moments()
             values = moment_measures(moments)
             attributions[k] = attributions[k].after_step(
-                values["smdm"] + min(values["mcr"], 1e300) - 1, index, "predict", 0
+                values["smdm"] + min(values["mcr"], 1e300) - 1, index, "predict", None
             )
             found.append(judged(moments, *members.risk(IDEAL_RISK), root, self._settings, attributions[k].steps()))
         return state._replace(attributions=(attributions[0], attributions[1])), Risks(*found)
@@ -114,7 +115,7 @@ def whitened(root: SquareRoot, errors: Array, control_variates: Array) -> Member
 def judged(
     moments: Moments, risk: float, risk_error: float, root: SquareRoot, settings: Settings, steps: tuple[int, ...]
 ) -> Carried:
-    values, limits = {**moment_measures(moments), "risk": risk}, settings.limits
+    values, limits = {**moment_measures(moments), "risk": risk}, carried_limits(settings.limits)
     over = exceeded(values, limits, root.rank)
     # A covariance that is only too large is no fault, and chance alone would often take a risk of 4% past 5%.
     over = tuple(name for name in over if name != "mcr" or variance_range(moments.C)[1] > limits["mcr"])

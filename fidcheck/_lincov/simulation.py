@@ -22,18 +22,15 @@ from .._measures.settings import Settings
 from .._probing.derivatives import Derivatives
 from .._probing.errors import ModelFailure, Uncheckable
 from .._probing.expansion import expand
-from .._probing.jacobian import in_state_units, probe_root
 from .._probing.model import Model
 from .._probing.propagation import Propagation
-from .._probing.stencil import sigma_offsets
 from .._records.report import Carried
-from .fleet import Fleet, Response
+from .._remedies.taylor import Response
+from .fleet import Fleet
 from .legs import Leg, LegCovariance
+from .responses import by_model
 from .risk import Risks, judged, whitened
 from .stages import Stage
-
-# In σ: the step of the differences that give each filter its Jacobians.
-_STEP = 0.1
 
 
 class _Look(NamedTuple):
@@ -83,19 +80,10 @@ class _Simulation:
                     yield np.concatenate([control_variates, control_variates + gaps]).T
 
     def _responses(self, piece: _Piece, fleet: Fleet) -> Iterator[Response]:
-        at, (count, n) = piece.start.at, fleet.errors.shape
-        probe = probe_root(at.x, at.root.S)
         # Estimates on the nominal have LinCov's Jacobians, and a targeting needs none.
-        rank = probe.rank if fleet.estimates.any() and piece.looks[0].leg.kind != "targeting" else 0
-        steps = sigma_offsets(rank, _STEP).dot(probe.S[:, :rank].T)
-        offsets = np.concatenate([fleet.estimates + steps[:, None], [fleet.estimates + fleet.errors]]).reshape(-1, n)
+        with_jacobians = bool(fleet.estimates.any()) and piece.looks[0].leg.kind != "targeting"
         times = np.array([look.leg.end.at.time for look in piece.looks])
-        outputs = [piece.model.deviations(at.x, offsets)] if piece.model else self.flow.deviations(at, offsets, times)
-        for output in outputs:
-            *around, estimate, truth = output.reshape(-1, count, output.shape[1])
-            slopes = (np.array(around[:rank]) - around[rank:]) / (2 * _STEP)
-            jacobians = in_state_units(slopes.transpose(1, 2, 0), probe) if rank else None
-            yield Response(estimate, truth - estimate, jacobians)
+        return by_model(self.flow, piece.model, piece.start.at, times, fleet.estimates, fleet.errors, with_jacobians)
 
 
 def simulated(

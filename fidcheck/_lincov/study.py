@@ -32,7 +32,7 @@ from .check import gaussian, read_covariance
 from .events import Burn, Occurrence, Targeting, Tracking, schedule
 from .instants import Instants
 from .legs import Leg, LegCovariance
-from .remedies import Gap, study_headroom, track_again
+from .remedies import Gap, study_headroom, study_remedies, track_again
 from .risk import Carrier, Risks
 from .simulation import simulated
 from .stages import Stage, Tracer
@@ -103,10 +103,12 @@ def study(
         events=tuple((float(stage.times[0]), stage.source) for stage in stages if stage.source != NOISE),
         skipped=dict(Counter(name for stage in stages for name in stage.skipped)),
         delta_v=delta_vs(stages),
+        delta_v_covariance=delta_v_covariance(stages),
         closed=closed,
+        find_remedies=partial(study_remedies, stages, settings),
         find_track_again=advice,
     )
-    return Study(records, analysis, partial(isolated, None, study_headroom, stages, records, settings, closed))
+    return Study(records, analysis, partial(isolated, None, study_headroom, flow, stages, records, settings, closed))
 
 
 def _considered(consider: str | int | Iterable[str | int] | None, names: tuple[str, ...]) -> tuple[int, ...]:
@@ -127,7 +129,7 @@ def _examine(
     tracer: Tracer, start: LegCovariance, times: Array, occurrences: list[Occurrence], settings: Settings, closed: bool
 ) -> tuple[list[Stage], list[Record], Gap | None]:
     """Expand each stage, measure it, and carry the error through it."""
-    carrier, stages = Carrier(start, settings, closed), list[Stage]()
+    carrier, stages = Carrier(tracer.flow, start, settings, closed), list[Stage]()
     rows, risks = list[tuple[Stage, int, Report]](), list[Risks | None]()
     arc = gap = None
     with progress("event", len(occurrences) + 1, _TITLE) as advance:
@@ -170,6 +172,22 @@ def delta_vs(stages: Sequence[Stage]) -> dict[str, tuple[Array, Array]]:
             columns = leg.taylor.G.dot(stage.start.estimate)
             found[next(name for name in names if name not in found)] = leg.dv.copy(), columns.dot(columns.T)
     return found
+
+
+def delta_v_covariance(stages: Sequence[Stage]) -> Array:
+    """Of all that the targetings command, one after the other: (k n, k n)."""
+    n = len(stages[0].start.at.x)
+    # Their covariance, and that with δx and e.
+    joint, cross = np.zeros((0, 0)), np.zeros((0, 2 * n))
+    for piece in (piece for stage in stages for piece in stage.pieces):
+        if not isinstance(leg := piece.legs[-1], Leg):
+            break
+        if leg.dv is not None:
+            command, columns = np.hstack([leg.taylor.G, -leg.taylor.G]), piece.start.joint
+            own, earlier = command.dot(columns).dot(columns.T), cross.dot(command.T)
+            joint, cross = np.block([[joint, earlier], [earlier.T, own.dot(command.T)]]), np.vstack([cross, own])
+        cross = cross.dot(leg.joint_map()[0].T)
+    return joint
 
 
 def _moved(parts: Array, leg: Leg, source: int) -> Array:

@@ -16,9 +16,11 @@ _MOST_CACHED = 64
 class Noise:
     """``Q`` or ``R`` as the user gave it: a matrix, a multiple of the identity, or ``None`` for no noise."""
 
-    __slots__ = ("_name", "_root", "_value")
+    __slots__ = ("_name", "_root", "_value", "real")
 
-    def __init__(self, value: object, name: str) -> None:
+    def __init__(self, value: object, name: str, real: object = None) -> None:
+        #: Where the user has padded it: the part that the truth has.
+        self.real = None if real is None else Noise(real, name)
         self._value = value
         self._name = name
         self._root: SquareRoot | None = None

@@ -14,7 +14,7 @@ from .states import Labels, along_states, bending_states, leading, listed, outpu
 
 STEP_CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
 # The faults of a whole run come last.
-CAUSES = (*STEP_CAUSES, "fit", "truth", "smoother")
+CAUSES = (*STEP_CAUSES, "fit", "truth", "smoother", "information")
 WRAPS = "jumps by 2π, which is a wrap and no bend"
 # A fault smaller than this, in σ, is not worth a sentence.
 _NOTABLE = 1e-3

@@ -13,6 +13,9 @@ from .moments import MEASURES, MOMENT_MEASURES
 # or any other slip, misplaces the state in one step. Then the carried risk, a sensor's mean NIS per dimension,
 # and the risk in the fitted model.
 OTHER_LIMITS = ("jacobian", "offset", "risk", "nis", "fit")
+# These hold for the carried check alone. Each takes the place of the limit of the plain name there.
+CARRIED_LIMITS = tuple(f"carried.{name}" for name in MOMENT_MEASURES)
+LIMITS = (*MEASURES, *CARRIED_LIMITS, *OTHER_LIMITS)
 DEFAULT_LIMITS = {
     "smdm": 0.5,
     "esmd": 1.0,
@@ -35,11 +38,12 @@ def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, flo
     if not isinstance(thresholds, Mapping):
         raise ValueError(f"thresholds must map measures to limits, not {thresholds!r}")
     for name, limit in thresholds.items():
-        if name not in MEASURES + OTHER_LIMITS:
-            raise ValueError(
-                f"thresholds names an unknown measure {name!r}; choose from {', '.join(MEASURES + OTHER_LIMITS)}"
-            )
-        if limit is None or limit == math.inf:
+        name = "risk" if name == "carried.risk" else name
+        if name not in LIMITS:
+            raise ValueError(f"thresholds names an unknown measure {name!r}; choose from {', '.join(LIMITS)}")
+        if (limit is None or limit == math.inf) and name in CARRIED_LIMITS:
+            limits[name] = math.inf
+        elif limit is None or limit == math.inf:
             limits.pop(name, None)
         elif isinstance(limit, numbers.Real) and limit >= 0:
             limits[name] = float(limit)
@@ -48,9 +52,18 @@ def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, flo
     return limits
 
 
-def carried_measures(sigma_point: bool) -> tuple[str, ...]:
+def carried_limits(limits: Mapping[str, float]) -> dict[str, float]:
+    """Those of the carried check, by the measures' plain names."""
+    found = {name: limits.get(f"carried.{name}", limits.get(name, math.inf)) for name in (*MOMENT_MEASURES, "risk")}
+    return {name: limit for name, limit in found.items() if limit < math.inf}
+
+
+def carried_measures(sigma_point: bool, padded: bool = False) -> tuple[str, ...]:
     """Those of the carried check that are held to their limits."""
-    # A sigma-point filter adds the linearisation error to its P. The other three say whether it adds enough.
+    # Sigma points add the linearisation error to P, and padding makes room for it and for the shift of the mean.
+    # The other measures say whether that is enough.
+    if padded:
+        return "esmd", "risk"
     return ("smdm", "esmd", "mcr", "risk") if sigma_point else (*MOMENT_MEASURES, "risk")
 
 

@@ -63,6 +63,11 @@ def plan_for(method: Method, wanted: Sequence[str], n: int) -> Plan:
             return Plan(method, measures, 1, SPREAD)
 
 
+def takes_hessians_in_turn(plan: Plan) -> bool:
+    """Whether it has a Hessian at some steps only."""
+    return plan.order == 2 and isinstance(plan.method, Ensemble)
+
+
 def true_moments(
     plan: Plan, expansion: Expansion, remainder: Remainder | None = None, chunks: Iterable[Chunk] | None = None
 ) -> Moments:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .._probing.rotations import QUATERNION, Block, Layout
 from .._probing.space import FLAT, Plus, Residual, Space
 from .ensemble import Ensemble
-from .limits import OTHER_LIMITS, merge_limits
+from .limits import merge_limits
 from .methods import Method, Plan, plan_for, provided
 from .moments import DEFAULT_MEASURES, MEASURES, TENSOR_MEASURES
 from .second_order import SecondOrder
@@ -50,7 +50,7 @@ def read_settings(
     limits = merge_limits(thresholds)
     names = _names(measures)
     # A limit that the user sets is a wish to have that measure.
-    names += [name for name in thresholds or () if name in limits and name not in OTHER_LIMITS]
+    names += [name for name in thresholds or () if name in limits and name in MEASURES]
     offered = provided(method or _SECOND_ORDER)
     chosen = tuple([name for name in offered if name in names])
     if not chosen:

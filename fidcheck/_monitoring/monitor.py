@@ -17,11 +17,14 @@ from .._probing.space import FLAT, Plus, Residual
 from .._records.episodes import Alert
 from .._records.fit import Fit
 from .._records.history import History
+from .._records.remedy import Remedy
 from .._records.report import Record
 from .._records.tally import Verdict
 from .._replay.given import Options, are_names
+from .._sealed.own import with_pure_method
 from .._sealed.rules import read_pure
 from .._steps.locations import origin_of
+from .._steps.padding import padded
 from .._steps.path import Path
 from .._steps.step import ModelOptions, Step, vectorized_models
 from . import generic
@@ -234,6 +237,20 @@ class Monitor(Portable):
         """
         return self._recorder.fit(kf)
 
+    def remedies(self, kf: object = None) -> tuple[Remedy, ...]:
+        """Try each remedy for nonlinearity on this run's own expansions, and give one of each kind, the best first.
+
+        It is seeded, and calls no model. ``kf`` is as in `fit`. docs/remedies.md teaches it.
+        """
+        return self._recorder.remedies(kf)
+
+    def pad(self, noise: ArrayLike, extra: ArrayLike) -> Any:
+        """``noise + extra``, for the filter to use as its ``Q`` or ``R``, where the truth has only ``noise``.
+
+        Both are (m, m), or scalars for multiples of the identity. Any later step that uses the sum is known by it.
+        """
+        return self._recorder.path.paddings.pad(noise, extra)
+
     def sensor(self, name: str) -> AbstractContextManager[None]:
         """``with monitor.sensor("gps"):`` names the updates that this thread or task makes inside, in any framework."""
         if not isinstance(name, str):
@@ -311,6 +328,9 @@ class Monitor(Portable):
             _recorder=Recorder(own.path.emptied(), own.journal.hooks, self.history.emptied(), own.origin),
         )
         return copied
+
+
+with_pure_method(Monitor, "pad", padded)
 
 
 def recorder_of(monitor: Monitor) -> Recorder:

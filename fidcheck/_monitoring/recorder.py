@@ -27,10 +27,12 @@ from .._probing.isolation import KnownGenerators, isolated
 from .._records.entries import Flag, Remark, Skip, Split, Truth
 from .._records.fit import Fit
 from .._records.history import History
+from .._records.remedy import Remedy
 from .._records.report import Frozen, Record
 from .._records.sensors import FAR_TAIL
 from .._records.text import number
 from .._steps.locations import calling_line
+from .._steps.padding import Paddings
 from .._steps.path import Early, Path
 from .._steps.step import Step
 from .._steps.step_logger import edit_of
@@ -64,7 +66,7 @@ class Recorder:
         self._tracks: weakref.WeakValueDictionary[str | None, Track] = weakref.WeakValueDictionary()
         self._tracks[None] = self._own_track
         #: Those of the generic protocol, and those that go through each stateless filter.
-        self.targets = Targets(self._own_track, self._forget_as_one)
+        self.targets = Targets(self._own_track, path.results, self._forget_as_one)
         self._targets_of: weakref.WeakKeyDictionary[Track, Targets] = weakref.WeakKeyDictionary()
         self.finders.append(self.targets.known_as)
         self._epoch = 0
@@ -74,6 +76,7 @@ class Recorder:
         self._lock = threading.RLock()
         self._first_date: Any = None
         self.before_review(partial(_mend, self._attachments, self._lock))
+        self.before_review(partial(_tell_unused_padding, path.paddings, self.journal, set()))
         if (conventions := path.conventions) is not None:
             self.before_review(partial(_tell_convention, conventions, self.journal, set()))
 
@@ -114,6 +117,7 @@ class Recorder:
 
     def reset(self) -> None:
         self._epoch += 1
+        self.path.results.clear()
 
     @contextmanager
     def naming(self, sensor: str) -> Iterator[None]:
@@ -146,6 +150,9 @@ class Recorder:
 
     def fit(self, which: object) -> Fit:
         return self._review.fit_of(None if which is None else self._label_of(which, "fit(kf)"), which is None)
+
+    def remedies(self, which: object) -> tuple[Remedy, ...]:
+        return self._review.remedies_of(None if which is None else self._label_of(which, "remedies(kf)"), which is None)
 
     def truth(self, x_true: ArrayLike, which: object) -> float:
         track = self._track_for_truth(which)
@@ -254,7 +261,7 @@ class Recorder:
     def _track_of(self, step: Step) -> Track:
         track = step.track
         if track is not None and step.stateless and track not in self._targets_of:
-            self._targets_of[track] = Targets(track.fork(), self._forget_as_one)
+            self._targets_of[track] = Targets(track.fork(), self.path.results, self._forget_as_one)
         if track is None or step.stateless:
             track = (self.targets if track is None else self._targets_of[track]).choose(step)
         if track is not self._last_track:
@@ -298,6 +305,12 @@ def _tell_convention(conventions: Conventions, journal: Journal, said: set[str])
     if conventions.is_weighed and (text := conventions.describe()) not in said:
         said.add(text)
         journal.enter(Remark(text))
+
+
+def _tell_unused_padding(paddings: Paddings, journal: Journal, said: set[bool]) -> None:
+    if paddings and not paddings.were_used and journal.steps and not said:
+        said.add(True)
+        journal.enter(Remark("No step has had a sum from monitor.pad for its Q or R, so all noise is taken as real."))
 
 
 def _stays_outside(truth: Truth) -> str:

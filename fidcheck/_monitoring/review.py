@@ -16,8 +16,11 @@ from .._math.arrays import Array
 from .._records.entries import Fits, flag_of_fit
 from .._records.fit import Fit
 from .._records.history import Need
+from .._records.remedy import Remedy
+from .._records.report import Record
 from .._records.sensors import SensorTally
 from .journal import Journal
+from .second_look import SecondLook
 
 # The data may grow by a factor between these before they are fitted again, and by its cube beyond so many updates.
 _LEAST_GROWTH, _MOST_GROWTH, _AMPLE = 1.1, 2.0, 500
@@ -95,7 +98,7 @@ class Review:
         self._step_log, self._journal, self._limits, self._limit = step_log, journal, limits, limits.get("fit")
         #: Called before each review, to enter what has happened outside any step.
         self.lookouts: list[Callable[[], None]] = []
-        self._schedule = Schedule()
+        self._schedule, self._second_look = Schedule(), SecondLook(step_log, journal, limits)
         # Each fit, with the count of its filters' entries when it was made.
         self._fits: dict[Labels, tuple[int, Fitted]] = {}
         self._alerted: set[tuple[str | None, str | None]] = set()
@@ -109,24 +112,47 @@ class Review:
             for look in self.lookouts:
                 look()
             if self._position() != self._fitted_at and (need != "verdict" or self._verdict_needs_a_fit()):
+                self._second_look.check_bounds()
                 self._fit_all()
-        if need != "pickle":
+            if need in ("summary", "pickle") and (worst := self._most_nonlinear()):
+                self._second_look.remedies(*worst)
+        if need in ("verdict", "summary"):
             self._journal.deliver()
 
     def fit_of(self, label: str | None, anyone: bool) -> Fit:
         """The fit that the filter of this ``label`` is in, or with ``anyone``, the only one that there is."""
         with self._lock:
-            self.bring_up_to_date("pickle")
+            self.bring_up_to_date("fit")
             fit = self._kept(label, anyone) if not self._step_log.recordings else self._chosen(label, anyone)
         self._journal.deliver()
         return fit
 
+    def remedies_of(self, label: str | None, anyone: bool) -> tuple[Remedy, ...]:
+        """Of many filters from one line, ``anyone`` is the most nonlinear."""
+        with self._lock:
+            recordings, kept = dict(self._step_log.recordings), self._journal.history.overview(None).remedies
+            labels = list(recordings or kept)
+            if anyone and len(labels) > 1 and self._are_alike():
+                labels = self._most_nonlinear() or labels[-1:]
+            if len(labels) > 1 if anyone else label not in labels:
+                raise which_filter(None if anyone else label, [each for each in labels if each], "remedies(kf)")
+            label = next(iter(labels), None) if anyone else label
+            return self._second_look.remedies(label) if label in recordings else kept.get(label, ())
+
+    def _most_nonlinear(self) -> list[str | None]:
+        """The label of the filter whose remedies a summary shows, if any was flagged for that."""
+        worst = self._journal.history.overview(None).tally.total.worst.get("nonlinearity")
+        labels = [worst[1].track] if worst and isinstance(worst[1], Record) else []
+        return [label for label in labels if label in self._step_log.recordings]
+
+    def _are_alike(self) -> bool:
+        """Whether the filters are many, and were all made at one line."""
+        recordings = list(self._step_log.recordings.values())
+        return (len(recordings) >= MANY or self._step_log.has_split) and len({r.origin for r in recordings}) == 1
+
     def _chosen(self, label: str | None, anyone: bool) -> Fit:
         all_, recordings = pools(self._step_log), dict(self._step_log.recordings)
-        alike = (len(recordings) >= MANY or self._step_log.has_split) and len(
-            {r.origin for r in recordings.values()}
-        ) == 1
-        if anyone and len(all_) > 1 and alike:
+        if anyone and len(all_) > 1 and self._are_alike():
             all_ = [tuple(recordings)]
         for pool in all_:
             if (anyone and len(all_) == 1) or (not anyone and label in (*pool, _name_of(pool))):
@@ -146,8 +172,6 @@ class Review:
     def _verdict_needs_a_fit(self) -> bool:
         position, count = self._position(), self._step_log.measurements
         reread, self._read_at = position == self._read_at, position
-        if self._limit is None:
-            return False
         if reread and position > _REREAD_GROWTH * self._reread_at:
             self._reread_at = position
             return True

@@ -34,6 +34,7 @@ RUN_FAULTS = {
     "fit": "the world differs from the filter's model",
     "truth": "the truth stays outside the filter's ellipsoid",
     "smoother": "a smoother does not follow the filter's steps",
+    "information": "the filter has gained information that is not there",
 }
 # An excess is mild under this many times the way from the ideal to the limit, and under this risk.
 _MILD, _MILD_RISK = 2.0, 0.1
@@ -41,25 +42,15 @@ _MILD, _MILD_RISK = 2.0, 0.1
 _SLIGHT_RISK = 0.02
 # Under this share of its ideal NEES, a covariance is called pessimistic. Past this risk, a mean NEES says little.
 _PESSIMISTIC, _LOST = 0.8, 0.5
-# What to change. The remedies for curvature are in the order that benchmarks/remedies.py finds.
-_FOR_A_STUDY = (
-    "A smaller covariance, a shorter span, coordinates in which the model is more nearly linear, "
-    "or a Gaussian mixture would help."
-)
-# By the kind of step that did the damage.
-_FOR_CURVATURE = {
-    "predict": "Try a UKF first, and then more process noise. Iterating the update does not help here.",
-    "update": "Try a UKF first, and then underweighting (a larger R). Iterating helps only where one measurement "
-    "fixes the state.",
-}
-_FOR_SIGMA_POINTS = "Try a smaller first covariance or straighter coordinates, and then a Gaussian mixture."
+_FOR_CURVATURE = "The summary tries the remedies on this run. If Q or R is large on purpose, say so with monitor.pad."
 _FOR_COVARIANCE = "Check how the filter forms P from its gain, Q and R, and whether P is edited between steps."
 
 
 @as_text.register
 def explain_report(report: Report) -> str:
     when = "" if report.time is None else f"At t = {moment(report.time)}:"
-    remedy = _FOR_A_STUDY if "nonlinearity" in report.causes else ""
+    factor = report.headroom if "nonlinearity" in report.causes else None
+    remedy = f"It would hold up to {number(factor)} times every σ." if factor and factor < 1 else ""
     return wrapped([when, *_one_step(report, "This propagation", True), remedy])
 
 
@@ -96,12 +87,12 @@ def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
         lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(dispersed)}.{shows}")
     # A study's advice is what its summary has tried on it.
     if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
-        lines.append(_FOR_SIGMA_POINTS if record.sigma_point else _FOR_CURVATURE[_damaged_in(record)])
+        lines.append(_FOR_CURVATURE)
     return lines
 
 
-def _damaged_in(record: Record) -> str:
-    return record.kind if record.states or record.carried is None else record.carried.kind or record.kind
+def stretch_of(steps: tuple[int, ...]) -> str:
+    return f"at step {steps[0]}" if len(steps) == 1 else f"over steps {steps[0]} to {steps[-1]}"
 
 
 def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
@@ -212,7 +203,7 @@ def _untrusted(record: Record, carried: Carried) -> list[str]:
         verdict = f"is somewhat optimistic: {_outside(carried)}"
     else:
         verdict = f"can no longer be trusted: {_outside(carried)}"
-    steps = f"mostly at step{'s' * (len(carried.steps) > 1)} {listed(carried.steps)}, " if carried.steps else ""
+    steps = f"{stretch_of(carried.steps)}, " if carried.steps else ""
     culprits = _CULPRITS | {"model": "an angle that wraps"} if WRAPS in (carried.reason or "") else _CULPRITS
     damage = f"The damage was done {steps}by {listed([culprits[cause] for cause in carried.causes])}."
     lines = [f"{_whose(record)} covariance {verdict}.", damage * (record.leg is None)]

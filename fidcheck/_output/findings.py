@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from .._measures.states import listed
 from .._records.fit import Finding, Fit, Seen, no_cause_is_sure
-from .._records.text import counted, sentence, wrapped
+from .._records.text import counted, percent, sentence, wrapped
 from .._records.views import as_text
 from .causes import about, cause_of, remedy_for, rounded, sensor_part, time_unit, when
 
@@ -67,10 +67,6 @@ def unseen_sentence(fit: Fit) -> str:
     parts = [f"sensor {sensor} has {listed(each)}" for sensor, each in list(spots.items())[:_UNSEEN]]
     parts += [f"likewise {counted(len(spots) - _UNSEEN, 'more sensor')}"] * (len(spots) > _UNSEEN)
     return f"This holds only if {', and '.join(parts)}: the innovations cannot show that." if parts else ""
-
-
-def percent(share: float) -> str:
-    return "under 1%" if share < 0.005 else f"{share:.0%}"
 
 
 def _risk(fit: Fit) -> str:

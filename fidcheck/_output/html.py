@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from .._measures.limits import ceiling
+from .._measures.limits import carried_limits, ceiling
 from .._measures.moments import MEASURES
 from .._records.fit import Fit
 from .._records.report import Report
@@ -35,7 +35,7 @@ def report_table(report: Report) -> str:
     rows = []
     for prefix, name, owner in values:
         if (value := getattr(owner, name, None)) is not None:
-            limit = None if name == "nis" else report.limits.get(name)
+            limit = None if name == "nis" else (carried_limits(report.limits) if prefix else report.limits).get(name)
             shown = "" if limit is None else number(ceiling(name, limit, getattr(owner, "dimension", 0)))
             rows.append((prefix + name, number(value), shown))
     title = report.status + (f": {', '.join(report.causes)}" if report.causes else "")

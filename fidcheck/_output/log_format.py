@@ -8,10 +8,11 @@ from typing import Any, get_args
 
 from .._measures.diagnosis import CAUSES
 from .._measures.moments import MEASURES, MOMENT_MEASURES
-from .._records.entries import Entry, Fits, Remark, Skip, Split, Truth
+from .._records.entries import Entry, Fits, Remark, Skip, Split, Tried, Truth
 from .._records.fit import Doubt, Finding, FindingKind, Fit, Form
+from .._records.remedy import Remedy, RemedyKind
 from .._records.report import Carried, Frozen
-from .log_writer import CARRIED_FIELDS, FINDING_FIELDS, FIT_FIELDS, RECORD_FIELDS, VERSION
+from .log_writer import CARRIED_FIELDS, FINDING_FIELDS, FIT_FIELDS, RECORD_FIELDS, REMEDY_FIELDS, VERSION
 
 Reader = Callable[[Any], Any]
 
@@ -138,7 +139,7 @@ _RECORD_2: dict[str, Reader] = {
     "carried": optional(lambda value: Carried(**read_object(value, _CARRIED_2))),
 }
 _RECORD_3: dict[str, Reader] = {**_RECORD_2, "rejected": typed(bool)}
-RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: _RECORD_3, 4: _RECORD_3}
+RECORDS = {1: _RECORD_1, 2: _RECORD_2, 3: _RECORD_3, 4: _RECORD_3, 5: _RECORD_3}
 
 _FINDING_3: dict[str, Reader] = {
     "kind": one_of(*get_args(FindingKind)),
@@ -198,6 +199,18 @@ _ENTRIES_3: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     "remark": (Remark, {"text": typed(str), "gap": typed(bool), "unwatched": typed(bool)}),
     "fits": (Fits, _fits(_FIT_3)),
 }
-ENTRIES = {3: _ENTRIES_3, 4: {**_ENTRIES_3, "fits": (Fits, _fits(_FIT_4)), "split": (Split, {"track": _TEXT})}}
+_ENTRIES_4 = {**_ENTRIES_3, "fits": (Fits, _fits(_FIT_4)), "split": (Split, {"track": _TEXT})}
+_REMEDY_5: dict[str, Reader] = {
+    "kind": one_of(*get_args(RemedyKind)),
+    **dict.fromkeys(("size", "error", "limit"), number),
+    **dict.fromkeys(("risk", "worst_risk"), share),
+    **dict.fromkeys(("since", "until"), typed(int)),
+    "rough": typed(bool),
+    "noises": each(one_of("Q", "R")),
+    "reason": _TEXT,
+}
+_TRIED_5 = {"track": _TEXT, "remedies": each(lambda value: Remedy(**read_object(value, _REMEDY_5)))}
+ENTRIES = {3: _ENTRIES_3, 4: _ENTRIES_4, 5: {**_ENTRIES_4, "tried": (Tried, _TRIED_5)}}
 assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
 assert _FINDING_4.keys() == set(FINDING_FIELDS) and _FIT_4.keys() == set(FIT_FIELDS)
+assert _REMEDY_5.keys() == set(REMEDY_FIELDS)

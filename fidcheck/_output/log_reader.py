@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from .._measures.limits import OTHER_LIMITS
+from .._measures.limits import LIMITS, carried_limits
 from .._measures.moments import MEASURES
 from .._records.entries import Entry, Fits, Flag, Remark
 from .._records.history import History
@@ -26,6 +26,7 @@ class _Header(NamedTuple):
     version: int
     name: str | None
     limits: Mapping[str, float]
+    carried_limits: Mapping[str, float]
 
 
 def load(path: str | os.PathLike[str]) -> History[Record]:
@@ -129,9 +130,9 @@ def _header(line: Any) -> _Header:
     if version not in RECORDS:
         raise ValueError(f"the log's format version is {version!r}, but this fidcheck reads 1 to {VERSION}. Upgrade it")
     found = read_object(line, {"name": optional(typed(str)), "limits": mapping(number)})
-    if unknown := found["limits"].keys() - {*MEASURES, *OTHER_LIMITS}:
+    if unknown := found["limits"].keys() - set(LIMITS):
         raise ValueError(f"limits names an unknown measure, {min(unknown)!r}")
-    return _Header(version, found["name"], found["limits"])
+    return _Header(version, found["name"], found["limits"], carried_limits(found["limits"]))
 
 
 def _entry(line: Any, header: _Header) -> Entry | None:
@@ -162,9 +163,9 @@ def _step(line: Any, header: _Header, index: int) -> Record:
 def _record(line: Any, header: _Header) -> Record:
     limits = header.limits
     record = Record(**read_object(line, RECORDS[header.version]), limits=limits)
-    for part in filter(None, [record, record.carried]):
-        for name in part.exceeded:
-            if name not in limits or getattr(part, name, None) is None:
+    for part, its_limits in [(record, limits), (record.carried, header.carried_limits)]:
+        for name in part.exceeded if part else ():
+            if name not in its_limits or getattr(part, name, None) is None:
                 raise ValueError(f"exceeded names {name!r}, which has no value or no limit")
     if record.dimension is None and any(getattr(record, name) is not None for name in MEASURES):
         raise ValueError("dimension is null, but there are measures")

@@ -14,16 +14,24 @@ from typing import Any
 from .._probing.errors import describe
 from .._records.entries import Entry, Flag
 from .._records.fit import Finding, Fit
+from .._records.remedy import Remedy
 from .._records.report import Carried, Record
 
-FORMAT, VERSION = "fidcheck", 4
+FORMAT, VERSION = "fidcheck", 5
 _FIRST = ("index", "kind", "time", "track", "status")
 # The limits stand once, in the header, and a study has no log.
 RECORD_FIELDS = (*_FIRST, *(f.name for f in fields(Record) if f.name not in (*_FIRST, "limits", "leg", "dispersed")))
 CARRIED_FIELDS = tuple(f.name for f in fields(Carried))
 FINDING_FIELDS = tuple(f.name for f in fields(Finding))
 FIT_FIELDS = tuple(f.name for f in fields(Fit) if f.name != "curves")
-_FIELDS = {Record: RECORD_FIELDS, Carried: CARRIED_FIELDS, Finding: FINDING_FIELDS, Fit: FIT_FIELDS}
+REMEDY_FIELDS = tuple(f.name for f in fields(Remedy))
+_FIELDS = {
+    Record: RECORD_FIELDS,
+    Carried: CARRIED_FIELDS,
+    Finding: FINDING_FIELDS,
+    Fit: FIT_FIELDS,
+    Remedy: REMEDY_FIELDS,
+}
 
 _FLAGS = os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)
 _writers: weakref.WeakSet[LogWriter] = weakref.WeakSet()
@@ -55,7 +63,7 @@ class LogWriter:
             raise FileExistsError(f"the log {os.fspath(path)!r} exists already. Remove it, or choose another path")
         self._stopped = False
         self._process = os.getpid()
-        self._trouble = self._put({"format": FORMAT, "version": VERSION, "name": name, "limits": dict(limits)}, 0)
+        self._trouble = self._put({"format": FORMAT, "version": VERSION, "name": name, "limits": _plain(limits)}, 0)
         self.complete = complete
         _writers.add(self)
 

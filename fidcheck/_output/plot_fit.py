@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._records.fit import Curves, Fit
+from .._records.text import percent
 from .._records.views import as_figure
 from .canvas import ALARM, CARRIED, LINCOV, TRUTH, literal, new_axes
-from .findings import percent, subject_of
+from .findings import subject_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

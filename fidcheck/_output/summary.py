@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .._measures.diagnosis import ordered
-from .._measures.limits import DEFAULT_LIMITS, ceiling
+from .._measures.limits import DEFAULT_LIMITS, carried_limits, ceiling
 from .._measures.states import listed
 from .._records.episodes import Alert
 from .._records.fit import FAILED, Fit
@@ -22,6 +22,7 @@ from .evidence import sensor_lines, truth_lines
 from .explain import RUN_FAULTS, heading, record_sentences
 from .findings import fit_sentences, subject_of
 from .html import page
+from .remedies import remedy_lines
 
 # The most lines that filters and reasons get, and the most fits that are told.
 _FILTERS, _FITS, _REASONS = 6, 3, 3
@@ -171,6 +172,7 @@ def _worst_alerts(run: Overview) -> str:
         f"Worst for {listed(ordered(causes[key]))}:\n{wrapped(_told(each, causes[key], run), '  ')}"
         for key, each in reports.items()
     ]
+    worst += [wrapped(remedy_lines(each), "  ") for each in run.remedies.values()]
     first_flags = {record.causes: record for record in reversed(run.flags)}
     return "\n".join([*worst, *(record.explain() for record in first_flags.values())])
 
@@ -247,7 +249,8 @@ def peak_table(tally: Tally, more: Iterable[tuple[str, ...]] = ()) -> str:
     rows, limits = [("measure", "worst", "at step", "limit", "steps over")], tally.last.limits
     for label, (value, step, dimension) in sorted(tally.peaks.items(), key=lambda item: "." in item[0]):
         name = label.removeprefix("carried.")
-        limit = number(ceiling(name, limits[name], dimension)) if name in limits else "-"
+        own = limits if name == label else carried_limits(limits)
+        limit = number(ceiling(name, own[name], dimension)) if name in own else "-"
         rows.append((label, number(value), str(step), limit, f"{tally.over[label]:,}"))
     return "\n".join(
         printable(f"  {row[0]:<16}" + "".join(f"{cell:>11}" for cell in row[1:])) for row in (*rows, *more)

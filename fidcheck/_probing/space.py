@@ -21,8 +21,8 @@ Plus = Callable[[Any, Any], Any]
 _TRIP, _MISS = 0.01, 0.02
 # A miss is a wrap if it is this near a whole turn, in radians. A model that bends earns up to the second value.
 _NEAR_A_TURN, _NEAR_IF_BENT = 0.05, 0.5
-# The share of a step at which `slope_along` takes its differences.
-_SLOPE_STEP = 0.01
+# The share of a step at which `slope_along` takes its differences, and the σ at which `Space.curvature` does.
+_SLOPE_STEP, _CURVATURE_STEP = 0.01, 0.05
 
 
 class Space(NamedTuple):
@@ -96,6 +96,17 @@ class Space(NamedTuple):
         return [
             k for k in np.flatnonzero(exact & one_side & (np.abs(value) < 2 * math.tau)).tolist() if k not in declared
         ]
+
+    def curvature(self, x: Array, sigma: Array, shape: tuple[int, ...]) -> Array:
+        """``Γ``, (k, k, k): from ``x``, a step ``a`` and then a step ``b`` make the step ``a + b + Γ[:, a, b]``.
+
+        For a rotation it is half the cross product. ``sigma``, (k,), gives the size of the steps.
+        """
+        steps = np.diag(_CURVATURE_STEP * np.where(sigma > 0, sigma, sigma.max()))
+        ends = np.concatenate([self.add(first, steps, shape) for first in self.add(x, steps, shape)])
+        left = self.subtract(ends, x, shape).reshape(len(steps), len(steps), -1) - steps - steps[:, None]
+        curvature: Array = left.transpose(2, 0, 1) / np.outer(steps.diagonal(), steps.diagonal())
+        return curvature
 
     def require_round_trip(self, x: Array, prior: SquareRoot, shape: tuple[int, ...]) -> None:
         """Raise ``ValueError`` unless ``residual(plus(x, d), x)`` is ``d``."""

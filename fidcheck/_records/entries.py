@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple, TypeAlias
 
 from .fit import Fit
+from .remedy import Remedy
 from .report import NOTHING, Record
 
 # A reason that holds these words is about a NaN or an infinity.
@@ -65,7 +66,14 @@ class Fits(NamedTuple):
     fits: tuple[Fit, ...]
 
 
-Entry: TypeAlias = Truth | Skip | Remark | Split | Flag | Fits
+class Tried(NamedTuple):
+    """The remedies for one filter. They replace those before."""
+
+    track: str | None
+    remedies: tuple[Remedy, ...]
+
+
+Entry: TypeAlias = Truth | Skip | Remark | Split | Flag | Fits | Tried
 
 
 def flag_of_fit(fit: Fit, steps: int, last: Record | None) -> Record:

@@ -12,10 +12,11 @@ import numpy as np
 from .._math.arrays import Array
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .entries import Entry, Fits, Flag, Remark, Skip, Split, Truth, flag_of_fit
+from .entries import Entry, Fits, Flag, Remark, Skip, Split, Tried, Truth, flag_of_fit
 from .episodes import Alert, Episodes
 from .fit import FAILED
 from .overview import Overview
+from .remedy import Remedy
 from .report import Record, Report
 from .tally import Tally, Verdict, restored_tally
 from .text import counted
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", bound=Report)
 # What the fits are needed for. A verdict may be read at every step, and a pickle calls no hook.
-Need = Literal["verdict", "summary", "pickle"]
+Need = Literal["verdict", "fit", "summary", "pickle"]
 
 _CARRIED = tuple(f"carried.{name}" for name in (*MOMENT_MEASURES, "risk"))
 _COLUMNS: dict[str, type] = {
@@ -67,6 +68,7 @@ class History(Portable, Generic[R]):
         self._truths: deque[Truth] = deque(maxlen=self._reports.maxlen)
         self._flags: deque[Record] = deque(maxlen=_FEWEST_ALERTS)
         self._fits = Fits(0, ())
+        self._remedies: dict[str | None, tuple[Remedy, ...]] = {}
         self._review: Callable[[Need], None] = lambda need: None
 
     def append(self, report: R) -> tuple[bool, bool]:
@@ -97,6 +99,8 @@ class History(Portable, Generic[R]):
                 self._tally.add_flag(record)
             case Fits():
                 self._fits = entry
+            case Tried(track, remedies):
+                self._remedies[track] = remedies
         return False
 
     def review_with(self, review: Callable[[Need], None]) -> None:
@@ -220,6 +224,7 @@ class History(Portable, Generic[R]):
             self._notes,
             flags,
             self._fits.fits,
+            self._remedies,
         )
 
     def _verdict(self) -> Verdict:
@@ -249,6 +254,7 @@ class History(Portable, Generic[R]):
             "truths": [tuple(truth) for truth in self._truths],
             "flags": list(self._flags),
             "fits": tuple(self._fits),
+            "remedies": self._remedies,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -259,6 +265,7 @@ class History(Portable, Generic[R]):
         self._truths.extend(Truth(*truth) for truth in state.get("truths", ()))
         self._flags.extend(state.get("flags", ()))
         self._fits = Fits(*state.get("fits", self._fits))
+        self._remedies = state.get("remedies", {})
 
 
 def _cell(report: Report, key: str, position: int) -> Any:

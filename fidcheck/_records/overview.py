@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .episodes import Alert
 from .fit import Fit
+from .remedy import Remedy
 from .report import Record
 from .tally import Tally, Verdict
 
@@ -20,3 +21,5 @@ class Overview(NamedTuple):
     notes: list[str]
     flags: list[Record]
     fits: tuple[Fit, ...]
+    # By the filter's label, where they have been tried.
+    remedies: dict[str | None, tuple[Remedy, ...]]

@@ -162,7 +162,8 @@ class Carried(Portable):
     since: int
     exceeded: tuple[str, ...] = ()
     causes: tuple[str, ...] = ()
-    #: When flagged: the steps that did most damage, the states that suffer, and any fault that was seen.
+    #: When flagged: the first and the last of the steps that did the damage, the states that suffer, and
+    #: any fault that was seen.
     steps: tuple[int, ...] = ()
     states: tuple[str, ...] = ()
     reason: str | None = None

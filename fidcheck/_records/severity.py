@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from .._measures.limits import carried_measures, highest_nearness
+from .._measures.limits import carried_limits, carried_measures, highest_nearness
 from .._measures.moments import MEASURES
 from .report import Carried, Record, Report
 
@@ -28,11 +28,11 @@ def carried_nearness(report: Report) -> float:
 
 
 def forecast_nearness(carried: Carried, limits: Mapping[str, float], sigma_point: bool = False) -> float:
-    # A covariance that is only too large is no reason to keep an alert open.
+    """It is over 1 only if the forecast is flagged. A covariance that is only too large is not near a limit."""
     generous = is_generous(carried)
-    return _highest(
-        carried, [name for name in carried_measures(sigma_point) if not (generous and name == "mcr")], limits
-    )
+    names = [name for name in carried_measures(sigma_point) if not (generous and name != "risk")]
+    highest = _highest(carried, names, carried_limits(limits))
+    return highest if carried.flagged else min(highest, 1.0)
 
 
 def is_generous(carried: Carried) -> bool:

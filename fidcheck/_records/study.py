@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.lapack import positive_root
+from .._math.gaussians import sample_norms, scaled_root
 from .._probing.errors import Uncheckable
 from .._probing.jacobian import jacobian_at
 from .._probing.model import Model, require_sound_at_mean
 from .history import History
+from .remedy import Remedy
 from .report import Record
 from .text import moment
 from .views import as_html, as_text
@@ -61,8 +63,11 @@ class Analysis:
     # How many measurements of each name were not made.
     skipped: Mapping[str, int] = field(default_factory=dict)
     delta_v: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    # Of all their commands together. Earlier releases did not keep it.
+    delta_v_covariance: Array | None = None
     # Whether the dispersion is a claim too.
     closed: bool = False
+    find_remedies: Callable[[], tuple[Remedy, ...]] = tuple
 
     @property
     def end(self) -> float:
@@ -78,6 +83,10 @@ class Analysis:
     def track_again(self) -> TrackAgain | None:
         """It runs the study again, so that waits until it is asked for."""
         return self.find_track_again()
+
+    @cached_property
+    def remedies(self) -> tuple[Remedy, ...]:
+        return self.find_remedies()
 
 
 class Study(History[Record]):
@@ -115,10 +124,8 @@ class Study(History[Record]):
         parts = _kept(point.dispersions) if dispersion else point.errors
         if of is not None:
             x, total = _kept(point.x), parts.sum(axis=0)
-            scale = np.sqrt(np.abs(total.diagonal()))
-            columns = scale[:, None] * positive_root(total / np.outer(*[np.where(scale > 0, scale, np.inf)] * 2))
             try:
-                G = jacobian_at(_model(of, x), x, columns)
+                G = jacobian_at(_model(of, x), x, scaled_root(total))
             except Uncheckable as error:
                 raise ValueError(f"of has no derivative on the nominal: {error}") from error
             parts = G @ parts @ G.T
@@ -130,6 +137,25 @@ class Study(History[Record]):
         A name that comes again is numbered: "trim", "trim #2".
         """
         return {name: (dv.copy(), cov.copy()) for name, (dv, cov) in self.analysis.delta_v.items()}
+
+    def delta_v_quantile(self, probability: float) -> dict[str, float]:
+        """For each `Targeting`, and for their "total": the speed ``‖dv‖`` that is enough with this ``probability``.
+
+        The commands are LinCov's: jointly Gaussian, with the means and covariances of `delta_v`. The quantiles come
+        from 262,144 seeded draws of them.
+        """
+        if not isinstance(probability, numbers.Real) or not 0 < float(probability) < 1:
+            raise ValueError(f"probability must lie between 0 and 1, as 0.99 does, not {probability!r}")
+        burns = self.analysis.delta_v
+        if not burns:
+            return {"total": 0.0}
+        speeds = sample_norms(np.array([dv for dv, _ in burns.values()]), _kept(self.analysis.delta_v_covariance))
+        quantiles = np.quantile([*speeds, speeds.sum(axis=0)], float(probability), axis=1)
+        return dict(zip([*burns, "total"], quantiles.tolist(), strict=True))
+
+    def remedies(self) -> tuple[Remedy, ...]:
+        """As `Monitor.remedies`, for the real filter that would fly this study. Each is judged by its own ``P``."""
+        return self.analysis.remedies
 
     def to_dict(self) -> dict[str, Array]:
         """Every column, with "sigma.<state>" and "dispersion.<state>" for the σ of each state at each record."""
@@ -182,6 +208,8 @@ class Study(History[Record]):
             **{name: getattr(analysis, name) for name in ("names", "sources", "events", "skipped", "closed")},
             "points": [point and [_listed(part) for part in point] for point in analysis.points],
             "delta_v": {name: [part.tolist() for part in each] for name, each in analysis.delta_v.items()},
+            "delta_v_covariance": _listed(analysis.delta_v_covariance),
+            "remedies": analysis.remedies if self.verdict == "flagged" else (),
             "again": analysis.track_again and tuple(analysis.track_again),
         }
         return {**super().__getstate__(), "analysis": plain, "headroom": self.headroom}
@@ -193,7 +221,9 @@ class Study(History[Record]):
         points = tuple(each and Point(*map(_array, each)) for each in plain.pop("points"))
         delta_v = {name: (np.array(dv), np.array(cov)) for name, (dv, cov) in plain.pop("delta_v").items()}
         again = (again := plain.pop("again")) and TrackAgain(*again)
-        self.analysis = Analysis(times=times, points=points, delta_v=delta_v, find_track_again=lambda: again, **plain)
+        remedies, plain["delta_v_covariance"] = plain.pop("remedies", ()), _array(plain.get("delta_v_covariance"))
+        plain |= {"find_track_again": lambda: again, "find_remedies": lambda: remedies}
+        self.analysis = Analysis(times=times, points=points, delta_v=delta_v, **plain)
         self._headroom = state["headroom"]
 
 
@@ -224,7 +254,7 @@ def _model(of: Function, x: Array) -> Model:
 
 def _kept(part: Array | None) -> Array:
     if part is None:
-        raise ValueError("an earlier release pickled this study, with its covariance alone. Run it again")
+        raise ValueError("an earlier release pickled this study, and did not keep that. Run it again")
     return part
 
 

@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from .._probing.generators import GENERATOR_TYPES
-from . import classes, code, copies, lazy, libraries, modules, threads
+from . import classes, code, copies, lazy, libraries, modules, own, threads
 from .libraries import is_pure_class, kind_of, package_of
 from .rules import Rules
 from .stand_in import Questions, StandIn
@@ -64,6 +64,8 @@ class Seal:
             return known[1]
         if self.rules.pure and self.rules.trusts(real):
             return real
+        if (double := own.DOUBLES.get(id(real if kind is FunctionType else kind))) is not None:
+            return self.keep(real, double(self, name))
         return self.keep(real, _maker(kind)(self, real, name))
 
     def keep(self, real: Any, double: Any) -> Any:
@@ -152,9 +154,9 @@ class Seal:
         return classes.double_of_class(real) if is_python else self.stand_in(real, name)
 
     def function(self, real: FunctionType, name: str) -> Any:
-        own, home = code.unwatched(real), real.__globals__.get("__name__")
-        if own is not real:
-            return self.of(own, name)
+        plain, home = code.unwatched(real), real.__globals__.get("__name__")
+        if plain is not real:
+            return self.of(plain, name)
         if home == "functools" and hasattr(real, "registry"):
             return self._dispatching(real.registry, name)
         is_pure = kind_of(home) == "pure"
@@ -202,7 +204,7 @@ class Seal:
 
     def method(self, real: MethodType, name: str) -> Any:
         owner, function = self.of(real.__self__, name.rpartition(".")[0] or "self"), real.__func__
-        if type(owner) in (StandIn, libraries.Guarded):
+        if type(owner) in (StandIn, libraries.Guarded, own.WithMethod):
             return getattr(owner, getattr(function, "__name__", "__call__"))
         sealed = (
             self.of(function, name)
@@ -249,8 +251,8 @@ class Seal:
     def users_object(self, real: Any, name: str) -> Any:
         if not self._is_the_users(type(real).__module__):
             return self.stand_in(real, name)
-        own: type = type(real)
-        cls, base = classes.double_of_class(own), classes.compiled_base(own)
+        kind: type = type(real)
+        cls, base = classes.double_of_class(kind), classes.compiled_base(kind)
         if issubclass(base, np.ndarray):
             return self.array(real, name)
         if base in copies.CONTAINERS:

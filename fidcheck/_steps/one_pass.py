@@ -15,16 +15,16 @@ from .._carried.error import CarriedError
 from .._carried.members import ProbedMembers
 from .._check import tolerances
 from .._check.check import EVEN_GAIN, Checked, Covariances, check
-from .._check.filter_step import FilterStep, Transition, Update
+from .._check.filter_step import FilterStep, Update
 from .._check.probe import MOST_STATES, Probed, probe, slope_of
 from .._diagnosis.allowance import Allowance, allowance_of, magnification
-from .._diagnosis.found import Found, InDoubt
+from .._diagnosis.found import NO_TROUBLE, Expanded, Found, InDoubt, spread_of
 from .._diagnosis.remainders import ModelMemory
 from .._math.arrays import EPS, Array, norm
 from .._math.lapack import identity
 from .._measures.limits import DEFAULT_LIMITS, ideal_value
 from .._measures.measure import Directions
-from .._measures.methods import Plan
+from .._measures.methods import Plan, takes_hessians_in_turn
 from .._measures.moments import DEFAULT_MEASURES
 from .._measures.monte_carlo import MonteCarlo
 from .._measures.second_order import SecondOrder
@@ -87,15 +87,15 @@ class OnePass:
         part, fields = settled
         if not part.gap <= step.propagation.least_gap:
             raise InDoubt
-        if not error.is_ideal:
-            _, root, _, G, N, _ = part.covariances
-            error = error.stepped(Transition(G, N, True), root, generator)
+        if not error.is_ideal or step.propagation.noise.real is not None:
+            linear = part.covariances
+            error = error.stepped(linear.transition(step.propagation.noise, True), linear.root, generator)
         return Found({**fields, "plot_data": _plot_data(step, part)}, result_of(step, part, error, index), len(J))
 
     def skipped(self, step: FilterStep, error: CarriedError, index: int, decimation: Decimation) -> Found:
         """Of a step that is not measured. It takes the filter's own Jacobian on trust."""
         (model, mean), prior = step.propagation[:2], step.prior
-        if decimation.sigma_has_changed(prior.sigma):
+        if decimation.sigma_has_changed(prior.sigma) or step.propagation.noise.real is not None:
             raise InDoubt
         part = linear_part(step, slope_of(step.propagation), gain_of(step))
         if not part.gap <= 2 * decimation.gap + tolerances.NEGLIGIBLE_GAP:
@@ -150,7 +150,7 @@ class OnePass:
                 raise InDoubt
             error = error.with_the_last_word_settled(isinstance(plan.method, SecondOrder), found)
         curvature = math.hypot(checked.quadratic, found or checked.far / EVEN_GAIN)
-        transition = Transition(linear.G, linear.N, part.gap <= least_gap, checked.H, shift)
+        transition = linear.transition(step.propagation.noise, part.gap <= least_gap, checked.H, shift)
         if decimation is not None:
             times = decimation.stands_for(curvature)
             error, transition, at_members = error.repeated(times, transition, at_members, checked.far, True)
@@ -158,8 +158,12 @@ class OnePass:
 
         result = result_of(step, part, error, index, probed.value, checked.moments, allowance.of_P)
         memory.turns.note(found, checked.far, count)
-        memory.passed()
-        return Found(_measured_fields(step, plan, part, checked), result, len(part.J), curvature)
+        memory.passed(curvature * takes_hessians_in_turn(plan))
+        expanded = None
+        if probed.H is not None:
+            H = None if checked.H is None else probed.H
+            expanded = Expanded(step.prior, probed.J, H, probed.slope, checked.far, spread_of(step))
+        return Found(_measured_fields(step, plan, part, checked), result, len(part.J), curvature, NO_TROUBLE, expanded)
 
 
 def _is_well_known(step: FilterStep, probed: Probed, checked: Checked) -> bool:

@@ -19,6 +19,7 @@ from .._diagnosis.found import Found
 from .._diagnosis.probes import Probes, probe_closely
 from .._fitting.step_log import StepLog
 from .._measures.ensemble import Ensemble
+from .._measures.limits import carried_limits
 from .._measures.methods import Plan
 from .._measures.monte_carlo import MonteCarlo, sample, sampler_of
 from .._measures.settings import Settings
@@ -31,8 +32,10 @@ from .._records.report import Frozen, Record
 from .decimation import note_measured, read_every
 from .models import Models, model_key
 from .one_pass import OnePass, is_plain
+from .padding import Paddings
 from .read import read_estimate, read_P, read_step
 from .record import Context, failed_record, record_step, refuse_failed_step
+from .results import RecentResults
 from .rotations import in_convention, with_best_convention
 from .sensors import Sensors
 from .start import StepStart
@@ -62,9 +65,11 @@ class Path:
             Sensors(self.step_log.renamed),
             StepLogger(self.step_log, settings.state_names or ()),
         )
+        self.results, self.paddings = RecentResults(), Paddings()
         #: Those that ``quaternions=`` and ``z_quaternions=`` leave open.
         self.conventions = conventions_for(fx.quaternions, hx.quaternions)
-        self._options, self._limits = {"predict": fx, "update": hx}, Frozen(settings.limits)
+        self._options = {"predict": fx, "update": hx}
+        self._limits = Frozen(settings.limits), settings.limits, carried_limits(settings.limits)
         self._labels = {
             "predict": Labels(settings.state_names, True),
             "update": Labels(settings.state_names, False, "z_angles"),
@@ -77,14 +82,16 @@ class Path:
 
     def examine(self, step: Step, track: Track, index: int, time: float | None) -> Record:
         """Never raises."""
-        context = Context(track, index, time, self._limits, self.settings.limits, self.sensors, self.logger)
         key = model_key(step, track.label)
+        context = Context(track, index, time, key, *self._limits, self.sensors, self.logger)
         try:
             refuse_failed_step(step)
-            step = self._with_its_rotations(step, key, track)
+            step = self._with_its_rotations(self.paddings.with_real_noise(step), key, track)
             start, read = self._read(step, key, track, index)
             found = self._find(step, key, start, read, track, index)
             record = record_step(step, read, start, found, context)
+            if (result := track.result()) is not None:
+                self.results.add(result)
             if self._every > 1 and step.model is not None and found.fields:
                 note_measured(track.decimations, key, self._every, start, read, found, record)
         except Exception as error:
@@ -116,9 +123,9 @@ class Path:
         def probe(each: FilterStep, error: CarriedError, anew: bool) -> Probes:
             return self._probe(replace(step, early=None) if anew else step, key, each, plan, error, track)
 
-        found = diagnose_step(
-            read, error, Case(index, plan, self.settings.limits, generator, probe, step.at, step.noise)
-        )
+        first = track.first_estimates(start)
+        case = Case(index, plan, self.settings.limits, generator, probe, step.at, step.noise, first)
+        found = diagnose_step(read, error, case)
         memory.diagnosed(one_pass.is_calm(found.fields, found.fields.get("dimension") or 0))
         return found
 
@@ -197,7 +204,8 @@ class Path:
         if track.is_new:
             self._plan(len(before.P), step.hessian is not None, step.model is not None)
             self.settings.require_names_for(len(before.P))
-        start = track.enter(before, step.kind, index, labels, self._slip_limit, track.generator(self._ensemble.seed))
+        generator = track.generator(self._ensemble.seed)
+        start = track.enter(before, step.kind, index, labels, self._slip_limit, generator, self.results)
         if users.plus is not None and not users.batched and (index - start.stretch.since) % _ROUND_TRIP_EVERY == 0:
             users.require_round_trip(before.x, start.root, before.shape)
         if step.model is not None:

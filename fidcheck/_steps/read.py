@@ -168,7 +168,7 @@ def read_propagation(
         mean = _starting_point(step, model, before.x, prior)
     point = (mean if step.at is None else as_floats(step.at, "at")).reshape(before.shape)
 
-    noise, claim, name = Noise(step.noise, options.noise_name), None, options.jacobian_name
+    noise, claim, name = Noise(step.noise, options.noise_name, step.real_noise), None, options.jacobian_name
     if step.jacobian is not None:
         claim = Claim(name, as_jacobian(_at(step.jacobian, point, step), prior.S.shape[0], name))
     if step.kind == "predict" and model is not None and outputs.plus is None:

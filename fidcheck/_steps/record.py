@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from .._check.filter_step import Fault, FilterStep, Update
 from .._check.innovations import Innovation
 from .._check.tolerances import ASYMMETRY
 from .._diagnosis.audit import audit_points
-from .._diagnosis.found import NO_TROUBLE, Found, Result
+from .._diagnosis.found import NO_TROUBLE, Found
 from .._diagnosis.rounding import ROUNDED
 from .._fitting import step_log
 from .._math.arrays import precision
@@ -47,9 +47,12 @@ class Context(NamedTuple):
     track: Track
     index: int  # type: ignore[assignment]
     time: float | None
-    # As a record shows them, and in a dict.
+    # The key of its model.
+    model: Hashable
+    # As a record shows them, in a dict, and those of the carried check.
     shown_limits: Mapping[str, float]
     limits: dict[str, float]
+    carried_limits: dict[str, float]
     sensors: Sensors
     logger: StepLogger
 
@@ -76,8 +79,9 @@ def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, co
     if found.trouble is not NO_TROUBLE or start.faults or surprise or (carried and carried.causes and found.fields):
         fields |= _judged(step, start, found, surprise, innovation, carried, track.writer)
     record = new_record(fields | _which_step(step, context), carried=carried, restart=start.restart)
-    if context.logger.note(track, record, record.status == "flagged" and _has_slipped(start, found, record)):
-        _keep_for_the_fit(read, start._replace(merged=True) if step.tentative else start, result, record, context)
+    if record.status == "flagged":
+        context.logger.note(track, record, _has_slipped(start, found, record))
+    _log(read, start._replace(merged=True) if step.tentative else start, found, record, context)
     return record
 
 
@@ -96,7 +100,7 @@ def _which_step(step: Step, context: Context) -> dict[str, Any]:
 
 def _carry_on(step: FilterStep, start: StepStart, found: Found, context: Context) -> Carried | None:
     """Judge the carried error."""
-    track, index, limits, result = context.track, context.index, context.limits, found.result
+    track, index, limits, result = context.track, context.index, context.carried_limits, found.result
     if result is None:
         track.lose(f"the residual at step {index} was not of the state's size", start.stretch)
         return None
@@ -174,24 +178,32 @@ def _has_slipped(start: StepStart, found: Found, record: Record) -> bool:
     return is_flagged or bool(innovation and innovation.hint) or not SLIPS.isdisjoint(record.causes)
 
 
-def _keep_for_the_fit(
-    step: FilterStep, start: StepStart, result: Result | None, record: Record, context: Context
-) -> None:
-    track = context.track
-    if result is None or track.end is None or record.rejected:
+def _log(step: FilterStep, start: StepStart, found: Found, record: Record, context: Context) -> None:
+    """Keep the step for the fit and the remedies. They go by the real noise."""
+    track, index, carried, noise = context.track, context.index, record.carried, step.propagation.noise
+    if found.result is None or record.rejected or carried is None:
         return
-    end, _, root, matrix, N, change, innovation, right, _ = result
-    entry: step_log.LoggedPredict | step_log.LoggedUpdate | None = None
+    end, _, root, matrix, N, change, innovation, right, _ = found.result
+    risk = carried.risk if "risk" in carried.exceeded else None
+    model = None if step.propagation.model is None else context.model
+    how = step_log.Linearisation(model, found.curvature, risk, None if noise.real is None else N)
+    N = N if noise.real is None else noise.real.root(len(matrix)).S
+    entry: step_log.LoggedPredict | step_log.LoggedUpdate
+    move, sensor = np.zeros(end.root.sigma.shape) if change is None else change, record.sensor or ""
     if type(step) is not Update:
-        change = np.zeros(end.root.sigma.shape) if change is None else change
-        entry = step_log.LoggedPredict(matrix, N, change, end.x, root, record.time, record.index)
+        entry = step_log.LoggedPredict(matrix, N, move, end.x, root, record.time, index, how)
     elif step.z is not None and innovation is not None and right is not None and change is not None:
         # A rotation has no value that a scale could apply to, so its innovation stands for the reading.
-        z, sensor = step.z if step.z.size == right.size else innovation.used, record.sensor or ""
+        z = step.z if step.z.size == right.size else innovation.used
         entry = step_log.LoggedUpdate(
-            sensor, matrix, N, z, right, innovation.nis, change, end.x, root, record.time, record.index
+            sensor, matrix, N, z, right, innovation.nis, move, end.x, root, record.time, index, how
         )
+    else:
+        z = np.zeros(len(matrix))
+        entry = step_log.LoggedUpdate(sensor, matrix, N, z, z, 0.0, move, end.x, root, record.time, index, how, False)
     context.logger.add(track, start, entry, end.root)
+    if found.expanded is not None:
+        context.logger.keep_expansion(step, index, found.expanded, found.curvature)
 
 
 def refuse_failed_step(step: Step) -> None:

@@ -45,6 +45,8 @@ class Step:
     noise: Any = None
     #: False if the filter need not have used ``noise``. If its new ``P`` says that it has not, the noise is inferred.
     noise_declared: bool = True
+    #: For fidcheck's own use: the part of a padded ``noise`` that the truth has.
+    real_noise: Any = None
     #: The model takes the noise as an input: ``model(x, w)``.
     augmented: bool = False
     #: The ``F``, (n, n), or ``H``, (m, n), that the filter used, and the exact (m, n, n) second derivative.

@@ -1,7 +1,8 @@
 """Tell apart the targets that go through one stateless filter.
 
 A step belongs to the track whose last result it starts from. One that starts somewhere else is either a new target or
-the same filter begun again. It is taken for the latter, until a step goes back to a result that had been left.
+the same filter begun again, unless it goes back to a recent result. It is taken for the latter, until a
+step goes on from a result that had been left.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from .._diagnosis.continuity import StepEnd
 from .._math.arrays import Array
 from .read import read_P
+from .results import RecentResults
 from .step import Step
 from .track import Track
 
@@ -43,9 +45,10 @@ class _Distance(NamedTuple):
 
 
 class Targets:
-    def __init__(self, first: Track, on_split: Callable[[str | None], None]) -> None:
+    def __init__(self, first: Track, results: RecentResults, on_split: Callable[[str | None], None]) -> None:
         """``on_split`` is told the label that the steps have had, once they turn out to be those of several."""
         self._label, self._origin, self._on_split = first.label, first.origin, on_split
+        self._results = results
         # Each track with the time of its last step and its key, the latest last. Steps are the clock.
         self._tracks: dict[Track, tuple[int, Hashable]] = {first: (0, None)}
         self._by_key: dict[Hashable, dict[Track, None]] = {}
@@ -120,7 +123,8 @@ class Targets:
             return self._resumed(nearest)
         if track.end is None or same_P or len(P) != len(track.end.root.S):
             return track
-        if _keeps_a_state(track.end, np.ravel(step.x), P):
+        x = np.asarray(step.x, float).ravel()
+        if _keeps_a_state(track.end, x, P) or self._results.find(x, P):
             return track
         # After a linear predict that has not shown its x, an input may have moved that anywhere.
         far = gap > _UNRELATED and (not track.lacks_x or step.kind == "predict")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,30 +18,17 @@ from .._check.innovations import Innovation, RecentNis, judge_innovation
 from .._diagnosis.carry import charged_for_gap
 from .._diagnosis.continuity import StepEnd, change_of_P, change_of_x, root_of
 from .._diagnosis.remainders import ModelMemory
-from .._fitting.step_log import Entry
 from .._math.arrays import Array
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
 from .._records.report import Carried, Kind
 from .decimation import Decimation
+from .results import EarlierResult, Place, RecentResults
 from .start import RESET, SET_BACK, StepStart
 
 # Models and sensors that are remembered at a time. A program may make new ones without end.
 _MOST_MODELS, _MOST_SENSORS = 64, 1024
-
-
-class Place(NamedTuple):
-    """Where a track stands in the step log."""
-
-    # The number of its last entry, or the entries that wait for its first measurement.
-    last: int | None = None
-    waiting: tuple[Entry, ...] = ()
-    # A stretch that starts from here starts in the middle of the run.
-    late: bool = False
-    # The last entry's x, and its change of x if it is a predict.
-    x: Array | None = None
-    change: Array | None = None
 
 
 class Track:
@@ -78,6 +65,7 @@ class Track:
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
         self._very_first: Array | None = None
+        self._first_estimates: Array | None = None
         self._error: CarriedError | None = None
         self._restart: str | None = None
         self._merged = self._has_predicted = False
@@ -142,24 +130,32 @@ class Track:
         return StepStart(now, last.root, error, self._stretch, last)
 
     def enter(
-        self, now: Estimate, kind: Kind, index: int, labels: Labels, limit: float, generator: np.random.Generator
+        self,
+        now: Estimate,
+        kind: Kind,
+        index: int,
+        labels: Labels,
+        limit: float,
+        generator: np.random.Generator,
+        results: RecentResults | None = None,
     ) -> StepStart:
         """Bring the carried error up to the estimate that a step starts from. ``limit`` is the one on slips."""
         if (plain := self.plain_start(now)) is not None:
             return plain
-        last, error, start, first = self.end, self._error, self.start, self._first
+        if results is not None and self._starts_elsewhere(now) and (earlier := results.find(now.x, now.P)):
+            self._go_on_from(earlier)
+        last, error, start, first = self.end, self._error, self.start, self._first or now
         root = root_of(now, last)
-        if last is None or error is None or start is None or first is None:
+        if last is None or error is None:
             return self._afresh(now, root, index, self._restart)
         if self._merged and root.rank == last.root.rank:
             return StepStart(now, root, error, self._stretch, last, merged=True)
         if self.may_be_warped and root.rank == last.root.rank:
             return StepStart(now, root, error, self._stretch, last, remaps=True)
-        if root is not last.root and _is_taken_back(last, start, now):
+        if root is not last.root and start is not None and _is_taken_back(last, start, now):
             return StepStart(now, start.root, start.error, self._stretch, last, undone=True)
-        if root is not last.root and _is_set_back(last, first, now):
+        if root is not last.root and self._first is not None and _is_set_back(last, first, now):
             return self._afresh(now, root, index, SET_BACK)
-
         slip, shift = change_of_x(last, now, labels, limit)
         if slip is not None and shift is not None:
             error = _shifted(error, shift, slip, generator)
@@ -180,9 +176,30 @@ class Track:
         if start.stretch != self._stretch or self._first is None:
             self._first = start.estimate
             self._very_first = start.estimate.P if self._very_first is None else self._very_first
+        before, after = start.estimate.x, ending.uncontrolled if ending.x is None else ending.x
+        self._first_estimates = self.first_estimates(start)
+        if ending.kind == "predict" and after is not None:
+            same_size = after.shape == before.shape
+            self._first_estimates = np.where(after == before, self._first_estimates, after) if same_size else after
         self.start, self.end, self._error = start, ending, error
         self._stretch, self._restart, self._merged = start.stretch, None, False
         self._has_predicted, self.may_be_warped = self._has_predicted or ending.kind == "predict", False
+
+    def first_estimates(self, start: StepStart) -> Array:
+        """Each state as the last predict that moved it has left it, or else as it was when it was added."""
+        x, first, last = start.estimate.x, self._first_estimates, start.last
+        if first is None or last is None:
+            return x
+        if first.shape == x.shape:
+            return first
+        known = {} if last.x is None else dict(zip(last.x.tolist(), first.tolist(), strict=False))
+        return np.array([known.get(value, value) for value in x.tolist()])
+
+    def result(self) -> EarlierResult | None:
+        """Of its last step, unless the carried check was lost with that."""
+        if self.end is None or self._error is None:
+            return None
+        return EarlierResult(self.label, self.end, self._error, self._stretch, self.place)
 
     def lose(self, why: str | None, stretch: Stretch | None = None) -> None:
         """The next step starts the carried check afresh, and gives this reason."""
@@ -206,6 +223,21 @@ class Track:
         if window.disagrees or self.disagreeing:
             self.disagreeing = tuple(name for name, each in self._windows.items() if each.disagrees)
         return fault
+
+    def _starts_elsewhere(self, now: Estimate) -> bool:
+        last, first = self.end, self._first
+        if last is None:
+            return self._restart != RESET
+        if self._merged or self.may_be_warped or last.has_left(now.P) or (first is not None and _same(now, first)):
+            return False
+        return last.x is None or not np.array_equal(last.x, now.x)
+
+    def _go_on_from(self, earlier: EarlierResult) -> None:
+        """Another filter's steps are not this one's to be fitted on."""
+        is_own = earlier.label == self.label
+        self.start, self.end, self._error = None, earlier.end, earlier.error
+        self._stretch = earlier.stretch._replace(restarts=self._stretch.restarts)
+        self.place, self._has_predicted = earlier.place if is_own else Place(late=True), True
 
     def _afresh(self, now: Estimate, root: SquareRoot, index: int, why: str | None) -> StepStart:
         stretch = Stretch(index, self._stretch.restarts + (why is not None))

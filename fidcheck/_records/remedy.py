@@ -1,0 +1,50 @@
+"""What `Monitor.remedies` returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from .._pickles import Portable
+from .views import as_text
+
+RemedyKind = Literal["none", "pad", "ukf", "iterate", "underweight", "noise", "start"]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Remedy(Portable):
+    """One change to a filter, at its best size, as a fleet of such filters has fared on the run's own expansions."""
+
+    kind: RemedyKind
+    #: "pad": the multiple of `nonlinear_noise`. "ukf": alpha. "iterate": the passes. "underweight": λ, in
+    #: ``R + λ H P Hᵀ``. "noise": the factor on ``Q``. "start": the factor on the first error, and on its σ.
+    size: float
+    #: The share of the filters with the truth outside their 99% ellipsoid: at the last step, and at the worst.
+    risk: float
+    worst_risk: float
+    #: Its typical error over that of "none", late in the run.
+    error: float
+    #: The limit on the risk, and the first and the last of the steps that were flown.
+    limit: float
+    since: int
+    until: int
+    #: The model is far from its expansions, so the figures are only a guide.
+    rough: bool = False
+    #: The noises whose models bend, and so are worth padding.
+    noises: tuple[str, ...] = ("Q", "R")
+    #: Why nothing could be tried. Then "none" is the only remedy, and has the carried check's figures.
+    reason: str | None = None
+
+    @property
+    def holds(self) -> bool:
+        """Whether the risk stays under its limit at every step."""
+        return self.worst_risk <= self.limit
+
+    def explain(self) -> str:
+        """What it does to the risk and the error, and the line to write."""
+        return as_text(self)
+
+    def __repr__(self) -> str:
+        name = self.kind if self.kind == "none" else f"{self.kind} {self.size:g}"
+        figures = f"risk={self.risk:.0%} worst_risk={self.worst_risk:.0%} error={self.error:g}"
+        return f"<Remedy {name} {figures}{', rough' * self.rough}>"

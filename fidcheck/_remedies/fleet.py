@@ -1,0 +1,179 @@
+"""Fly filters of one design through a row of expansions. Each has its own error, Jacobians, P and gain.
+
+The truth stays on its path. The first error and the noises are drawn anew, and are the same for every design.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.lapack import identity
+from .._probing.stencil import SPREAD
+from .._records.remedy import RemedyKind
+from .flight import Flight, FlightStep
+from .taylor import FAR, Taylor, along, by_expansion, congruence, gains, joseph, times, transposed
+
+# The filters are judged after about so many of the steps, and their error over this last share of those.
+_MOMENTS, _LATE = 60, 0.25
+# The passes of a filter that iterates already.
+_PASSES = 5
+# A filter is lost once its error or its σ is this many of the run's largest σ.
+_LOST = 1e8
+# Keeps a singular covariance positive, at unit diagonal.
+_JITTER = 1e-13
+
+
+class Flown(NamedTuple):
+    """For each size: the share outside at the last step and at the worst, and the logarithm of the typical error."""
+
+    risk: Array
+    worst_risk: Array
+    log_error: Array
+
+
+class _Design(NamedTuple):
+    kind: RemedyKind
+    # Of each filter, (N, 1, 1).
+    size: Array
+
+
+class _Linearised(NamedTuple):
+    """For each filter: the model's output at the truth less what it expects, its Jacobian, and its Q or R."""
+
+    surprise: Array
+    J: Array
+    noise: Array
+
+
+def fly(flight: Flight, kind: RemedyKind, sizes: Sequence[float], count: int) -> Flown:
+    """``count`` filters for each of the ``sizes``."""
+    design, generator = _Design(kind, np.repeat(sizes, count)[:, None, None]), np.random.default_rng(0)
+
+    def draws(root: Array) -> Array:
+        return np.tile(generator.standard_normal((count, root.shape[1])).dot(root.T), (len(sizes), 1))
+
+    first, S = design.size if kind == "start" else np.ones_like(design.size), flight.root.S
+    errors, P, lost = first[:, 0] * draws(S), first**2 * S.dot(S.T), np.zeros(len(first), bool)
+    # An odd stride falls on predicts and updates alike.
+    stride, shares, sizes_of_error = len(flight.steps) // _MOMENTS // 2 * 2 + 1, [], []
+    reach = _LOST * max(flight.root.sigma.max(), *(step.root.sigma.max() for step in flight.steps))
+    for k, step in enumerate(flight.steps, 1 - len(flight.steps)):
+        if step.kind == "update":
+            errors, P = _updated(step, design, errors, P, draws(step.taylor.N), flight.turn)
+        else:
+            surprise, F, Q = _linearised(step, design, errors, P)
+            errors, P = surprise + draws(step.taylor.N), congruence(F, P) + Q
+        lost |= ~(np.einsum("ki,ki->k", errors, errors) + np.einsum("kii->k", P) < reach**2)
+        if lost.any():
+            errors[lost], P[lost] = 0.0, step.root.S.dot(step.root.S.T)
+        if k % stride == 0 and step.root.rank:
+            shares.append((lost | _is_outside(errors, P, step.root.rank)).reshape(-1, count).mean(axis=1))
+            if -k <= _LATE * len(flight.steps):
+                own = np.where(lost[:, None], np.inf, np.abs(errors[:, step.root.sigma > 0]))
+                sizes_of_error.append(np.log(np.median(own.reshape(len(sizes), count, -1), axis=1)).mean(axis=1))
+    return Flown(shares[-1], np.max(shares, axis=0), np.mean(sizes_of_error, axis=0))
+
+
+def _updated(
+    step: FlightStep, design: _Design, errors: Array, P: Array, noise: Array, turn: float
+) -> tuple[Array, Array]:
+    passes = design.size if design.kind == "iterate" else np.full_like(design.size, _PASSES if step.iterated else 1)
+    move, (surprise, H, R) = np.zeros_like(errors), _linearised(step, design, errors, P)
+    for done in range(int(passes.max())):
+        if done:
+            again, goes_on = _linearised(step, design, errors - move, P), done < passes
+            surprise = np.where(goes_on[:, 0], again.surprise + times(again.J, move), surprise)
+            H = np.where(goes_on, again.J, H)
+        K = gains(P, H, R + _jitter(congruence(H, P)))
+        K[:, list(step.considered)] = 0.0
+        move = times(K, surprise + noise)
+    errors, P = errors - move, joseph(P, H, R, K)
+    if step.manifold is None:
+        return errors, P
+    turned = along(step.manifold, move)
+    return errors - times(turned, errors), congruence(identity(len(P[0])) - turn * turned, P) if turn else P
+
+
+def _linearised(step: FlightStep, design: _Design, errors: Array, P: Array) -> _Linearised:
+    taylor, (kind, size) = step.taylor, design
+    own = taylor.N if step.padded is None or kind == "pad" else step.padded
+    noise = own.dot(own.T) * (size if kind == "noise" and step.kind == "predict" else 1.0)
+    if step.first_estimates is not None and taylor.H is not None:
+        taylor = Taylor(step.first_estimates, taylor.H, taylor.N, None, 0 * taylor.H)
+    _, surprise, jacobians = by_expansion(taylor, step.offset - errors, errors)
+    J = taylor.G if jacobians is None else jacobians
+    spread = SPREAD * size if kind == "ukf" else None if kind == "iterate" and step.kind == "update" else step.spread
+    if taylor.curved and spread is not None:
+        shift, added = _unscented(taylor, P, spread)
+        surprise, J, noise = surprise - shift, J + _slope_gap(taylor, P, spread), noise + added
+    if taylor.curved and kind == "pad":
+        noise = noise + size * _nonlinear_noise(taylor, P)
+    if kind == "underweight" and step.kind == "update":
+        noise = noise + size * congruence(J, P)
+    return _Linearised(surprise, J, noise)
+
+
+def _unscented(taylor: Taylor, P: Array, spread: Array | float) -> tuple[Array, Array]:
+    """What the scaled transform, with β = 2 and κ = 3 − n, adds to the mean and to the covariance."""
+    S = _roots(P)
+    rows, HS = _times_each_slab(taylor, S)
+    # The second derivative along each column of the root.
+    curvature = np.zeros((len(P), len(taylor.G), len(P[0])))
+    curvature[:, rows] = np.einsum("kiab,kab->kib", HS, S)
+    shift, of_shift = curvature.sum(axis=2, keepdims=True) / 2, 2 - np.minimum(spread**2 / SPREAD**2, 1.0)
+    return shift[:, :, 0], spread**2 / 4 * (curvature @ transposed(curvature)) + of_shift * shift * transposed(shift)
+
+
+def _nonlinear_noise(taylor: Taylor, P: Array) -> Array:
+    """``½ tr(Hᵢ P Hⱼ P) + dᵢ dⱼ``, and what the third order adds."""
+    rows, HP = _times_each_slab(taylor, P)
+    shift, flat = np.einsum("kiaa->ki", HP) / 2, (len(P), len(rows), P[0].size)
+    noise = np.zeros((len(P), len(taylor.G), len(taylor.G)))
+    square = HP.reshape(flat) @ HP.transpose(0, 3, 2, 1).reshape(len(P), P[0].size, len(rows))
+    noise[:, rows[:, None], rows] = square / 2 + shift[:, :, None] * shift[:, None]
+    return noise if taylor.beyond is None else noise + congruence(_slope_gap(taylor, P, SPREAD), P)
+
+
+def _times_each_slab(taylor: Taylor, matrices: Array) -> tuple[Array, Array]:
+    """The outputs that bend, and each one's Hessian times each filter's matrix, (N, rows, n, n)."""
+    (count, n, _), H = matrices.shape, np.zeros((0, 0)) if taylor.H is None else taylor.H
+    rows = np.flatnonzero(H.any(axis=1))
+    return rows, (H[rows].reshape(len(rows) * n, n) @ matrices).reshape(count, len(rows), n, n)
+
+
+def _slope_gap(taylor: Taylor, P: Array, spread: Array | float) -> Array:
+    """The slope through sigma points less the Jacobian."""
+    if taylor.beyond is None:
+        return np.zeros(taylor.G.shape)
+    W, odd, _ = taylor.beyond
+    gap: Array = odd * np.minimum(spread**2 * np.einsum("kia,ia->ki", W @ P, W)[:, None], FAR**2) @ W
+    return gap
+
+
+def _roots(P: Array) -> Array:
+    try:
+        return np.linalg.cholesky(P + _jitter(P))
+    except np.linalg.LinAlgError:
+        sigma = np.sqrt(np.abs(np.einsum("kii->ki", P)) + np.finfo(float).tiny)[:, :, None]
+        values, vectors = np.linalg.eigh(P / sigma / transposed(sigma))
+        roots: Array = sigma * vectors * np.sqrt(values.clip(0))[:, None]
+        return roots
+
+
+def _jitter(P: Array) -> Array:
+    jitter: Array = identity(P.shape[-1]) * (_JITTER * P + np.finfo(float).tiny ** 0.5)
+    return jitter
+
+
+def _is_outside(errors: Array, P: Array, rank: int) -> Array:
+    P = P + _jitter(P)
+    sigma = np.sqrt(np.abs(np.einsum("kii->ki", P)))[:, :, None]
+    white = errors[:, :, None] / sigma
+    nees = (white * np.linalg.solve(P / sigma / transposed(sigma), white)).sum(axis=(1, 2))
+    outside: Array = ~((nees >= 0) & (nees <= critical_value(rank, IDEAL_RISK)))
+    return outside

@@ -1,0 +1,177 @@
+"""Turn a stretch of the step log into a row of expansions, with the run's smoothed path for the truth."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import pairwise
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._carried.quadratic import congruent
+from .._check.check import EVEN_GAIN
+from .._diagnosis.found import Expanded
+from .._fitting.step_log import Entry, Expansions, LoggedPredict, LoggedUpdate, Remap, Start, Stretch
+from .._math.arrays import Array, norm
+from .._math.lapack import identity
+from .._math.square_root import SquareRoot
+from .._probing.stencil import SPREAD
+from .taylor import Beyond, Taylor
+
+FlightKind = Literal["predict", "update", "remap"]
+# The third order is kept where the far points find this many σ beyond the second.
+_THIRD_ORDER = 0.05
+# A step is far from quadratic if they find so many σ, and this share of what its curvature is worth out there.
+_FAR_OFF, _FAR_SHARE = 1.0, 0.5
+# The figures are rough if such steps, or those without a Hessian of their own, have this share of the curvature.
+_ROUGH_SHARE = 0.25
+
+
+class FlightStep(NamedTuple):
+    """A "remap" is what the user has done between steps, as when states are added."""
+
+    kind: FlightKind
+    index: int  # type: ignore[assignment]
+    taylor: Taylor
+    # The truth less the point of the expansion, (n,), or a row for each of several truths. And the run's new root.
+    offset: Array
+    root: SquareRoot
+    # The root of the filter's own noise, where that is padded.
+    padded: Array | None = None
+    # How the filter has linearised: by sigma points of this spread, by iterating, or with the run's own Jacobian.
+    spread: float | None = None
+    iterated: bool = False
+    first_estimates: Array | None = None
+    # On a manifold: the `Space.curvature`, flattened with the first step last.
+    manifold: Array | None = None
+    # The states that get no gain.
+    considered: tuple[int, ...] = ()
+
+
+class Flight(NamedTuple):
+    root: SquareRoot
+    steps: list[FlightStep]
+    # It starts in the middle of the run.
+    late: bool = False
+    rough: bool = False
+    # The filter turns its P by this multiple of Γ[correction, ·]. The textbook's reset has 1.
+    turn: float = 0.0
+
+
+def flight_of(stretch: Stretch, expansions: Expansions, ends: Sequence[int] | None = None) -> Flight:
+    """With ``ends``, which are places in the stretch, there is a truth for each, smoothed from the steps up to it."""
+    start, found = stretch[0], dict(_expansions_of(stretch, expansions))
+    assert isinstance(start, Start)
+    manifolds = {len(each.manifold): each.manifold for each in found.values() if each.manifold is not None}
+    offsets, steps, index = _smoothed(stretch, ends or [len(stretch) - 1], manifolds), list[FlightStep](), 0
+    for k, entry in enumerate(stretch):
+        offset = offsets[k - 1] if ends else offsets[k - 1][0]
+        if isinstance(entry, LoggedPredict | LoggedUpdate):
+            index = entry.step
+            steps.append(_flight_step(entry, found.get(k), offset, manifolds))
+        elif isinstance(entry, Remap) and not entry.is_reset:
+            steps.append(FlightStep("remap", index, Taylor(entry.F, None, entry.N), offset, entry.root))
+        elif isinstance(entry, Remap) and steps:
+            steps[-1] = steps[-1]._replace(root=entry.root)
+    return Flight(start.root, steps, start.late, _is_rough(stretch, expansions), _turn(stretch, manifolds))
+
+
+def _expansions_of(stretch: Stretch, expansions: Expansions) -> Iterator[tuple[int, Expanded]]:
+    """By its place, each step's own, or else that of the nearest step whose model reads the same states."""
+    steps: dict[Hashable, list[tuple[int, Expanded | None]]] = {}
+    for k, entry in enumerate(stretch):
+        if isinstance(entry, LoggedPredict | LoggedUpdate) and entry.linearisation.model is not None:
+            matrix = _matrix(entry)
+            key = entry.linearisation.model, matrix.shape, matrix.any(axis=0).tobytes()
+            steps.setdefault(key, []).append((k, expansions.get(entry.step)))
+    for alike in steps.values():
+        if known := [(k, expanded) for k, expanded in alike if expanded is not None]:
+            places = np.array([k for k, _ in known])
+            nearest = np.searchsorted((places[1:] + places[:-1]) / 2, [k for k, _ in alike])
+            for (k, own), j in zip(alike, nearest.tolist(), strict=True):
+                yield k, own or known[j][1]._replace(J=_matrix(stretch[k]).dot(known[j][1].prior.S), slope=None)
+
+
+def _matrix(entry: Entry) -> Array:
+    assert isinstance(entry, LoggedPredict | LoggedUpdate)
+    return entry.F if isinstance(entry, LoggedPredict) else entry.H
+
+
+def _flight_step(
+    entry: LoggedPredict | LoggedUpdate, expanded: Expanded | None, offset: Array, manifolds: dict[int, Array]
+) -> FlightStep:
+    kind: FlightKind = "predict" if isinstance(entry, LoggedPredict) else "update"
+    manifold = manifolds.get(len(entry.root.S))
+    flat = None if manifold is None else manifold.swapaxes(1, 2).reshape(len(manifold), -1)
+    taylor = Taylor(_matrix(entry), None, entry.N)
+    step = FlightStep(kind, entry.step, taylor, offset, entry.root, entry.linearisation.padded, manifold=flat)
+    if expanded is None:
+        return step
+    if expanded.iterated and isinstance(entry, LoggedUpdate):
+        offset = offset - entry.move
+    return step._replace(
+        taylor=_taylor(expanded, taylor, manifold if kind == "predict" else None),
+        offset=offset,
+        spread=expanded.spread,
+        iterated=expanded.iterated,
+        first_estimates=taylor.G if expanded.first_estimates else None,
+    )
+
+
+def _taylor(expanded: Expanded, linear: Taylor, of_output: Array | None) -> Taylor:
+    """``of_output`` is the curvature of the output's manifold."""
+    prior, J, H, slope, far, *_, of_input = expanded
+    if H is None and of_input is None:
+        return linear
+    (m, n), W = linear.G.shape, prior.whiten(identity(len(prior.S)))
+    G = linear.G + (J - linear.G.dot(prior.S)).dot(W)
+    H, beyond, C = np.zeros((m, n * n)) if H is None else congruent(H, W.T), None, None
+    if slope is not None and far > _THIRD_ORDER:
+        beyond = Beyond(W, (slope - J) / SPREAD**2, 0 * J)
+    if of_input is not None:
+        # A filter counts errors from its own estimate, and from its own result.
+        turned = G.dot(of_input.reshape(n, -1))
+        turned -= 0.0 if of_output is None else congruent(of_output.reshape(m, -1), G.T)
+        C = H + turned.reshape(m, n, n).swapaxes(1, 2).reshape(m, -1)
+    return Taylor(G, H, linear.N, beyond, C)
+
+
+def _smoothed(stretch: Stretch, ends: Sequence[int], manifolds: dict[int, Array]) -> list[Array]:
+    """After each entry: the Rauch–Tung–Striebel smoother's estimate less the filter's, with a row for each end."""
+    found, last = [np.zeros((len(ends), len(stretch[-1].root.S)))], np.array(ends)[:, None]
+    for k in range(len(stretch) - 1, 0, -1):
+        entry, before, offsets = stretch[k], stretch[k - 1].root, found[-1]
+        if isinstance(entry, LoggedUpdate):
+            manifold = manifolds.get(len(entry.move))
+            offsets = entry.move + offsets + (0.0 if manifold is None else offsets.dot((entry.move @ manifold).T))
+        elif isinstance(entry, LoggedPredict) or (isinstance(entry, Remap) and not entry.is_reset):
+            whiten = entry.root.whiten
+            offsets = whiten(offsets.T).T.dot(whiten(entry.F.dot(before.S))).dot(before.S.T)
+        found.append(offsets * (k <= last))
+    return found[::-1]
+
+
+def _is_rough(stretch: Stretch, expansions: Expansions) -> bool:
+    """Each step counts by the square of its curvature."""
+    total = doubtful = 0.0
+    for entry in stretch:
+        if isinstance(entry, LoggedPredict | LoggedUpdate):
+            own, curvature = expansions.get(entry.step), entry.linearisation.curvature
+            total += curvature**2
+            doubtful += curvature**2 * (own is None or own.far > max(_FAR_OFF, _FAR_SHARE * EVEN_GAIN * curvature))
+    return doubtful > _ROUGH_SHARE * total
+
+
+def _turn(stretch: Stretch, manifolds: dict[int, Array]) -> float:
+    """The multiple that best gives the P after each reset, by least squares."""
+    product = square = 0.0
+    for update, reset in pairwise(stretch):
+        manifold = manifolds.get(len(update.root.S))
+        if isinstance(update, LoggedUpdate) and isinstance(reset, Remap) and reset.is_reset and manifold is not None:
+            whiten = update.root.whiten
+            half, new = whiten((update.move @ manifold).dot(update.root.S)), whiten(reset.root.S)
+            unit, change = half + half.T, identity(len(new)) - new.dot(new.T)
+            # The first order holds only for a small turn, so no large one may decide.
+            weight = 1 / (1 + norm(unit) ** 4)
+            product, square = product + weight * float(np.vdot(unit, change)), square + weight * norm(unit) ** 2
+    return product / square if square else 0.0

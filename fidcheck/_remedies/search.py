@@ -1,0 +1,132 @@
+"""Try each kind of remedy on a run, and find its size. Start reading at `try_remedies`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Start, Stretch, is_flagged
+from .._math.chi_square import IDEAL_RISK
+from .._progress import progress
+from .._records.remedy import Remedy, RemedyKind
+from .fleet import Flown, fly
+from .flight import Flight, flight_of
+
+# The sizes that are tried, the mildest first.
+_SIZES: dict[RemedyKind, tuple[float, ...]] = {
+    "none": (1.0,),
+    "pad": (4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0),
+    "ukf": (1.0, 0.5, 0.1),
+    "iterate": (3.0, 8.0),
+    "underweight": (0.2, 0.5, 2.0, 8.0),
+    "noise": (10.0, 1e2, 1e3, 1e4, 1e5, 1e6, 1e8, 1e10, 1e12),
+    "start": (0.5, 0.3, 0.2, 0.1, 0.03, 0.01),
+}
+# So many filters choose among the sizes, and so many give the figures of the one that is chosen.
+_TO_CHOOSE, _TO_CONFIRM = 50, 300
+# A size should keep the risk within this share of the way to its limit, as the next run will not be just like this one.
+_MARGIN = 0.5
+# A stronger size has to lower the error by this share to be preferred.
+_WORTH = 0.05
+# The most steps that are flown, and the most steps times states squared.
+_MOST_STEPS, _MOST_WORK = 1500, 150_000
+# The expansions have missed the trouble if they show under this share of the risk that the carried check has found.
+_SEEN = 1 / 3
+
+_NO_HESSIANS = "the run has no second derivatives. To get them, pass method=fidcheck.SecondOrder() to the monitor"
+
+
+def remedies_for(stretches: list[Stretch], expansions: Expansions, limit: float) -> tuple[Remedy, ...]:
+    """For the stretch of one filter's run in which the risk was highest. There are none if no step is kept."""
+    stretches = [each for each in stretches if _steps(each)]
+    if not stretches:
+        return ()
+    stretch = _around_the_damage(max(reversed(stretches), key=lambda each: (max(_risks(each)), len(each))))
+    flight, steps, risks = flight_of(stretch, expansions), _steps(stretch), _risks(stretch)
+    if any(step.linearisation.model is not None and expansions.get(step.step) for step in steps) or not max(risks):
+        return try_remedies(flight, limit, max(risks))
+    since, until, last = steps[0].step, steps[-1].step, max(risks[-1], IDEAL_RISK)
+    figures = {"size": 1.0, "risk": last, "worst_risk": max(risks), "error": 1.0, "limit": limit}
+    return (Remedy(kind="none", since=since, until=until, reason=_NO_HESSIANS, **figures),)  # type: ignore[arg-type]
+
+
+def try_remedies(flight: Flight, limit: float, carried_risk: float = 0.0) -> tuple[Remedy, ...]:
+    """One of each kind. Those that hold the risk under its limit come first, by least error, and the rest by risk."""
+    found: dict[RemedyKind, tuple[float, Flown]] = {}
+    with np.errstate(all="ignore"), progress("remedy", len(_SIZES), "fidcheck: trying remedies") as advance:
+        for kind in _SIZES:
+            found[kind] = _at_its_best(flight, kind, _sizes(flight, kind, found, limit), limit)
+            advance(1)
+    none = found["none"][1]
+    bent = {step.kind for step in flight.steps if step.taylor.curved}
+    shared = Remedy(
+        kind="none",
+        size=1.0,
+        risk=0.0,
+        worst_risk=0.0,
+        error=1.0,
+        limit=limit,
+        since=flight.steps[0].index,
+        until=flight.steps[-1].index,
+        rough=flight.rough or float(none.worst_risk[0]) < _SEEN * carried_risk,
+        noises=tuple(name for name, kind in [("Q", "predict"), ("R", "update")] if kind in bent),
+    )
+    remedies = [
+        replace(shared, kind=kind, size=size, risk=float(risk[0]), worst_risk=float(worst[0]), error=_ratio(log, none))
+        for kind, (size, (risk, worst, log)) in found.items()
+    ]
+    return tuple(sorted(remedies, key=lambda each: (0, 0, each.error) if each.holds else (1, each.risk, each.error)))
+
+
+def _sizes(
+    flight: Flight, kind: RemedyKind, found: dict[RemedyKind, tuple[float, Flown]], limit: float
+) -> tuple[float, ...]:
+    """A better first guess is no remedy for a flight that starts late, and always helps one that needs none."""
+    if kind == "start" and (flight.late or found["none"][1].worst_risk[0] <= limit):
+        return (1.0,)
+    return _SIZES[kind]
+
+
+def _at_its_best(flight: Flight, kind: RemedyKind, sizes: tuple[float, ...], limit: float) -> tuple[float, Flown]:
+    """Of the sizes that hold the risk with a margin, the one with the least error. Or else that of least risk."""
+    if len(sizes) == 1:
+        return sizes[0], fly(flight, kind, sizes, _TO_CONFIRM)
+    aim, (_, risks, errors) = IDEAL_RISK + _MARGIN * (limit - IDEAL_RISK), fly(flight, kind, sizes, _TO_CHOOSE)
+    # So few filters give the risk only to within one or two of them.
+    hopeful = np.flatnonzero(risks <= max(aim, risks.min()) + 1.5 / _TO_CHOOSE)
+    cost = np.nan_to_num(errors, nan=np.inf) * (kind != "start") + _WORTH * np.arange(len(sizes))
+    tried: list[tuple[float, Flown]] = []
+    for k in range(int(hopeful[cost[hopeful].argmin()]), len(sizes)):
+        tried.append((sizes[k], fly(flight, kind, sizes[k : k + 1], _TO_CONFIRM)))
+        if tried[-1][1].worst_risk[0] <= aim or not (risks[k + 1 :] <= limit).any():
+            break
+    return min(tried, key=lambda each: each[1].worst_risk[0])
+
+
+def _ratio(log_error: np.ndarray, none: Flown) -> float:
+    """To two digits, which is all that the filters give."""
+    ratio = float(np.exp(log_error[0] - none.log_error[0]))
+    return 1.0 if math.isnan(ratio) else round(ratio, 2) if ratio >= 0.1 else float(f"{ratio:.2g}")
+
+
+def _steps(stretch: Stretch) -> list[LoggedPredict | LoggedUpdate]:
+    return [entry for entry in stretch if isinstance(entry, LoggedPredict | LoggedUpdate)]
+
+
+def _risks(stretch: Stretch) -> list[float]:
+    return [step.linearisation.risk or 0.0 for step in _steps(stretch)]
+
+
+def _around_the_damage(stretch: Stretch) -> Stretch:
+    """Of a long one, as many steps as may be flown: up to half of them before the first flag."""
+    most = min(_MOST_STEPS, _MOST_WORK // max(len(entry.root.S) for entry in stretch) ** 2)
+    places = [k for k, entry in enumerate(stretch) if isinstance(entry, LoggedPredict | LoggedUpdate)]
+    if len(places) <= most:
+        return stretch
+    flagged = next((j for j, k in enumerate(places) if is_flagged(stretch[k])), 0)
+    first = min(flagged - most // 2, len(places) - most) if flagged > most * 3 // 4 else 0
+    before = stretch[places[first] - 1]
+    start = Start(before.x, before.root, True) if first else stretch[0]
+    return [start, *stretch[places[first] : places[first + most - 1] + 1]]

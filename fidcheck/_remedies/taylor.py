@@ -1,0 +1,108 @@
+"""A model's Taylor series, and the steps of many filters that each linearise it about their own estimate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.lapack import identity
+
+# In σ. The third and fourth powers say nothing of what lies far beyond their sigma points.
+FAR = 5.0
+
+
+class Beyond(NamedTuple):
+    """``odd u³ + even u⁴``, with ``u = W d``: what sigma points show beyond second order."""
+
+    W: Array
+    odd: Array
+    even: Array
+
+
+class Taylor(NamedTuple):
+    """``G d + ½ H[d, d] + N w``, in the state's units. ``H``, (m, n²), is ``None`` where no curvature shows."""
+
+    G: Array
+    H: Array | None
+    N: Array
+    beyond: Beyond | None = None
+    # A filter whose estimate lies at d has the Jacobian G + C[·, d]. Only on a manifold is that not H.
+    C: Array | None = None
+
+    @property
+    def curved(self) -> bool:
+        return self.H is not None or self.beyond is not None
+
+
+class Response(NamedTuple):
+    """Of a model, for each filter, (N, m): its change at the estimate, and from there to the truth."""
+
+    at_estimate: Array
+    to_truth: Array
+    # (N, m, n), or ``None`` if all are G.
+    jacobians: Array | None
+
+
+def by_expansion(taylor: Taylor, estimates: Array, errors: Array, scale: float = 1.0) -> Response:
+    """To multiply every σ by ``scale`` is, in units of σ, to multiply the curvature by it."""
+    response = _to_second_order(taylor, estimates, errors, scale)
+    if taylor.beyond is None:
+        return response
+    W, odd, even = taylor.beyond.W, scale**2 * taylor.beyond.odd, scale**3 * taylor.beyond.even
+    u, v = (np.clip(each.dot(W.T), -FAR, FAR) for each in (estimates, estimates + errors))
+    at_estimate, at_truth = ((each * each * each).dot(odd.T) + np.square(each * each).dot(even.T) for each in (u, v))
+    slopes = (3 * odd + 4 * even * u[:, None]) * (u * u)[:, None]
+    return Response(
+        response.at_estimate + at_estimate,
+        response.to_truth + at_truth - at_estimate,
+        (taylor.G if response.jacobians is None else response.jacobians) + slopes @ W,
+    )
+
+
+def _to_second_order(taylor: Taylor, estimates: Array, errors: Array, scale: float) -> Response:
+    G, H, C = taylor.G, taylor.H, taylor.C
+    if H is None:
+        return Response(estimates.dot(G.T), errors.dot(G.T), None)
+    at_estimate, by_error = along(scale * (H if C is None else C), estimates), along(scale * H, errors)
+    return Response(
+        estimates.dot(G.T) + 0.5 * times(at_estimate, estimates),
+        errors.dot(G.T) + times(at_estimate + 0.5 * by_error, errors),
+        G + at_estimate if estimates.any() else None,
+    )
+
+
+def along(tensor: Array, vectors: Array) -> Array:
+    """``T[·, d]``, (N, m, n), for each row ``d``, (N, n), and ``T`` flattened to (m, n²)."""
+    count, n = vectors.shape
+    matrices: Array = vectors.dot(tensor.reshape(-1, n).T).reshape(count, len(tensor), n)
+    return matrices
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each vector times its own matrix, or times the one that there is."""
+    products: Array = vectors.dot(matrices.T) if matrices.ndim == 2 else np.einsum("kij,kj->ki", matrices, vectors)
+    return products
+
+
+def transposed(matrices: Array) -> Array:
+    return np.ascontiguousarray(np.swapaxes(matrices, -1, -2))
+
+
+def congruence(F: Array, P: Array) -> Array:
+    """``F P Fᵀ`` of each filter."""
+    moved: Array = F @ P @ transposed(F)
+    return moved
+
+
+def gains(P: Array, H: Array, R: Array) -> Array:
+    """``P Hᵀ (H P Hᵀ + R)⁻¹`` of each filter."""
+    HP = H @ P
+    return transposed(np.linalg.solve(HP @ transposed(H) + R, HP))
+
+
+def joseph(P: Array, H: Array, R: Array, K: Array) -> Array:
+    """``(I − K H) P (I − K H)ᵀ + K R Kᵀ`` of each filter."""
+    new: Array = congruence(identity(P.shape[-1]) - K @ H, P) + congruence(K, R)
+    return new

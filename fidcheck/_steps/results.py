@@ -1,0 +1,72 @@
+"""The results of a monitor's latest steps, so that a step which starts from one takes up its carried error."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from .._carried.error import CarriedError
+from .._carried.forecast import Stretch
+from .._check.tolerances import SAME_P, SAME_X
+from .._diagnosis.continuity import StepEnd
+from .._math.arrays import Array
+
+# No more results are kept than this, nor than hold about so many numbers. The last two always are.
+_MOST_RESULTS, _MOST_NUMBERS = 256, 1_000_000
+
+
+class Place(NamedTuple):
+    """Where a track stands in the step log."""
+
+    # The number of its last entry.
+    last: int | None = None
+    # A stretch that starts from here starts in the middle of the run.
+    late: bool = False
+    # The last entry's x, and its change of x if it is a predict.
+    x: Array | None = None
+    change: Array | None = None
+
+
+class EarlierResult(NamedTuple):
+    """All that the track of this ``label`` would have gone on from."""
+
+    label: str | None
+    end: StepEnd
+    error: CarriedError
+    stretch: Stretch
+    place: Place
+
+
+class RecentResults:
+    def __init__(self) -> None:
+        self._results: deque[EarlierResult] = deque(maxlen=_MOST_RESULTS)
+
+    def add(self, result: EarlierResult) -> None:
+        results, (recursion, members) = self._results, result.error[:2]
+        results.append(result)
+        size = 4 * result.end.root.S.size + (0 if recursion.T is None else recursion.T.size)
+        size += 0 if members is None else 2 * members.L.size
+        while len(results) > 2 and len(results) * size > _MOST_NUMBERS:
+            results.popleft()
+
+    def clear(self) -> None:
+        self._results.clear()
+
+    def find(self, x: Array, P: Array) -> EarlierResult | None:
+        """The latest that left this estimate."""
+        variance = float(P[0, 0])
+        for result in list(self._results)[::-1]:
+            end = result.end
+            if abs(end.root.sigma.item(0) ** 2 - variance) <= SAME_P * variance and _has_left(end, x, P):
+                return result
+        return None
+
+
+def _has_left(end: StepEnd, x: Array, P: Array) -> bool:
+    own, sigma = end.uncontrolled if end.x is None else end.x, end.root.sigma
+    if own is None or own.shape != x.shape:
+        return False
+    near = SAME_X * (sigma if sigma.shape == x.shape else sigma.min())
+    return bool((np.abs(own - x) <= near).all()) and end.has_left(P)
