@@ -1,88 +1,135 @@
-"""Does the advice work? The true share of runs outside the 99% ellipsoid, for each harsh case and each remedy.
+"""Does the advice work? Watch one run of each harsh case, write its first remedy into real filters, and count.
 
-python benchmarks/remedies.py [--runs 500]
+python benchmarks/remedies.py [--runs 400] [--seed 0] [--only NAME]
+
+A better first guess often comes first. So the first remedy that is a change of code is followed too.
 """
 
 import argparse
+import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from cases import CASES, Case
-from forecast import Extended, judged, make_filter, run_filter, simulate
-from navigation import NAVIGATION
-from navigation_remedies import NOISE_SHARE, PASSES, UNDERWEIGHTING, navigate
+from forecast import judged
+from mended import Filter, wrapping
+from navigation import inertial, slam
+from new_cases import NEW_CASES
+
+import fidcheck
 
 
-class Iterated(Extended):
-    def update(self, z, HJacobian, Hx, args, hx_args):
-        at = self.x
-        for _ in range(PASSES - 1):
-            H = HJacobian(at, args)
-            gain = np.linalg.solve(H @ self.P @ H.T + self.R, H @ self.P).T
-            at = self.x + gain @ (z - Hx(at, args) - H @ (self.x - at))
-        H = HJacobian(at, args)
-        super().update(z, lambda x: H, lambda x: Hx(at, args) + H @ (x - at))
+def textbook(case, kf, rng):
+    """The truth is drawn from the filter's own prior and noise. Returns the last error."""
+    kf.start(case.x, case.sigma, minus=wrapping(case.angles))
+    truth = rng.normal(case.x, kf.first * np.array(case.sigma))
+    process, sensor = np.linalg.cholesky(case.Q), np.linalg.cholesky(case.R)
+    for step in range(1, case.steps + 1):
+        truth = case.fx(truth) + process @ rng.standard_normal(len(truth))
+        kf.predict(case.fx, case.Q)
+        if step % case.every == 0:
+            z = case.hx(truth, step) + sensor @ rng.standard_normal(len(sensor))
+            kf.update(lambda x, step=step: case.hx(x, step), z, case.R, wrapping(case.z_angles))
+    return kf.minus(truth, kf.x)
 
 
-class Underweighted(Extended):
-    """Lear's rule: R grows by a share of H P Hᵀ."""
-
-    def update(self, z, HJacobian, Hx, args, hx_args):
-        H = HJacobian(self.x, args)
-        super().update(z, HJacobian, Hx, self.R + UNDERWEIGHTING * H @ self.P @ H.T, args, hx_args)
-
-
-class Noisier(Extended):
-    """Each step adds process noise of a share of each state's σ."""
-
-    def predict(self, u=0):
-        self.Q = self.case.Q + NOISE_SHARE**2 * np.diag(self.P.diagonal())
-        super().predict()
+def navigating(kf, rng, dt=0.25):
+    """The inertial example's first 15 seconds, with a heading that is known to 0.8 rad."""
+    sigma = np.array([1, 1, 1, 0.3, 0.3, 0.3, 0.01, 0.01, 0.8, 0.03, 0.03, 0.03, 1e-3, 1e-3, 1e-3])
+    kf.start([0, 0, 0, 5, 0, 0, 1, *np.zeros(9)], sigma, inertial.plus, inertial.minus)
+    truth = inertial.plus(kf.x, rng.normal(0, kf.first * sigma))
+    for k in range(1, 61):
+        fx = partial(inertial.strapdown, force=np.array([0.5, np.sin(0.5 * k * dt), 9.81]), rate=[0, 0, 0.2], dt=dt)
+        truth = inertial.plus(fx(truth), rng.normal(0, np.sqrt(dt * inertial.NOISE)))
+        kf.predict(fx, np.diag(dt * inertial.NOISE))
+        if k % 2 == 0:
+            kf.update(inertial.gps, rng.normal(inertial.gps(truth), 0.5), inertial.R)
+    return inertial.minus(truth, kf.x)
 
 
-def remedied(case, remedy):
-    if remedy == "a UKF":
-        return make_filter(replace(case, unscented=True))
-    kf = make_filter(case)
-    kf.__class__ = {"iterating": Iterated, "underweighting": Underweighted, "more Q": Noisier}.get(remedy, Extended)
-    return kf
+def mapping(turn_noise, kf, rng):
+    """EKF-SLAM: one loop of a ring of ten trees, each of which is seen from within 5 m."""
+    angles, seen, R = np.linspace(0, 2 * np.pi, 10, endpoint=False), slam.Slam(), 0.01 * np.eye(2)
+    trees = np.column_stack([15 * np.sin(angles), 12 - 15 * np.cos(angles)])
+    move, sigma = np.array([1.0, 0.0, 1 / 12]), np.array([0.02, 0.02, turn_noise])
+    kf.start(np.zeros(3), [1e-3] * 3)
+    truth = rng.normal(kf.x, kf.first * 1e-3)
+    for _ in range(80):
+        truth = slam.drive(truth, rng.normal(move, sigma))
+        kf.predict(partial(slam.drive, move=move), np.diag(np.pad(sigma**2, (0, len(kf.x) - 3))))
+        for k in np.flatnonzero(np.hypot(*(trees - truth[:2]).T) < 5):
+            z = rng.normal(slam.sighting(np.append(truth, trees[k]), 3), 0.1)
+            if k in seen.trees:
+                kf.update(partial(slam.sighting, k=seen.trees[k]), z, R)
+            else:
+                seen.x, seen.P = kf.x, kf.P
+                seen.step(k, z, R)
+                kf.x, kf.P = seen.x, seen.P
+    return np.append(truth, trees[list(seen.trees)]) - kf.x
 
 
-def outside(case, remedy, seed):
+def problem(case):
+    return case.name, partial(textbook, case), {"angles": case.angles, "z_angles": case.z_angles}, 1
+
+
+# Each has a name, a simulation, the monitor's keywords, and the share of the runs that it gets.
+PROBLEMS = [
+    *(problem(case) for case in CASES if isinstance(case, Case) and not (case.calm or case.unscented or case.spoil)),
+    ("inertial", navigating, {"plus": inertial.plus, "residual": inertial.minus}, 0.25),
+    ("EKF-SLAM, σ turn 0.03", partial(mapping, 0.03), {}, 0.25),
+    ("EKF-SLAM, σ turn 0.012", partial(mapping, 0.012), {}, 0.25),
+    *map(problem, NEW_CASES),
+]
+
+
+def outside(simulate, kind, size, seed):
     """A filter that breaks down counts as outside."""
     try:
         with np.errstate(all="ignore"):
-            if not isinstance(case, Case):
-                return judged(*navigate(case, remedy, seed))[1]
-            kf = remedied(case, remedy)
-            return judged(simulate(replace(case, unscented=remedy == "a UKF"), kf, seed)[0], kf.P)[1]
+            return judged(simulate(kf := Filter(kind, size), np.random.default_rng(seed)), kf.P)[1]
     except (np.linalg.LinAlgError, ValueError):
         return True
 
 
-def damaged_in(case):
-    """The kind of step that fidcheck blames most often, in the first few runs."""
-    records = (record for seed in range(5) for record in run_filter(case, seed)[0].history)
-    kinds = [record.carried.kind for record in records if record.carried and record.carried.kind]
-    return f"{max(set(kinds), key=kinds.count)}s" if kinds else "not flagged"
+def watched(simulate, keywords, seed, kind="none", size=1.0):
+    monitor = fidcheck.Monitor(on_alert=None, **keywords)
+    simulate(Filter(kind, size, monitor), np.random.default_rng(seed))
+    return monitor
+
+
+def is_kept(remedy, real):
+    """Whether the promise was within 5 points or a third, or was called rough."""
+    return abs(remedy.risk - real) <= max(0.05, real / 3) or remedy.rough
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=500, help="the navigation filters get half")
-    runs = parser.parse_args().runs
-    remedies = ["as it is", "a UKF", "iterating", "underweighting", "more Q"]
-    harsh = [(case, runs) for case in CASES if not (case.calm or case.unscented or case.spoil)]
-    harsh += [(case, runs // 2) for case in NAVIGATION if not case.calm]
-    print(f"| case | setting | damage in | {' | '.join(remedies)} |\n|---|---|---|{'--:|' * len(remedies)}")
+    parser.add_argument("--runs", type=int, default=400, help="the navigation filters get a quarter")
+    parser.add_argument("--seed", type=int, default=0, help="of the one run that is watched")
+    parser.add_argument("--only", default="", help="the cases whose names hold this")
+    options, counts = parser.parse_args(), np.zeros((2, 3), int)
+    print("| case | as it is | first remedy | | first change of code | | then reads |\n|---|--:|---|--:|---|--:|---|")
     with ProcessPoolExecutor() as pool:
-        for case, count in harsh:
-            outcomes = (pool.map(partial(outside, case, each), range(count), chunksize=25) for each in remedies)
-            shares = " | ".join(f"{np.mean(list(each)):.0%}" for each in outcomes)
-            print(f"| {case.name} | {case.setting} | {damaged_in(case)} | {shares} |", flush=True)
+        for name, simulate, keywords, share in (each for each in PROBLEMS if options.only in each[0]):
+            monitor, seeds = watched(simulate, keywords, options.seed), range(1000, 1000 + int(share * options.runs))
+            remedies = monitor.remedies()
+            none, code = (next(r for r in remedies if (r.kind == "none") == k and r.kind != "start") for k in (1, 0))
+            real = {
+                each: np.mean(list(pool.map(partial(outside, simulate, each.kind, each.size), seeds, chunksize=10)))
+                for each in {none, remedies[0], code}
+            }
+            cells = [name + " (rough)" * none.rough, f"{real[none]:.0%} ({none.risk:.0%})"]
+            for row, each in enumerate([remedies[0], code]):
+                cells += [f"{each.kind} {each.size:g}", f"{real[each]:.0%} ({each.risk:.0%})"]
+                counts[row] += 1, real[each] <= 0.05, is_kept(each, real[each])
+            verdict = watched(simulate, keywords, options.seed, code.kind, code.size).verdict
+            print("|", " | ".join([*cells, verdict]), "|", flush=True)
+    for title, (cases, mended, kept) in zip(["first remedy", "first change of code"], counts, strict=True):
+        print(f"The {title} leaves {mended} of {cases} at 5% or less, and keeps its promise in {kept}.")
 
 
 if __name__ == "__main__":
+    start = time.perf_counter()
     main()
+    print(f"It took {time.perf_counter() - start:.0f} s.")

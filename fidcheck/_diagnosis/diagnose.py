@@ -26,7 +26,7 @@ from .carry import carry
 from .correction import is_folded_in
 from .found import Expanded, Found, Result, Trouble, change_in_a_predict, end_of, in_users_units, spread_of
 from .outcome import find_outcome
-from .probes import Probes
+from .probes import Probes, size_of_quadratic_term
 from .unit_length import with_the_filters_slope
 
 
@@ -92,7 +92,8 @@ def _expanded(examined: _Examined) -> Expanded | None:
         H = found.H.copy()
         H[:, :: prior.rank + 1] = found.curvature
     at_first = examined.remark == first_estimates.REMARK
-    return Expanded(prior, whole.J, H, found.slope, far, spread_of(examined.step), examined.iterated, at_first)
+    quadratic, spread = size_of_quadratic_term(examined.step, whole), spread_of(examined.step)
+    return Expanded(prior, whole.J, H, found.slope, quadratic, far, spread, examined.iterated, at_first)
 
 
 def _examine(step: FilterStep, error: CarriedError, case: Case) -> _Examined:

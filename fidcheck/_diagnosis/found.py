@@ -63,7 +63,8 @@ class Expanded(NamedTuple):
     J: Array
     H: Array | None
     slope: Array | None
-    # What the far points have found beyond it, in σ of the new state.
+    # In σ of the new state: the rms of what the Hessian adds, and what the far points have found beyond that.
+    quadratic: float
     far: float
     # The spread of the filter's own sigma points, if it has any.
     spread: float | None

@@ -56,7 +56,7 @@ def probe_closely(
         return Probes(expand(propagation, differentiate(propagation, plan.order, plan.spread, memory.step_size)), error)
 
     found = find_remainders(step, plan, error.members, memory, generator)
-    quadratic = _size_of_quadratic_term(step, found.expansion)
+    quadratic = size_of_quadratic_term(step, found.expansion)
     error, probed = error.having_missed(found.far_size), 0 if found.probed is None else found.probed.indices.size
     if error.members is None and error.needs_members(found.far_size, quadratic):
         error = error.with_members(count, generator)
@@ -79,7 +79,7 @@ def probe_closely(
     return Probes(expansion, error, members, curvature, found.wraps, remainder, far=found.far_size, whole=whole)
 
 
-def _size_of_quadratic_term(step: FilterStep, expansion: Expansion) -> float:
+def size_of_quadratic_term(step: FilterStep, expansion: Expansion) -> float:
     """The rms of ``½ H[y, y]`` about its mean."""
     H, rank = expansion.H, expansion.J.shape[1]
     return 0.0 if H is None else size_in_new_sigmas(step, expansion, H) * rank / math.sqrt(2)

@@ -23,7 +23,7 @@ _OVERHEAD = 1400
 # A page's doubt is its mean NIS per component, with each held to this, so that one outlier does not decide.
 _MOST_DOUBT = 25.0
 _MOST_RECORDINGS = 10_000
-TOO_NONLINEAR = "the covariance did not hold there"
+TOO_NONLINEAR = "the model was too nonlinear there"
 
 
 class Start(NamedTuple):
@@ -44,6 +44,12 @@ class Linearisation(NamedTuple):
     risk: float | None = None
     # The root of the filter's own noise, where that is padded.
     padded: Array | None = None
+    # The padding hides a linearisation error beside which the real R is small.
+    outweighs_R: bool = False
+
+    @property
+    def suits_the_fit(self) -> bool:
+        return self.risk is None and not self.outweighs_R
 
 
 class LoggedPredict(NamedTuple):

@@ -19,7 +19,6 @@ from .step_log import (
     Start,
     StepLog,
     Stretch,
-    is_flagged,
 )
 
 # A track with fewer updates is short. This many tracks from one line are many.
@@ -75,16 +74,17 @@ def subject(
         notes.append("The filter was flagged for nonlinearity too, which can pass for any of these. Mend that first.")
     refusal = next((each.refusal for each in recordings if each.refusal), None)
     if refusal is None and left_out[TOO_NONLINEAR] > used:
-        refusal = "nonlinearity explains the innovations: the carried check is flagged for most of the run"
+        refusal = "nonlinearity explains the innovations for most of the run"
     origin, names = recordings[0].origin, recordings[0].names
     return Subject(name, labels, origin, names, kept, used, tuple(notes), refusal or _too_little(kept, left_out))
 
 
 def _to_fit(stretch: Stretch) -> Iterator[Stretch]:
-    """Its parts between the steps that the fit cannot use: those that were flagged, and updates without a z."""
+    """Its parts between the steps that the fit cannot use: those too nonlinear, and updates without a z."""
     parts: list[Stretch] = [stretch[:1]]
     for entry in stretch[1:]:
-        if is_flagged(entry) or (isinstance(entry, LoggedUpdate) and not entry.has_z):
+        is_too_nonlinear = isinstance(entry, LoggedPredict | LoggedUpdate) and not entry.linearisation.suits_the_fit
+        if is_too_nonlinear or (isinstance(entry, LoggedUpdate) and not entry.has_z):
             parts.append([Start(entry.x, entry.root, True)])
         elif len(parts[-1]) > 1 or not isinstance(entry, Reference):
             parts[-1].append(entry)

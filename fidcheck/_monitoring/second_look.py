@@ -7,14 +7,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._fitting.step_log import StepLog, Stretch
-from .._measures.limits import DEFAULT_LIMITS
+from .._fitting.step_log import Recording, StepLog, Stretch
+from .._measures.limits import DEFAULT_LIMITS, carried_limits
 from .._measures.states import Labels
 from .._records.entries import Flag, Tried
 from .._records.remedy import Remedy
 from .._records.report import Frozen, Record
 from .._records.text import number
-from .._remedies.bound import Bound, worst_bound
+from .._remedies.bound import Bound, bounds_of
 from .._remedies.search import remedies_for
 from .journal import Journal
 
@@ -35,17 +35,14 @@ class SecondLook:
 
     def check_bounds(self) -> None:
         """Flag each filter whose P is smaller than that of any filter could be."""
-        limit, stretches = self._limits.get("risk"), None
-        self._bounded = {label: self._bounded.get(label, 0) for label in list(self._step_log.recordings)}
-        for label, recording in list(self._step_log.recordings.items()):
-            if limit is None or recording.refusal or self._bounded.get(label) in (None, recording.count):
-                continue
-            stretches, self._bounded[label] = stretches or self._step_log.stretches(), recording.count
-            for bound in filter(None, map(self._bound_of, stretches.get(label, ()))):
-                # Where the filter has lost its way, any bound along that way is large, and is no second fault.
-                if bound.risk > limit and (bound.unmeasured or not recording.nonlinear):
-                    self._flag(label, bound)
-                    break
+        recordings, stretches = dict(self._step_log.recordings), None
+        self._bounded = {label: self._bounded.get(label, 0) for label in recordings}
+        for label, recording in recordings.items() if "risk" in self._limits else ():
+            if recording.refusal is None and self._bounded[label] not in (None, recording.count):
+                stretches, self._bounded[label] = stretches or self._step_log.stretches(), recording.count
+                bounds = (bound for stretch in stretches.get(label, ()) for bound in self._bounds_of(stretch))
+                if over := [bound for bound in bounds if self._is_over(bound, recording)]:
+                    self._flag(label, max(over, key=lambda bound: bound.risk))
 
     def remedies(self, label: str | None) -> tuple[Remedy, ...]:
         count = self._step_log.recordings[label].count
@@ -56,11 +53,19 @@ class SecondLook:
             self._journal.enter(Tried(label, found))
         return self._tried[label][1]
 
-    def _bound_of(self, stretch: Stretch) -> Bound | None:
+    def _bounds_of(self, stretch: Stretch) -> list[Bound]:
         # What is known exactly and measured exactly has no bound.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            return worst_bound(stretch, self._step_log.expansions)
-        return None
+            return bounds_of(stretch, self._step_log.expansions)
+        return []
+
+    def _is_over(self, bound: Bound, recording: Recording) -> bool:
+        limits = carried_limits(self._limits)
+        if bound.unmeasured:
+            # Among many states, one that is far too sure moves the risk only a little.
+            return bound.risk > limits["risk"] or bound.excess.max() > limits.get("mcr", np.inf)
+        # Where the filter has lost its way, the bound along that way is no second fault.
+        return bound.risk > limits["risk"] and not recording.nonlinear
 
     def _flag(self, label: str | None, bound: Bound) -> None:
         recording, self._bounded[label] = self._step_log.recordings[label], None
@@ -72,8 +77,7 @@ class SecondLook:
         reason = (
             f"No filter could know the direction ({along}) better than to that σ"
             f"{', as nothing measures it' * bound.unmeasured}. This one's σ there is {number(bound.ratio)} times "
-            f"smaller, so the truth is outside its 99% ellipsoid in {bound.risk:.0%} of runs or more. "
-            f"The limit is {self._limits['risk']:.0%}. {_CURES}"
+            f"smaller, which puts the truth outside its 99% ellipsoid in {bound.risk:.0%} of runs or more. {_CURES}"
         )
         record = Record(
             index=bound.step,

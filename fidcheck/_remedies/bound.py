@@ -15,7 +15,6 @@ import numpy as np
 from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Stretch
 from .._math.arrays import Array
 from .._math.chi_square import share_outside
-from .._math.lapack import identity
 from .flight import Flight, FlightStep, flight_of
 from .taylor import along, congruence, gains, joseph
 
@@ -41,17 +40,16 @@ class Bound(NamedTuple):
     unmeasured: bool
 
 
-def worst_bound(stretch: Stretch, expansions: Expansions) -> Bound | None:
-    """``None`` for a run that is straight."""
+def bounds_of(stretch: Stretch, expansions: Expansions) -> list[Bound]:
+    """At a few of its updates. A run that is straight has none."""
     steps = {k: entry for k, entry in enumerate(stretch) if isinstance(entry, LoggedPredict | LoggedUpdate)}
     updates = [k for k, step in steps.items() if isinstance(step, LoggedUpdate)]
     if not updates or sum(step.linearisation.curvature for step in steps.values()) < _STRAIGHT:
-        return None
+        return []
     ends = sorted({updates[int(share * (len(updates) - 1))] for share in _SHARES})
     flight, rows = flight_of(stretch, expansions, ends), {steps[k].step: row for row, k in enumerate(ends)}
     on_a_manifold = any(step.manifold is not None for step in flight.steps)
-    found = (_bounds(flight, rows, turns) for turns in [False, True][: 1 + on_a_manifold])
-    return max((bound for each in found for bound in each), key=lambda bound: bound.risk, default=None)
+    return [bound for turns in [False, True][: 1 + on_a_manifold] for bound in _bounds(flight, rows, turns)]
 
 
 def _bounds(flight: Flight, rows: dict[int, int], noise_turns: bool) -> Iterator[Bound]:
@@ -82,6 +80,6 @@ def _judged(step: FlightStep, bound: Array, unaided: Array) -> Bound:
     values, vectors = np.linalg.eigh(white)
     ratio, excess = float(np.sqrt(abs(values[-1]))), bound.diagonal() / root.scale**2
     k = int(excess.argmax())
-    risk = share_outside(0 * identity(root.rank)[0], white)
+    risk = share_outside(np.zeros(root.rank), white)
     unmeasured = bool(bound[k, k] > _UNMEASURED * unaided[k, k])
     return Bound(step.index, risk, ratio * root.S.dot(vectors[:, -1]), ratio, excess, unmeasured)

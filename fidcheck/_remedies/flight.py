@@ -21,10 +21,10 @@ from .taylor import Beyond, Taylor
 FlightKind = Literal["predict", "update", "remap"]
 # The third order is kept where the far points find this many σ beyond the second.
 _THIRD_ORDER = 0.05
-# A step is far from quadratic if they find so many σ, and this share of what its curvature is worth out there.
-_FAR_OFF, _FAR_SHARE = 1.0, 0.5
-# The figures are rough if such steps, or those without a Hessian of their own, have this share of the curvature.
-_ROUGH_SHARE = 0.25
+# The figures are rough if they find so many σ at some step, and in all this share of what the Hessians are worth there.
+_FAR_OFF, _FAR_SHARE = 1.0, 0.3
+# They also are if the steps without a Hessian of their own have this share of the curvature.
+_BORROWED_SHARE = 0.5
 
 
 class FlightStep(NamedTuple):
@@ -120,7 +120,7 @@ def _flight_step(
 
 def _taylor(expanded: Expanded, linear: Taylor, of_output: Array | None) -> Taylor:
     """``of_output`` is the curvature of the output's manifold."""
-    prior, J, H, slope, far, *_, of_input = expanded
+    prior, J, H, slope, _, far, *_, of_input = expanded
     if H is None and of_input is None:
         return linear
     (m, n), W = linear.G.shape, prior.whiten(identity(len(prior.S)))
@@ -152,14 +152,13 @@ def _smoothed(stretch: Stretch, ends: Sequence[int], manifolds: dict[int, Array]
 
 
 def _is_rough(stretch: Stretch, expansions: Expansions) -> bool:
-    """Each step counts by the square of its curvature."""
-    total = doubtful = 0.0
-    for entry in stretch:
-        if isinstance(entry, LoggedPredict | LoggedUpdate):
-            own, curvature = expansions.get(entry.step), entry.linearisation.curvature
-            total += curvature**2
-            doubtful += curvature**2 * (own is None or own.far > max(_FAR_OFF, _FAR_SHARE * EVEN_GAIN * curvature))
-    return doubtful > _ROUGH_SHARE * total
+    steps = [entry for entry in stretch if isinstance(entry, LoggedPredict | LoggedUpdate)]
+    own = [expansions.get(step.step) for step in steps]
+    far, quadratic = np.array([(0.0, 0.0) if each is None else (each.far, each.quadratic) for each in own]).T
+    # Members that have run away make the curvature of a step as large as they like.
+    curvature, borrowed = np.minimum([step.linearisation.curvature for step in steps], 1.0), [not each for each in own]
+    is_far_off = far.max() > _FAR_OFF and norm(far) > _FAR_SHARE * EVEN_GAIN * norm(quadratic)
+    return bool(is_far_off or norm(curvature[borrowed]) > _BORROWED_SHARE * norm(curvature))
 
 
 def _turn(stretch: Stretch, manifolds: dict[int, Array]) -> float:

@@ -30,6 +30,8 @@ _TO_CHOOSE, _TO_CONFIRM = 50, 300
 _MARGIN = 0.5
 # A stronger size has to lower the error by this share to be preferred.
 _WORTH = 0.05
+# More padding is cheap if it adds this share to the error.
+_CHEAP, _CHEAP_IF_ROUGH = 0.1, 0.3
 # The most steps that are flown, and the most steps times states squared.
 _MOST_STEPS, _MOST_WORK = 1500, 150_000
 # The expansions have missed the trouble if they show under this share of the risk that the carried check has found.
@@ -97,8 +99,12 @@ def _at_its_best(flight: Flight, kind: RemedyKind, sizes: tuple[float, ...], lim
     # So few filters give the risk only to within one or two of them.
     hopeful = np.flatnonzero(risks <= max(aim, risks.min()) + 1.5 / _TO_CHOOSE)
     cost = np.nan_to_num(errors, nan=np.inf) * (kind != "start") + _WORTH * np.arange(len(sizes))
-    tried: list[tuple[float, Flown]] = []
-    for k in range(int(hopeful[cost[hopeful].argmin()]), len(sizes)):
+    best, tried = int(hopeful[cost[hopeful].argmin()]), list[tuple[float, Flown]]()
+    if kind == "pad":
+        # Too much padding costs little, and too little costs all.
+        more, price = (2, _CHEAP_IF_ROUGH) if flight.rough else (1, _CHEAP)
+        best += int(np.cumprod(errors[best + 1 : best + 1 + more] < errors[best] + price).sum())
+    for k in range(best, len(sizes)):
         tried.append((sizes[k], fly(flight, kind, sizes[k : k + 1], _TO_CONFIRM)))
         if tried[-1][1].worst_risk[0] <= aim or not (risks[k + 1 :] <= limit).any():
             break

@@ -162,7 +162,7 @@ class OnePass:
         expanded = None
         if probed.H is not None:
             H = None if checked.H is None else probed.H
-            expanded = Expanded(step.prior, probed.J, H, probed.slope, checked.far, spread_of(step))
+            expanded = Expanded(step.prior, probed.J, H, probed.slope, checked.quadratic, checked.far, spread_of(step))
         return Found(_measured_fields(step, plan, part, checked), result, len(part.J), curvature, NO_TROUBLE, expanded)
 
 

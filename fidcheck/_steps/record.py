@@ -16,7 +16,7 @@ from .._diagnosis.audit import audit_points
 from .._diagnosis.found import NO_TROUBLE, Found
 from .._diagnosis.rounding import ROUNDED
 from .._fitting import step_log
-from .._math.arrays import precision
+from .._math.arrays import precision, row_norms
 from .._math.square_root import CovarianceError, factor
 from .._measures.diagnosis import WRAPS, Diagnosis, ordered
 from .._probing.errors import Uncheckable, describe
@@ -37,6 +37,8 @@ _WRITES = (
     "{} writes to its argument, and so spoils the filter's own x or its sigma points. "
     "Work on a copy: x = x * 3, and not x *= 3"
 )
+# A linearisation error of so many σ² of the real R would pass for a fault of the sensor.
+_NOTABLE_BESIDE_R = 0.1
 # The causes that lie in the filter's code.
 SLIPS = frozenset({"jacobian", "covariance", "model"})
 
@@ -186,8 +188,12 @@ def _log(step: FilterStep, start: StepStart, found: Found, record: Record, conte
     end, _, root, matrix, N, change, innovation, right, _ = found.result
     risk = carried.risk if "risk" in carried.exceeded else None
     model = None if step.propagation.model is None else context.model
-    how = step_log.Linearisation(model, found.curvature, risk, None if noise.real is None else N)
-    N = N if noise.real is None else noise.real.root(len(matrix)).S
+    how = step_log.Linearisation(model, found.curvature, risk)
+    if noise.real is not None:
+        real = noise.real.root(len(matrix))
+        # Together, these two are the linearisation error in σ² of the padded R.
+        error = ((record.esmdole or 0.0) + found.curvature**2) * float((row_norms(N) / real.scale).max()) ** 2
+        how, N = how._replace(padded=N, outweighs_R=type(step) is Update and error > _NOTABLE_BESIDE_R), real.S
     entry: step_log.LoggedPredict | step_log.LoggedUpdate
     move, sensor = np.zeros(end.root.sigma.shape) if change is None else change, record.sensor or ""
     if type(step) is not Update:

@@ -51,7 +51,7 @@ class StepLogger:
             if is_measured:
                 recording.left_out[_TOO_LARGE] += 1
             return
-        if is_measured and entry.linearisation.risk is not None:
+        if is_measured and not entry.linearisation.suits_the_fit:
             recording.left_out[TOO_NONLINEAR] += 1
         before = self._up_to(track, start)
         place = self._written(track, before, entry)
