@@ -6,30 +6,63 @@ from typing import Any
 
 import numpy as np
 
-from fidcheck.adapter import Call, Link, Step, Steps
+from fidcheck.adapter import Call, Link, Step, Steps, Track
 
 CLASSES = {"cv2": ["KalmanFilter"]}
 
+_THROWN_AWAY = (
+    "OpenCV starts every correct() from statePre, so this one throws away the correct() before it. "
+    "Between the two, copy statePost to statePre and errorCovPost to errorCovPre"
+)
+_OWN = "{0} is overridden and does not call super().{0}, so its step is unknown. Tell a monitor of it by hand"
+
 
 def attach(target: Any, owner: type, link: Link) -> None:
-    track = link.track("KalmanFilter", made=target)
+    watched = _OpenCV(link.track("KalmanFilter", made=target))
+    link.intercept(target, {"predict": watched.predict, "correct": watched.correct}, owner)
+    # The filter takes no weak reference, and a strong one would keep it alive.
+    kf = watched.kf = link.reference(target)
+    watched.track.current_x = lambda: kf().statePost
 
-    def predict(call: Call) -> Steps:
-        step = Step(kind="predict", x=target.statePost.copy(), P=target.errorCovPost.copy(), track=track)
-        step.jacobian, step.noise = target.transitionMatrix, target.processNoiseCov
+
+class _OpenCV:
+    kf: Any
+
+    def __init__(self, track: Track) -> None:
+        self.track, self.steps = track, 0
+        # The last step, if that was a correct().
+        self.corrected: Step | None = None
+
+    def predict(self, call: Call) -> Steps:
+        if not call.stock:
+            yield from self.overridden("predict", "predict")
+            return
+        kf = self.kf()
+        step = Step(kind="predict", x=kf.statePost.copy(), P=kf.errorCovPost.copy(), track=self.track)
+        step.jacobian, step.noise = kf.transitionMatrix, kf.processNoiseCov
         yield None
-        step.x_after, step.P_after, step.failure = target.statePre, target.errorCovPre, call.failure
+        step.x_after, step.P_after, step.failure = kf.statePre, kf.errorCovPre, call.failure
+        self.steps, self.corrected = self.steps + 1, None
         yield step
 
-    def correct(call: Call) -> Steps:
-        # It starts from the last predict, also after another correct.
-        step = Step(kind="update", x=target.statePre.copy(), P=target.errorCovPre.copy(), track=track)
-        step.jacobian, step.noise = target.measurementMatrix, target.measurementNoiseCov
+    def correct(self, call: Call) -> Steps:
+        if not call.stock:
+            yield from self.overridden("correct", "update")
+            return
+        kf, last = self.kf(), self.corrected
+        step = Step(kind="update", x=kf.statePre.copy(), P=kf.errorCovPre.copy(), track=self.track)
+        step.jacobian, step.noise = kf.measurementMatrix, kf.measurementNoiseCov
         step.z = np.array(*call.args, *call.kwargs.values())
+        if last is not None and np.array_equal(last.P, step.P) and np.array_equal(last.x, step.x):
+            step.slip = None if np.array_equal(last.z, step.z) else ("innovation", _THROWN_AWAY)
         yield None
-        step.x_after, step.P_after, step.failure = target.statePost, target.errorCovPost, call.failure
-        step.gain = target.gain
+        step.x_after, step.P_after, step.failure, step.gain = kf.statePost, kf.errorCovPost, call.failure, kf.gain
+        self.steps, self.corrected = self.steps + 1, None if call.failure else step
         yield step
 
-    track.current_x = lambda: target.statePost
-    link.intercept(target, {"predict": predict, "correct": correct}, owner)
+    def overridden(self, name: str, kind: Any) -> Steps:
+        """If it calls the stock method, that is the step."""
+        steps, P = self.steps, self.kf().errorCovPost.copy()
+        yield None
+        if self.steps == steps and not np.array_equal(P, self.kf().errorCovPost):
+            yield Step(kind=kind, unchecked=_OWN.format(name), track=self.track)

@@ -23,6 +23,12 @@ CLASSES = {
     "pykalman.sqrt.unscented": ["AdditiveUnscentedKalmanFilter"],
 }
 
+# The plain functions, which watch_all names if they run by themselves.
+_STEPS = ["unscented_filter_predict", "unscented_filter_correct"]
+UNWATCHED = {
+    "pykalman.unscented": [*_STEPS, "additive_unscented_filter", "augmented_unscented_filter"],
+    "pykalman.sqrt.unscented": _STEPS,
+}
 _OWN = (
     "{} is overridden and does not call pykalman's own, so its steps are unknown. Use monitor.predict and update in it"
 )

@@ -19,6 +19,8 @@ from fidcheck.adapter import Call, Link, Step, Steps, Track
 
 CLASSES = {"stonesoup.predictor.kalman": ["KalmanPredictor"], "stonesoup.updater.kalman": ["KalmanUpdater"]}
 
+# The other filters, which watch_all names if they run.
+UNWATCHED = {"stonesoup.predictor.base": ["Predictor"], "stonesoup.updater.base": ["Updater"]}
 _SIGMA_POINT = ("Unscented", "Cubature")
 _SUPPORTED = ("", "Extended", "Sqrt", "Iterated", "Schmidt", "PDAUpdater", *_SIGMA_POINT)
 

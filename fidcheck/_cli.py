@@ -22,6 +22,7 @@ from ._watching.script import require_module, require_script, run_module, run_sc
 _ALERTED = 3
 # The options of run that are followed by a value.
 _WITH_VALUE = ("--log", "--threshold", "--plot", "--watch", "--every")
+_PICTURES = ("png", "pdf", "svg", "svgz", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp", "raw", "rgba")
 # A test suite may make hundreds of monitors.
 _MOST_SUMMARIES = 5
 
@@ -118,15 +119,25 @@ def _name(text: str) -> tuple[str, str]:
         raise argparse.ArgumentTypeError(*error.args) from None
 
 
-def _picture_path(path: str) -> str:
+def _output_path(path: str, option: str) -> str:
     """Fail before the run rather than after it. The script may change directory."""
+    folder = os.path.dirname(os.path.abspath(path))
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"the folder for {option} {path!r} does not exist")
+    if os.path.isdir(path) or not os.access(path if os.path.exists(path) else folder, os.W_OK):
+        raise PermissionError(f"{option} {path!r} cannot be written")
+    return os.path.abspath(path)
+
+
+def _picture_path(path: str) -> str:
     from importlib.util import find_spec
 
     if find_spec("matplotlib") is None:
         raise ImportError("--plot needs matplotlib: pip install matplotlib")
-    if not os.path.isdir(os.path.dirname(os.path.abspath(path))):
-        raise FileNotFoundError(f"the folder for --plot {path!r} does not exist")
-    return os.path.abspath(path)
+    # matplotlib is not asked, as the script may want to set it up before it is imported.
+    if (ending := os.path.splitext(path)[1][1:].lower()) not in ("", *_PICTURES):
+        raise ValueError(f"--plot cannot write the format {ending!r}; choose from {', '.join(_PICTURES)}")
+    return _output_path(path, "--plot")
 
 
 def _prepare(options: argparse.Namespace) -> Monitor:

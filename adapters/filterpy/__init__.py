@@ -30,6 +30,20 @@ CLASSES = {
     f"{package}.kalman.{module}": [name] for package in ("filterpy", "bayesian_filters") for module, name in _READERS
 }
 
+# The other filters, which watch_all names if they run.
+UNWATCHED = {
+    f"{package}.{module}": names
+    for package in ("filterpy", "bayesian_filters")
+    for module, names in {
+        "kalman.kalman_filter": ["predict", "update", "predict_steadystate", "update_steadystate", "batch_filter"],
+        "kalman.mmae": ["MMAEFilterBank"],
+        "hinfinity.hinfinity_filter": ["HInfinityFilter"],
+        "gh.gh_filter": ["GHFilter", "GHKFilter", "GHFilterOrder"],
+        "leastsq.least_squares": ["LeastSquaresFilter"],
+        "memory.fading_memory": ["FadingMemoryFilter"],
+        "discrete_bayes.discrete_bayes": ["predict", "update"],
+    }.items()
+}
 _REFUSAL = "Any other filter can use the generic protocol: make a fidcheck.Monitor, and call its predict and update"
 
 

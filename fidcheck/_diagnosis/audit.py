@@ -6,17 +6,14 @@ the filter's own matrices. And an update must move ``x`` by ``K ν``. An early f
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._check.filter_step import Estimate, Fault, FilterStep, Predict, Update, linear_x
+from .._check.filter_step import Fault, FilterStep, Predict, Update, linear_x
 from .._check.innovations import Innovation
-from .._check.tolerances import MOST_MAGNIFIED, POINTS_GAP, WRAP_MARGIN
-from .._math.arrays import EPS, Array, as_floats, norm, row_norms
-from .._math.lapack import eigenvalues, identity
+from .._check.tolerances import POINTS_GAP
+from .._math.arrays import Array, norm
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
@@ -25,6 +22,7 @@ from .correction import Correction, audit_move, correction_of, innovation_for
 from .covariance import Departure, compare, describe, is_only_curvature, rounding_of, worth_comparing
 from .outcome import Outcome, update_outcome
 from .rounding import check_rounding
+from .sigma_points import audit_points, is_beyond_curvature, misplaced_mean
 
 # A P that departs in one of these ways still comes from Kalman's gain.
 _FROM_KALMANS_GAIN = (Departure.ROUNDING, Departure.CURVATURE, Departure.RESET)
@@ -127,9 +125,8 @@ def _check_sigma_point_mean(
         return None
     shift = model.minus(mean, value)
     size = norm(expansion.root.whiten_vector(shift))
-    return (
-        misplaced_mean(step, expansion, shift, size, limit) if size > allowance.of_mean + _least_shift(limit) else None
-    )
+    is_off = size > allowance.of_mean + _least_shift(limit) or is_beyond_curvature(expansion, shift)
+    return misplaced_mean(step, expansion, shift, size, limit) if is_off else None
 
 
 def _check_covariance(
@@ -142,7 +139,9 @@ def _check_covariance(
     if is_only_curvature(gap, allowance.of_P) and not outcome.in_null_space:
         return Departure.CURVATURE, None
     right = np.add(*arithmetic.terms())
-    rounding = rounding_of(_size_of_terms(step, outcome, right), step.after.eps)
+    # Matrices that a replay has recovered have fewer digits than the filter's own.
+    sigma = _size_of_terms(step, outcome, right)
+    rounding = rounding_of(sigma, step.after.eps) + step.propagation.least_gap * np.outer(sigma, sigma)
     comparison = compare(P, right, gap, rounding, arithmetic, allowance.of_P, isinstance(step, Update))
     if outcome.in_null_space and not expansion.in_null_space:
         comparison = comparison.without_bound()
@@ -178,55 +177,3 @@ def _with_rounding(step: FilterStep, expansion: Expansion, audited: Audit, limit
     fault, shift = found
     others = tuple(each for each in audited.faults if each is not audited.for_shift)
     return audited._replace(outcome=outcome._replace(shift=shift), faults=(fault, *others), for_shift=fault)
-
-
-def audit_points(
-    before: Estimate, prior: SquareRoot, sigma_points: tuple[ArrayLike, ...], limit: float
-) -> Fault | None:
-    points, of_mean, of_covariance = (as_floats(part, "the sigma points") for part in sigma_points)
-    offsets = before.space.subtract(points, before.x, before.x.shape)
-    if offsets.shape[1] != len(prior.S) or not prior.rank:
-        return None
-    white = prior.whiten(offsets.T)
-    mean = white.dot(of_mean)
-    gap = (white * of_covariance).dot(white.T) - identity(prior.rank)
-    if norm(mean) + norm(gap) < POINTS_GAP:
-        return None
-    rounding = 4 * EPS * float(np.abs(of_mean).sum()) * prior.in_sigmas(np.abs(points).max(axis=0))
-    if norm(mean) + norm(gap) < POINTS_GAP + rounding or not np.isfinite(gap).all():
-        return None
-    least, *_, most = eigenvalues(gap)[[0, -1]]
-    # Points that a wrap has folded, as those of an unknown heading, are as good as they can be.
-    if not before.space.flat and row_norms(offsets.T * np.sqrt(np.abs(of_covariance))).max() > 1:
-        return None
-    if most < POINTS_GAP + rounding and norm(mean) < limit:
-        # This is how filterpy 1.4.5 works, and with a small Q it does no harm.
-        reason = "the sigma points spread less than P, as they do if they are not redrawn after Q is added. Redraw them"
-        return Fault("covariance", f"{reason} from x and P before the update")
-    flagged = max(norm(mean), math.sqrt(1 + most) - 1) > limit
-    if least > -POINTS_GAP - rounding or norm(mean) > limit:
-        reason = (
-            "the sigma points do not have the filter's x and P, as when an update reuses those of the update before"
-        )
-        return Fault("covariance", f"{reason}. Redraw them between updates", flagged)
-    reason = "the sigma points do not reproduce P, as when its square root is transposed"
-    return Fault("covariance", f"{reason}. For filterpy, sqrt_method must give an upper triangular factor", flagged)
-
-
-def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: float, limit: float) -> Fault:
-    """Why the sigma points' mean is ``shift`` from ``g(x)``, which is ``size`` σ more than curvature explains."""
-    value, sigma, model = expansion.derivatives.value, expansion.root.sigma, step.propagation.model
-    assert value is not None and model is not None
-    k = int((np.abs(shift) / np.where(sigma > 0, sigma, np.inf)).argmax())
-    name, letter = step.labels.outputs(len(shift))[k], "x" if isinstance(step, Predict) else "z"
-    angle = step.outputs.is_angle(k, value, model.output_shape)
-    if angle and abs(math.remainder(value[k], math.pi)) < WRAP_MARGIN * sigma[k]:
-        reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"
-        return Fault(
-            "covariance", f"{reason}. Average it as an angle: for filterpy, pass {letter}_mean_fn", size > limit
-        )
-    if size < MOST_MAGNIFIED * expansion.white_noise:
-        reason = f"the mean of the sigma points is {size:.2g} σ off in {name}. With a tiny alpha, or a state far from "
-        return Fault("covariance", reason + "the origin, the filter's own sums lose their digits", size > 10 * limit)
-    reason = f"the filter's mean of {name} is {size:.2g} σ from the model's, which its curvature does not explain"
-    return Fault("model", f"{reason}. Check the weights, and that this is the filter's own model", size > limit)

@@ -11,6 +11,7 @@ from .._check.filter_step import Estimate, Fault, Update, linear_x
 from .._check.innovations import Innovation, innovation_of
 from .._check.tolerances import CORRECTION_PLACES, CURVATURE_MARGIN, LEAST_CLIP, SAME_X, SUSPECT_TURN, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_square, norm
+from .._math.digits import told_apart
 from .._math.square_root import SquareRoot, cholesky_root
 from .._measures.moments import Moments
 from .._measures.states import Labels, listed
@@ -65,7 +66,8 @@ def check_innovation(correction: Correction, used: Array, limit: float) -> Move:
         )
     else:
         guess = "Its sign is wrong" if norm((used + right) / sigma) < SAME_X * norm(right / sigma) else _STALE
-        reason = f"the innovation is not z − h(x): that of z[{k}] is {used[k]:.3g}, not {right[k]:.3g}. {guess}"
+        found, expected = told_apart(used[k], right[k], 3)
+        reason = f"the innovation is not z − h(x): that of z[{k}] is {found}, not {expected}. {guess}"
     shift = correction.root.whiten_vector(correction.K.dot(gap))
     return Move(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
 

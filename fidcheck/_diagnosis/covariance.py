@@ -11,6 +11,7 @@ import numpy as np
 from .._check.filter_step import Fault
 from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_VOLUME, SAME_VOLUME
 from .._math.arrays import Array, norm
+from .._math.digits import told_apart
 from .._math.lapack import eigenvalues
 from .slips import Arithmetic, KnownSlip, name_slip
 
@@ -104,6 +105,7 @@ def describe(
     scale = np.where(sigma > 0, sigma, np.inf)
     i, j = sorted(np.unravel_index((np.abs(P - right) / scale / scale[:, None]).argmax(), P.shape))
     entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
-    reason = f"{subject}: P[{i}, {j}], {entry}, is {P[i, j]:.6g}, where it should be {right[i, j]:.6g}.{how}"
+    found, expected = told_apart(P[i, j], right[i, j])
+    reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{how}"
     certain = slip is not None and most > 1 + CERTAIN_GAP and limit < math.inf
     return Fault("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)

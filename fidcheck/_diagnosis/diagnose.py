@@ -79,6 +79,8 @@ def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
         is_unbounded=audited.outcome.in_null_space,
     )
     result = _result(step, expansion, audited, new_error, case.index)
+    if examined.iterated and isinstance(step, Update):
+        result = iterated.at_the_prior(step, result)
     return Found(fields, result, len(expansion.J), probes.curvature, trouble, _expanded(examined))
 
 

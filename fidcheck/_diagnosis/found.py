@@ -53,6 +53,8 @@ class Result(NamedTuple):
     right: Array | None = None
     # The whitened size of the gap in P.
     gap: float = 0.0
+    # Of an iterated update: its model, linearised at the prior, is this many σ² of R from that at the iterate.
+    relinearised: float = 0.0
 
 
 class Expanded(NamedTuple):

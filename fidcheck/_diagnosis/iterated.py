@@ -19,6 +19,7 @@ from .._probing.expansion import Expansion
 from .._probing.propagation import Claim, Propagation
 from .._probing.space import FLAT
 from .._probing.step_size import StepSize
+from .found import Result
 from .outcome import Outcome
 
 
@@ -76,6 +77,16 @@ def remainder_outcome(linear: Outcome, expansion: Expansion) -> Outcome:
     return linear._replace(
         G=G, H=H, N=np.zeros((rank, 0)), shift=None, mismatch=mismatch, gap=None, in_null_space=in_null_space
     )
+
+
+def at_the_prior(step: Update, result: Result) -> Result:
+    """The last iterate depends on the reading's own noise, so the fit gets the prior's ``H`` and innovation."""
+    model, prior = step.propagation.model, step.prior
+    if model is None or step.z is None or result.right is None:
+        return result
+    J, innovation = slope_at(step, step.before.x), model.minus(step.z, model.value(step.before.x))
+    gap = step.propagation.noise.root(len(J)).whiten(J - result.matrix.dot(prior.S))
+    return result._replace(matrix=prior.weights(J.T).T, right=innovation, relinearised=norm(gap) ** 2)
 
 
 def slope_at(step: FilterStep, point: Array) -> Array:

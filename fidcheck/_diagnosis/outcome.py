@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._check.check import Covariances, check_covariances, kalman_gain
-from .._check.filter_step import FilterStep, Predict, Shown, Update
-from .._check.tolerances import ASYMMETRY, SAME_MEAN
+from .._check.filter_step import FilterStep, Predict, Shown, Update, linear_x
+from .._check.tolerances import ASYMMETRY, SAME_MEAN, SAME_X
 from .._math.arrays import Array, all_finite, as_shape, norm, require_finite
 from .._math.square_root import CovarianceError, SquareRoot, factor
 from .._probing.errors import Uncheckable
@@ -84,7 +84,9 @@ def update_outcome(step: Update, expansion: Expansion) -> Outcome:
     inputs, J, claimed = step.propagation.prior, expansion.J, _claimed_J(expansion)
     S = inputs.S[: step.prior.S.shape[0]]
     K = _gain(step, expansion, claimed, S)
-    arithmetic = Arithmetic(inputs, claimed, expansion.N, K, step.propagation.claim)
+    arithmetic = Arithmetic(
+        inputs, claimed, expansion.N, K, step.propagation.claim, _has_another_gain(step, expansion, K)
+    )
     claimed_G, N = arithmetic.columns()
     root = _updated_root(step, expansion, arithmetic, K)
     surprise, offset = _displacement(step, expansion, step.expected)
@@ -100,6 +102,19 @@ def _gain(step: Update, expansion: Expansion, claimed: Array, S: Array) -> Array
     if step.K is None:
         return kalman_gain(expansion.root, claimed, S)
     return require_finite(as_shape(step.K, shape, "K"), "K")
+
+
+def _has_another_gain(step: Update, expansion: Expansion, K: Array) -> bool:
+    model, expected = (
+        step.propagation.model,
+        linear_x(step) if expansion.derivatives.value is None else expansion.derivatives.value,
+    )
+    if step.K is not None or step.sigma_point or step.z is None or step.after.x is None or expected is None:
+        return False
+    if step.z.shape != expected.shape:
+        return False
+    move = K.dot(step.outputs.minus(step.z, expected, step.z.shape if model is None else model.output_shape))
+    return bool(norm((step.before.minus(step.after.x, step.before.x) - move) / step.prior.scale) > SAME_X)
 
 
 def _updated_root(step: Update, expansion: Expansion, arithmetic: Arithmetic, K: Array) -> SquareRoot:

@@ -7,6 +7,7 @@ import numpy as np
 from .._check.filter_step import Fault
 from .._check.tolerances import SAME_X, SUM_PLACES
 from .._math.arrays import Array, norm
+from .._math.digits import told_apart
 from .._math.square_root import SquareRoot
 
 ROUNDED = "cannot hold a step's change"
@@ -42,8 +43,9 @@ def check_rounding(
         what, advice = f"an integer type, {dtype}", "Make x an array of floats, as in np.array([0.0, 3.0])"
     else:
         what, advice = f"type {dtype}", "Use float64, or shift the origin"
+    found, expected = told_apart(stored[k] - before[k], right[k] - before[k], 3)
     reason = (
-        f"x is of {what}, which {ROUNDED}: {names[k]} should have moved by {right[k] - before[k]:.3g}, but has by "
-        f"{stored[k] - before[k]:.3g}, as it only has steps of {quantum[k]:.3g} there. {advice}"
+        f"x is of {what}, which {ROUNDED}: {names[k]} should have moved by {expected}, but has by "
+        f"{found}, as it only has steps of {quantum[k]:.3g} there. {advice}"
     )
     return Fault("model", reason, bool((in_sigmas * (stored == before)).max() > limit)), shift

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from .._check.check import new_columns
 from .._check.tolerances import CLOSER_SLIP, LEFT_BY_A_SLIP, LEFT_BY_ROUNDING
@@ -13,6 +14,8 @@ from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, from_columns
 from .._probing.propagation import Claim
+
+SHORT_FORM = "P is taken as (I − K H) P with a gain that is not the optimal one. Use Joseph's form"
 
 
 class Arithmetic(NamedTuple):
@@ -23,6 +26,8 @@ class Arithmetic(NamedTuple):
     N: Array  # the root of Q or R
     K: Array | None
     claim: Claim | None
+    # K is Kalman's, as the filter has shown none, but its x has moved by another.
+    has_another_gain: bool = False
 
     @property
     def identity(self) -> str:
@@ -58,7 +63,7 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> KnownSlip | None:
         return float(np.vdot((new_P - others) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
 
     best, bound = None, LEFT_BY_A_SLIP * departure
-    for slip, P in _candidates(arithmetic, moved, noise, factor_of):
+    for slip, P in _candidates(arithmetic, moved, noise, factor_of, new_P):
         if P.shape == new_P.shape and (left := norm((new_P - P) / scale)) < bound:
             best, bound = slip, left / CLOSER_SLIP
             if left < LEFT_BY_ROUNDING * departure:
@@ -67,15 +72,17 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> KnownSlip | None:
 
 
 def _candidates(
-    arithmetic: Arithmetic, moved: Array, noise: Array, factor_of: Callable[[Array, Array], float]
+    arithmetic: Arithmetic, moved: Array, noise: Array, factor_of: Callable[[Array, Array], float], new_P: Array
 ) -> Iterator[tuple[KnownSlip, Array]]:
-    prior, J, N, K, claim = arithmetic
+    prior, J, N, K, claim, has_another_gain = arithmetic
     first, second = ("F P Fᵀ", "Q") if K is None else ("(I − K H) P (I − K H)ᵀ", "K R Kᵀ")
     yield KnownSlip(f"{second} is left out"), moved
     yield KnownSlip(f"{second} is subtracted"), moved - noise
     P, jacobian = prior.S @ prior.S.T, prior.weights(J.T).T if claim is None else claim.matrix
     if len(P) == len(moved) == jacobian.shape[1]:
         yield from _of_a_predict(jacobian, P, noise) if K is None else _of_an_update(jacobian, P, N @ N.T, K)
+    if has_another_gain and P.shape == new_P.shape:
+        yield KnownSlip(SHORT_FORM, True), _nearest_short_form(prior, J, new_P)
     yield KnownSlip("only its diagonal is kept"), np.diag((moved + noise).diagonal())
     if (c := factor_of(noise, moved)) > 0:
         yield KnownSlip(f"{second} is scaled by {c:.3g}", True), moved + c * noise
@@ -83,6 +90,15 @@ def _candidates(
         if (c := factor_of(term, others)) > 0:
             fading = f", which is a fading factor of {c**0.5:.3g}" * (c > 1)
             yield KnownSlip(f"{name} is scaled by {c:.3g}{fading}", True), c * term + others
+
+
+def _nearest_short_form(prior: SquareRoot, J: Array, new_P: Array) -> Array:
+    """For any gain, and whether or not it is made symmetric, that form leaves alone all that H does not see."""
+    unseen = scipy.linalg.null_space(J)
+    change = unseen.T.dot(prior.whiten(prior.whiten(new_P).T)).dot(unseen) - identity(unseen.shape[1])
+    columns = prior.S.dot(unseen)
+    nearest: Array = new_P - columns.dot(change.T).dot(columns.T)
+    return nearest
 
 
 def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[KnownSlip, Array]]:
@@ -97,10 +113,10 @@ def _of_a_predict(F: Array, P: Array, Q: Array) -> Iterator[tuple[KnownSlip, Arr
 
 def _of_an_update(H: Array, P: Array, R: Array, K: Array) -> Iterator[tuple[KnownSlip, Array]]:
     A = identity(len(P)) - K @ H
-    optimal = "which only holds for the optimal gain. Use Joseph's form"
-    yield KnownSlip(f"it is taken as (I − K H) P, {optimal}"), A @ P
+    optimal = "with a gain that is not the optimal one. Use Joseph's form"
+    yield KnownSlip(f"it is taken as (I − K H) P {optimal}"), A @ P
     yield KnownSlip(f"it is taken as (I − K H) P and made symmetric, {optimal}"), (A @ P + P @ A.T) / 2
-    yield KnownSlip(f"it is taken as P − K S Kᵀ, {optimal}"), P - K @ (H @ P @ H.T + R) @ K.T
+    yield KnownSlip(f"it is taken as P − K S Kᵀ {optimal}"), P - K @ (H @ P @ H.T + R) @ K.T
     yield KnownSlip("P is left as it was"), P
     yield KnownSlip("the sign of K H is wrong"), P + K @ H @ P
     yield KnownSlip("* is written for @"), A * P

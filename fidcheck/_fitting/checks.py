@@ -86,6 +86,12 @@ def unexplained(model: ErrorModel, left: Residuals) -> Finding | None:
     return found
 
 
+def shows_overconfidence(left: Residuals) -> bool:
+    """Whether some channel's own innovations are too large or correlated. Small ones are no evidence of that."""
+    channels = (left.before[left.channel == channel] for channel in np.unique(left.channel))
+    return any(max(_excesses(values))[0] > 1 for values in channels if len(values) >= _WINDOW)
+
+
 def _excesses(values: Array) -> list[tuple[float, Form]]:
     """Each statistic over its limit."""
     count, square = len(values), float(np.mean(values * values))

@@ -15,8 +15,9 @@ from .._math.arrays import Array
 from .._math.lapack import identity
 from .facts import Screened, screen
 from .instruments import has_noisy_input
-from .measurements import MOST_PARTS, Reading, columns_of, measurement_rows, padded, truth_rows
+from .measurements import Reading, columns_of, measurement_rows, padded, truth_rows
 from .preparation import Mark, NoiseGroups, choose_marks, choose_truths, durations, noise_groups
+from .readings import MOST_PARTS, by_sensor
 from .step_log import Edit, Entry, LoggedPredict, LoggedUpdate, Reference, Remap, Start, Stretch
 
 # Time steps are even if they differ by less than this share. The most error states that sensors may share.
@@ -133,7 +134,7 @@ def error_model(stretches: list[Stretch], by_the_clock: bool = False) -> ErrorMo
     noises = {id(each.N): each.N for each in predicts}.values()
     noise = noise_groups(sum((padded(np.abs(N.dot(N.T)), (n, n)) for N in noises), np.zeros((n, n))))
     noise = noise._replace(loose=[k for k in noise.loose if k < min(sizes) and predicts])
-    screened = _screened(stretches)
+    screened = {key: screen(updates) for key, updates in by_sensor(stretches).items()}
     times = [durations(stretch) for stretch in stretches]
     known = [each for each in times if each is not None]
     lengths = np.concatenate(known or [np.ones(1)])
@@ -182,15 +183,6 @@ def _sharing(sensors: list[Sensor], cycles: list[Cycle]) -> list[Sharing]:
         if first + size <= last and any(len(each.intersection(group)) > 1 for each in together):
             found.append(Sharing(tuple(group), range(first, first := first + size)))
     return found
-
-
-def _screened(stretches: list[Stretch]) -> dict[tuple[str, int], Screened]:
-    updates: dict[tuple[str, int], dict[int, list[LoggedUpdate]]] = defaultdict(lambda: defaultdict(list))
-    for k, stretch in enumerate(stretches):
-        for entry in stretch:
-            if isinstance(entry, LoggedUpdate):
-                updates[entry.sensor, len(entry.z)][k].append(entry)
-    return {key: screen(list(each.values())) for key, each in updates.items()}
 
 
 class _Builder:

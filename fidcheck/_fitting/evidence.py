@@ -95,7 +95,9 @@ def _likeliest_start(model: ErrorModel) -> float:
     hypotheses = [Hypothesis().plus(FirstCovariance(), [factor]) for factor in FIRST_FACTORS]
     _, *blocks = zip(*innovations(model, phases(model, hypotheses)), strict=True)
     values, variances = map(np.concatenate, blocks)
-    return float(FIRST_FACTORS[np.log(variances * np.mean(values**2 / variances, axis=0)).sum(axis=0).argmin()])
+    misfits = np.log(variances * np.mean(values**2 / variances, axis=0)).sum(axis=0)
+    # Rounding spoils the widest starts.
+    return float(FIRST_FACTORS[np.where(np.isfinite(misfits), misfits, np.inf).argmin()])
 
 
 def _wide_start(model: ErrorModel) -> float:

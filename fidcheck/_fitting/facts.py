@@ -27,7 +27,9 @@ _FAR = 3.0
 GATE, _NEIGHBOURS = 4.0, 7
 _FEWEST_OUTLIERS, _BY_CHANCE, _MOST_OUTLIERS = 3, 0.002, 0.2
 # A lone outlier is this unlikely at the sensor's usual level, and lone ones are at most this share.
-_LONE_TAIL, _MOST_LONE = 1e-7, 0.02
+LONE_TAIL, _MOST_LONE = 1e-7, 0.02
+#: The most steps that a finding lists.
+MOST_STEPS = 100
 # The median size of a standard Gaussian.
 _MEDIAN = 0.6745
 
@@ -71,7 +73,8 @@ def screen(stretches: list[list[LoggedUpdate]]) -> Screened:
     if _FEWEST_OUTLIERS + _BY_CHANCE * z[fresh].size <= len(gross) <= _MOST_OUTLIERS * len(fresh):
         used[gross] = False
         share, error = len(gross) / len(fresh), math.sqrt(len(gross)) / len(fresh)
-        facts.append(Finding(kind="outliers", value=share, sigma=error, sensor=updates[0].sensor, setting=GATE))
+        steps, name = tuple(updates[k].step for k in gross[:MOST_STEPS]), updates[0].sensor
+        facts.append(Finding(kind="outliers", value=share, sigma=error, sensor=name, setting=GATE, steps=steps))
         return Screened(used, tuple(facts), 0)
     lone = fresh[_lone(np.array([updates[k].nis for k in fresh]), z.shape[1])] if len(fresh) else fresh
     # At the start, large innovations in a row are a poor first guess.
@@ -145,5 +148,5 @@ def _spikes(updates: list[LoggedUpdate], sigma: Array) -> Array:
 
 def _lone(nis: Array, size: int) -> Array:
     level = max(float(np.median(nis)) / critical_value(size, 0.5), 1.0)
-    outliers = np.flatnonzero(nis > level * critical_value(size, _LONE_TAIL))
+    outliers = np.flatnonzero(nis > level * critical_value(size, LONE_TAIL))
     return outliers if len(outliers) <= _MOST_LONE * len(nis) else outliers[:0]

@@ -35,9 +35,11 @@ class Findings:
         self._model, self._explained, self._checks, self._trials, self._names = model, explained, checks, trials, names
         self._fitted = explained.fitted
 
-    def told(self, misfit: Finding | None) -> tuple[Finding, ...]:
+    def told(self, misfit: Finding | None, jumps: list[Finding]) -> tuple[Finding, ...]:
         """The plain facts, and then the most harmful first. ``misfit`` is what the fitted model leaves unexplained."""
-        terms = self._notable()
+        understood = misfit is None and self._explained.named
+        # Noise that only soaks up an unknown cause comes in many parts, of which one says enough.
+        terms = self._notable()[: None if understood else 1]
         doubts = rules.doubts(terms, self._explained, self._checks, self._trials, misfit is None)
         ranked = [(self._trials.own_harm(term)[0], self._with_remedy(term), doubts.get(term)) for term in terms]
         found = [replace(finding, sure=doubt is None, doubt=doubt) for _, finding, doubt in ranked]
@@ -49,8 +51,13 @@ class Findings:
             # More noise soaks up any misfit, so what is unexplained comes before it.
             noise = (k for k, each in enumerate(found) if each.kind in ("Q", "R", "colour", "wander"))
             found.insert(next(noise, len(found)), misfit)
-        understood = misfit is None and self._explained.named
-        return (*self._facts(understood, all(true_error < _LASTING_RISK for true_error, _, _ in ranked)), *found)
+        facts = self._facts(understood, all(true_error < _LASTING_RISK for true_error, _, _ in ranked))
+        return (*(self._tried(replace(jump, sure=True), "facts") for jump in jumps), *facts, *found)
+
+    def events(self, jumps: list[Finding]) -> list[Finding]:
+        """The gross ones alone: jumps, and outliers."""
+        outliers = [fact for fact in self._facts(True, True) if fact.kind == "outliers"]
+        return [*(replace(jump, sure=True) for jump in jumps), *outliers]
 
     def of_time(self, fact: Finding) -> Finding:
         return self._tried(replace(fact, sure=True), "facts") if fact.form == "step" else replace(fact, sure=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,22 @@ from .._check.innovations import WINDOW, clipped
 from .._math.chi_square import IDEAL_RISK
 from .._measures.limits import DEFAULT_LIMITS
 from .._measures.states import Labels, listed
-from .._probing.errors import describe
+from .._probing.errors import OURS, describe
 from .._progress import progress
 from .._records.fit import FAILED, Curves, Finding, Fit, no_cause_is_sure
 from .._records.text import counted, number
 from .candidates import candidates
-from .checks import Residuals, check, unexplained
+from .checks import Residuals, check, shows_overconfidence, unexplained
 from .error_model import ErrorModel
 from .evidence import gather_evidence
 from .explanations import explanations, stand_in
 from .findings import Findings, blind_spots
+from .jumps import without_jumps
 from .mean_terms import Edited
+from .readings import conversions
 from .remedies import ALL, Trials
 from .search import best_hypothesis
-from .step_log import LoggedUpdate
+from .step_log import LoggedPredict, LoggedUpdate, Stretch
 from .subjects import Subject
 from .terms import WHOLE, Hypothesis
 from .true_error import AS_IT_IS
@@ -34,6 +36,9 @@ from .true_error import AS_IT_IS
 # The risk's peak is a mean over this many marks.
 _PEAK = 3
 _FEWEST_INNOVATIONS = 10
+# The σ by which linearisation errs in a step, at the filter's real error, from which the fit's model does not hold.
+_BENT = 0.03
+_UNEXPLAINED = "the innovations are not those that the filter expects"
 
 
 class Fitted(NamedTuple):
@@ -56,15 +61,21 @@ def fit_subject(subject: Subject, limits: Mapping[str, float]) -> Fitted:
     if subject.refusal is not None:
         return Fitted(replace(plain, reason=subject.refusal, fault=None))
     try:
-        with np.errstate(all="ignore"), progress("pass", title="fidcheck: fitting the world") as advance:
+        with np.errstate(all="ignore"), progress("pass", title="fidcheck: fitting the innovations") as advance:
             return fit_model(subject, plain, advance)
     except Exception as error:
-        return Fitted(replace(plain, reason=f"{FAILED} with {describe(error)}"))
+        return Fitted(replace(plain, reason=f"{FAILED} with {describe(error)}. {OURS}"))
 
 
 def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) -> Fitted:
     """Search, see which hypotheses the data allow, check the best, try the remedies in all of them, and tell."""
-    evidence, wrong_time = gather_evidence(subject.stretches, advance)
+    if converted := conversions(subject.stretches):
+        # No hypothesis has an R that depends on the noise, so all that the search found would be an echo of it.
+        fault = f"the R of sensor {converted[0].sensor} is no true weight for its readings"
+        return Fitted(replace(plain, findings=tuple(replace(each, sure=True) for each in converted), fault=fault))
+    names = Labels(subject.state_names, True).states(max(len(e.root.S) for each in subject.stretches for e in each))
+    stretches, jumps = without_jumps(subject.stretches, names)
+    evidence, wrong_time = gather_evidence(stretches, advance)
     if evidence.counts.sum() < _FEWEST_INNOVATIONS:
         return Fitted(
             replace(plain, reason="there is too little data: its stretches end before their starts have settled")
@@ -84,10 +95,14 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     if not math.isfinite(sum(risks) + found.best.merit):
         raise FloatingPointError("the error-state filter's numbers are not finite")
 
-    names = Labels(subject.state_names, True).states(model.n)
     findings = Findings(model, explained, checks, trials, names)
     # The error-state filter follows a wrong time only roughly, so whatever else it finds may be only that.
-    told = findings.told(misfit) if wrong_time is None else (findings.of_time(wrong_time),)
+    if wrong_time is not None:
+        told: tuple[Finding, ...] = (findings.of_time(wrong_time),)
+    elif (events := findings.events(jumps)) and _is_thrown_off(stretches, trials):
+        told, misfit = tuple(replace(each, risk_after=None, helps=None) for each in events), None
+    else:
+        told = findings.told(misfit, jumps)
     since, until = findings.steps(trials.stretches[0].window or WHOLE)
     mimics = [(stand_in(each, explained.fitted.hypothesis), each.hypothesis) for each in explained.mimics]
     wider = any(each.kind in ("Q", "R") and each.sure for each in told)
@@ -105,13 +120,39 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
             findings.of(term, hypothesis) for term, hypothesis in mimics if term is not None and term.moves and wider
         ),
         fault=plain.fault or _harmful_edits(explained.fitted.hypothesis, names, trials),
-        risk_after=trials.outcome(ALL).risk if told and wrong_time is None else None,
+        risk_after=trials.outcome(ALL).risk
+        if any(each.risk_after is not None for each in told) and wrong_time is None
+        else None,
         unseen=blind_spots(model, checks.detectable, trials.true_error, limit),
         notes=(*plain.notes, *_remarks(model, trials.first_factor, told)),
         timed=model.timed,
         curves=_curves(model, checks.residuals, trials, names),
     )
+    if misfit is not None and wrong_time is None:
+        fit = _without_figures(fit, shows_overconfidence(checks.residuals))
     return Fitted(fit, found.nearest_miss)
+
+
+def _is_thrown_off(stretches: list[Stretch], trials: Trials) -> bool:
+    """Whether gross events have taken the estimate so far that the filter's own matrices do not hold at the truth.
+
+    They can then not be taken out, and any other finding may be only their echo.
+    """
+    steps = [entry for each in stretches for entry in each if isinstance(entry, LoggedPredict | LoggedUpdate)]
+    errors = trials.true_error.squares[AS_IT_IS][:, 0] / trials.true_error.sigma**2
+    return bool(np.mean([each.linearisation.curvature for each in steps]) * np.nanmean(errors, axis=0).max() > _BENT)
+
+
+def _without_figures(fit: Fit, is_overconfident: bool) -> Fit:
+    """The data reject the best hypothesis, so what it makes of the risk may flag the run, but is no figure to give."""
+
+    def bare(findings: tuple[Finding, ...]) -> tuple[Finding, ...]:
+        nothing: dict[str, Any] = dict.fromkeys(("risk", "risk_after", "helps", "rival", "rival_risk"))
+        return tuple(replace(each, rivals=(), **nothing) for each in findings)
+
+    fault = fit.fault or (_UNEXPLAINED if fit.flagged and is_overconfident else None)
+    findings, widening = bare(fit.findings), bare(fit.widening) * (fault is not None)
+    return replace(fit, risk=None, worst_risk=None, risk_after=None, fault=fault, findings=findings, widening=widening)
 
 
 def _pooled_nis(subject: Subject, limit: float) -> str | None:

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.lapack import identity
+from .readings import MOST_PARTS, within_reach
 from .step_log import LoggedPredict, LoggedUpdate, Reference
 
-# A sensor with more components than this has one bias and one scale for all of them. Components may be mixed up with
-# those that are at most so far from them in z.
-MOST_PARTS, _NEIGHBOURS = 6, 2
+# Components may be mixed up with those that are at most so far from them in z.
+_NEIGHBOURS = 2
 # A measurement has at least this share of its innovation's variance for its noise, so that it can be whitened.
 _LEAST_NOISE = 1e-9
 # The truth gets noise of this many of the filter's σ. Without any, the least curvature would seem a mismatch.
@@ -67,8 +67,10 @@ def measurement_rows(readings: list[Reading], n: int) -> tuple[Array, Array]:
     """
     H = np.array([padded(each.update.H, (len(each.update.z), n)) for each in readings])
     moved, rate, A = (np.array(part) for part in zip(*(_motion(each, n) for each in readings), strict=True))
-    innovation = np.array([each.update.innovation for each in readings]) + _times(H, moved)
-    expected = np.array([each.update.z for each in readings]) - innovation
+    updates, own = [each.update for each in readings], np.array([each.update.innovation for each in readings])
+    expected = np.array([each.z for each in updates]) - own - _times(H, moved)
+    roots, added = _noise_roots(readings, own + _times(H, moved))
+    innovation = within_reach(updates, H, roots, own) + _times(H, moved)
     HA, half_step = H @ A, np.array([[each.duration / 2] for each in readings])
     columns = columns_of(H.shape[1])
     parts = [slice(k, k + 1) for k in range(columns.parts)] if columns.parts > 1 else [slice(None)]
@@ -82,7 +84,6 @@ def measurement_rows(readings: list[Reading], n: int) -> tuple[Array, Array]:
         h[:, parts[i], :, columns.mix(i, j)], y[:, parts[i], columns.mix(i, j)] = H[:, parts[j]], -expected[:, parts[j]]
     h[..., columns.delay], y[..., columns.delay] = -HA, _times(H, rate) + half_step * _times(HA, rate)
     y[..., columns.delay + 1] = -_times(HA, rate) / 2
-    roots, added = _noise_roots(readings, innovation)
     return np.linalg.solve(roots, rows.reshape(*H.shape[:2], -1)).reshape(rows.shape), added
 
 

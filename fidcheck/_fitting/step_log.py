@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import math
 import threading
 from collections import Counter
 from collections.abc import Hashable
@@ -22,7 +23,7 @@ _PAGES = 16
 _OVERHEAD = 1400
 # A page's doubt is its mean NIS per component, with each held to this, so that one outlier does not decide.
 _MOST_DOUBT = 25.0
-_MOST_RECORDINGS = 10_000
+_MOST_RECORDINGS, _FEWEST_ENTRIES = 10_000, 400
 TOO_NONLINEAR = "the model was too nonlinear there"
 
 
@@ -42,9 +43,11 @@ class Linearisation(NamedTuple):
     curvature: float = 0.0
     # The carried risk, where that is flagged and over its limit. The error is then not what the fit assumes.
     risk: float | None = None
+    # The number of its expansion, or 0 if it has none.
+    expansion: int = 0
     # The root of the filter's own noise, where that is padded.
     padded: Array | None = None
-    # The padding hides a linearisation error beside which the real R is small.
+    # Padding or iterating has dealt with a linearisation error beside which the real R is small.
     outweighs_R: bool = False
 
     @property
@@ -149,32 +152,36 @@ class _Page:
 
 
 class Expansions:
-    """The steps' expansions, by their numbers. Once it is full, it drops those of the straightest steps."""
+    """The steps' expansions. Once it is full, it drops those of the straightest steps."""
 
     def __init__(self) -> None:
         self._kept: dict[int, Expanded] = {}
         self._by_curvature: list[tuple[float, int, int]] = []
-        self._size = 0
+        self._size = self._count = 0
         self._lock = threading.Lock()
 
-    def add(self, step: int, expanded: Expanded, curvature: float) -> None:
+    def add(self, expanded: Expanded, curvature: float, most: float) -> int:
+        """Returns its number. No more are kept than the ``most``."""
         size = _OVERHEAD + 8 * (6 * expanded.J.size + (0 if expanded.H is None else expanded.H.size))
         with self._lock:
-            self._kept[step], self._size = expanded, self._size + size
-            heapq.heappush(self._by_curvature, (curvature, step, size))
-            while self._size > MOST_BYTES_OF_EXPANSIONS:
+            number = self._count = self._count + 1
+            self._kept[number], self._size = expanded, self._size + size
+            heapq.heappush(self._by_curvature, (curvature, number, size))
+            while self._size > MOST_BYTES_OF_EXPANSIONS or len(self._kept) > most:
                 _, straightest, freed = heapq.heappop(self._by_curvature)
-                self._kept.pop(straightest, None)
+                del self._kept[straightest]
                 self._size -= freed
+        return number
 
-    def get(self, step: int) -> Expanded | None:
-        return self._kept.get(step)
+    def of(self, step: LoggedPredict | LoggedUpdate) -> Expanded | None:
+        return self._kept.get(step.linearisation.expansion)
 
 
 class StepLog:
     """All of a monitor's filters share it. Once it is full, it keeps its latest half and its most doubtful pages."""
 
-    def __init__(self, most_bytes: int = MOST_BYTES) -> None:
+    def __init__(self, keep: int | None, most_bytes: int = MOST_BYTES) -> None:
+        """Until there is a measurement to fit, it holds no more entries than the history's ``keep``."""
         self.recordings: dict[str | None, Recording] = {}
         self.expansions = Expansions()
         self.has_dropped = self.has_split = False
@@ -182,6 +189,7 @@ class StepLog:
         self.renamed: dict[int, str] = {}
         #: As in `Recording`, of all filters.
         self.measurements = 0
+        self._keep = math.inf if keep is None else max(keep, _FEWEST_ENTRIES)
         self._page_size = most_bytes // _PAGES
         self._older: list[tuple[float, _Page]] = []
         self._latest = [_Page()]
@@ -208,12 +216,16 @@ class StepLog:
         outputs = entry.z.size if type(entry) is LoggedUpdate else states
         size = _OVERHEAD + 8 * (states * states + outputs * (states + outputs) + 4 * (states + outputs))
         with self._lock:
-            if self._latest[-1].size + size > self._page_size:
+            page = self._latest[-1]
+            if page.size + size > self._page_size or (not self.measurements and len(page.rows) * _PAGES >= self._keep):
                 self._turn_page()
             page, number, self._count = self._latest[-1], self._count, self._count + 1
             page.rows.append((number, after, label, entry))
             page.size += size
         return number
+
+    def add_expansion(self, expanded: Expanded, curvature: float) -> int:
+        return self.expansions.add(expanded, curvature, math.inf if self.measurements else self._keep)
 
     def stretches(self) -> dict[str | None, list[Stretch]]:
         """Each filter's. Of hypotheses that branch, the line with the most updates is taken."""
@@ -242,7 +254,7 @@ class StepLog:
             oldest = self._latest.pop(0)
             self._older.append((oldest.doubt(), oldest))
         if len(self._older) > _PAGES // 2:
-            self.has_dropped = True
+            self.has_dropped = bool(self.measurements)
             del self._older[min(range(len(self._older)), key=lambda k: self._older[k][0])]
         self._latest.append(_Page())
 

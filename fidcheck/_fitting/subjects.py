@@ -43,13 +43,43 @@ class Subject(NamedTuple):
     refusal: str | None
 
 
-def pools(step_log: StepLog) -> list[tuple[str | None, ...]]:
-    """The labels of the filters that are fitted together: many short tracks from one line, or else one filter."""
-    found: dict[Hashable, list[str | None]] = defaultdict(list)
+def designs(step_log: StepLog, stretches: dict[str | None, list[Stretch]]) -> list[tuple[str | None, ...]]:
+    """The labels of the filters that were made at one line, and have the same models, Q and R."""
+    alike: dict[Hashable, list[str | None]] = defaultdict(list)
+    varying: dict[str | None, Hashable] = {}
     for label, recording in list(step_log.recordings.items()):
-        short = recording.updates < _SHORT and recording.refusal is None
-        found[(recording.origin, _noun(label)) if short else label].append(label)
-    return [pool for all_ in found.values() for pool in ([tuple(all_)] if len(all_) >= MANY else zip(all_))]
+        first, varies = _first_matrices(stretches.get(label, []))
+        alike[line := (recording.origin, _noun(label)), first].append(label)
+        varying[label] = line if varies else None
+    found: dict[Hashable, list[str | None]] = defaultdict(list)
+    for key, labels in alike.items():
+        # Matrices that follow the time step or the state differ between filters of one design.
+        for label in labels:
+            found[key if len(labels) >= MANY else varying[label] or key].append(label)
+    return list(map(tuple, found.values()))
+
+
+def pools(step_log: StepLog, stretches: dict[str | None, list[Stretch]]) -> list[tuple[str | None, ...]]:
+    """The labels of the filters that are fitted together: many short tracks of one design, or else one filter."""
+    found, recordings = list[tuple[str | None, ...]](), dict(step_log.recordings)
+    for labels in designs(step_log, stretches):
+        known = {label: recordings[label] for label in labels if label in recordings}
+        short = dict.fromkeys(label for label, each in known.items() if each.updates < _SHORT and each.refusal is None)
+        together = short if len(short) >= MANY else {}
+        found += [tuple(together)] * bool(together) + [(label,) for label in known if label not in together]
+    return found
+
+
+def _first_matrices(stretches: list[Stretch]) -> tuple[Hashable, bool]:
+    """For the predicts and for each sensor, the first model and noise. And whether any of them changes later."""
+    first: dict[str | None, Hashable] = {}
+    varies = False
+    for entry in (entry for stretch in stretches for entry in stretch[: 2 * _SHORT]):
+        if isinstance(entry, LoggedPredict | LoggedUpdate):
+            sensor, matrix = (entry.sensor, entry.H) if isinstance(entry, LoggedUpdate) else (None, entry.F)
+            own = entry.linearisation.model or matrix.tobytes(), entry.N.tobytes()
+            varies |= first.setdefault(sensor, own) != own
+    return frozenset(first.items()), varies
 
 
 def subject(

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from .arrays import EPS, Array, all_finite, norm, row_norms, square_norm
+from .digits import told_apart
 from .lapack import cholesky, eigenvalues, identity, least_eigenvalue, solve_lower, triangularise
 
 # The determinant of a correlation matrix bounds its least eigenvalue from below, so a factor with
@@ -166,9 +167,8 @@ def _require_symmetric(P: Array, name: str, sigma: Array, tolerance: float) -> N
     excess = np.abs(P - P.T) - tolerance * sigma * sigma[:, None]
     if excess.max() > 0:
         i, j = np.unravel_index(excess.argmax(), P.shape)
-        raise CovarianceError(
-            f"{name} is not symmetric: {name}[{i}, {j}] is {P[i, j]:.9g} but {name}[{j}, {i}] is {P[j, i]:.9g}"
-        )
+        upper, lower = told_apart(float(P[i, j]), float(P[j, i]), 9)
+        raise CovarianceError(f"{name} is not symmetric: {name}[{i}, {j}] is {upper} but {name}[{j}, {i}] is {lower}")
 
 
 def _why_indefinite(P: Array, spectrum: Array) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._math.arrays import Array, column_squares, row_norms, square_norm, trace
+from .._math.digits import told_apart
 from .._probing.expansion import Expansion, worst_entry
 from .limits import exceeded, nearness
 from .measure import Measured
@@ -85,9 +86,10 @@ def describe_jacobian(expansion: Expansion, labels: Labels) -> str:
     output, state = labels.outputs(i + 1)[i], labels.states(j + 1)[j]
     flipped = abs(claimed + true) < 0.01 * abs(true)
     advice = "Its sign is wrong" if flipped else "Check that entry, and that it is evaluated before x moves"
+    found, expected = told_apart(claimed, true)
     return (
-        f"the Jacobian does not match the model: {claim.name}[{i}, {j}] is {claimed:.6g}, but the derivative of "
-        f"{output} by {state} is {true:.6g}. {advice}"
+        f"the Jacobian does not match the model: {claim.name}[{i}, {j}] is {found}, but the derivative of "
+        f"{output} by {state} is {expected}. {advice}"
     )
 
 

@@ -45,6 +45,8 @@ def merge_limits(thresholds: Mapping[str, float | None] | None) -> dict[str, flo
             limits[name] = math.inf
         elif limit is None or limit == math.inf:
             limits.pop(name, None)
+        elif name in ("risk", "fit") and not (isinstance(limit, numbers.Real) and 0 <= float(limit) <= 1):
+            raise ValueError(f"thresholds[{name!r}] is a share: it must lie from 0 to 1, as 0.05 does, not {limit!r}")
         elif isinstance(limit, numbers.Real) and limit >= 0:
             limits[name] = float(limit)
         else:

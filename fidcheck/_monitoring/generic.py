@@ -41,7 +41,8 @@ def report(recorder: Recorder, step: Step, after: Any, track: Any = None) -> Rec
 
 def _worst_of(recorder: Recorder, steps: list[Step]) -> Record:
     records = [recorder.observe(each) for each in steps]
-    return min(records[-1:] + records, key=lambda record: ("flagged", "unchecked", "ok").index(record.status))
+    worst = min(records, key=lambda record: ("flagged", "unchecked", "ok").index(record.status))
+    return records[-1] if worst.status == "ok" else worst
 
 
 def _targets(recorder: Recorder, step: Step, track: Any, count: int) -> list[Step]:

@@ -189,6 +189,5 @@ class Wrapped:
             return None
         self._owners += 1
         label = None if self._owners == 1 else f"{type(owner).__name__} {self._owners}"
-        with suppress(TypeError):
-            self._recorder.filters[label] = owner
+        self._recorder.filters.add(owner, label)
         return Track(label, origin_of(owner))

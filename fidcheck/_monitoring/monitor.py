@@ -98,6 +98,7 @@ class Monitor(Portable):
         require_valid(on_alert)
         require_function(on_step, "on_step")
         require_function(clock, "clock")
+        history: History[Record] = History(None if name is None else str(name), keep)
         path = Path(
             settings,
             ModelOptions(
@@ -107,8 +108,8 @@ class Monitor(Portable):
                 "hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian, read_quaternions(z_quaternions, z, "z_")
             ),
             every,
+            keep,
         )
-        history: History[Record] = History(None if name is None else str(name), keep)
         self._recorder = Recorder(path, Hooks(on_alert, on_step, clock), history, origin_of(self))
         # Last, so that a bad keyword leaves no file behind.
         self._recorder.open_log(log)
@@ -316,7 +317,7 @@ class Monitor(Portable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy watches nothing, writes no log and calls no hook."""
         fx, hx = (ModelOptions(*names, False, FLAT, None, None) for names in [("fx", "Q", "F"), ("hx", "R", "H")])
-        path = Path(Settings(**state["settings"]), fx, hx)
+        path = Path(Settings(**state["settings"]), fx, hx, 1, 10_000)
         self._recorder = Recorder(path, Hooks("log", None, None), state["history"], None)
         self._recorder.journal.last = state["last"]
 

@@ -39,6 +39,7 @@ from .._steps.step_logger import edit_of
 from .._steps.targets import Targets
 from .._steps.too_late import TOO_LATE
 from .._steps.track import Track
+from .filters import Filters
 from .journal import Hooks, Journal
 from .review import Review, which_filter
 from .truth import compare_with_truth
@@ -56,8 +57,8 @@ class Attachment(Protocol):
 class Recorder:
     def __init__(self, path: Path, hooks: Hooks, history: History[Record], origin: str | None) -> None:
         self.path, self.origin, self.journal = path, origin, Journal(history, hooks)
-        #: The watched filters by their tracks' labels, and the adapters' own ways to find an object's track.
-        self.filters: weakref.WeakValueDictionary[str | None, object] = weakref.WeakValueDictionary()
+        #: The watched filters with their tracks' labels, and the adapters' own ways to find an object's track.
+        self.filters = Filters()
         self.finders: list[Callable[[object], Track | None]] = []
         self._review = Review(path.step_log, self.journal, path.settings.limits)
         history.review_with(self._review.bring_up_to_date)
@@ -227,9 +228,8 @@ class Recorder:
             return track.label
         if isinstance(which, str):
             return None if which == "the filter" else which
-        for label, watched in list(self.filters.items()):
-            if watched is which:
-                return label
+        if labels := self.filters.labels_of(which):
+            return labels[0]
         if (track := self._found(which)) is not None:
             return track.label
         raise which_filter(which, self._labels(), call)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._fitting.fit import Fitted, fit_subject
 from .._fitting.step_log import StepLog
-from .._fitting.subjects import FEWEST_UPDATES, MANY, pools, subject
+from .._fitting.subjects import FEWEST_UPDATES, MANY, designs, pools, subject
 from .._math.arrays import Array
 from .._records.entries import Fits, flag_of_fit
 from .._records.fit import Fit
@@ -31,8 +31,8 @@ _NEAR = 2.0
 _LOOK_EVERY, _CHANGED = 0.02, 5.0
 Labels = tuple[str | None, ...]
 
-# A verdict that is read again with no step in between is taken to be the last, once in this much growth of the data.
-_REREAD_GROWTH = 1.1
+# A verdict is read seldom if the run has grown by this share since the last reading, and by more than a few steps.
+_SELDOM, _CYCLE = 0.1, 10
 
 
 class Sums(NamedTuple):
@@ -102,9 +102,8 @@ class Review:
         # Each fit, with the count of its filters' entries when it was made.
         self._fits: dict[Labels, tuple[int, Fitted]] = {}
         self._alerted: set[tuple[str | None, str | None]] = set()
-        # The monitor's steps and truths: at the last fit, at the last reading, and at the last one that was repeated.
-        self._fitted_at = self._read_at = self._position()
-        self._reread_at = 0
+        # The monitor's steps and truths: at the last fit, at the last bound, and at the last reading of the verdict.
+        self._fitted_at = self._bounded_at = self._read_at = self._position()
         self._lock = threading.RLock()
 
     def bring_up_to_date(self, need: Need) -> None:
@@ -112,8 +111,9 @@ class Review:
             for look in self.lookouts:
                 look()
             if self._position() != self._fitted_at and (need != "verdict" or self._verdict_needs_a_fit()):
-                self._second_look.check_bounds()
                 self._fit_all()
+            if need != "verdict" or self._verdict_needs_a_bound():
+                self._second_look.check_bounds()
             if need in ("summary", "pickle") and (worst := self._most_nonlinear()):
                 self._second_look.remedies(*worst)
         if need in ("verdict", "summary"):
@@ -151,9 +151,12 @@ class Review:
         return (len(recordings) >= MANY or self._step_log.has_split) and len({r.origin for r in recordings}) == 1
 
     def _chosen(self, label: str | None, anyone: bool) -> Fit:
-        all_, recordings = pools(self._step_log), dict(self._step_log.recordings)
+        stretches, recordings = self._step_log.stretches(), dict(self._step_log.recordings)
+        all_ = pools(self._step_log, stretches)
         if anyone and len(all_) > 1 and self._are_alike():
-            all_ = [tuple(recordings)]
+            # Tracks that died at once may have shown only some of their matrices.
+            telling = [each for each in designs(self._step_log, stretches) if self._is_ample(each)]
+            all_ = telling if len(telling) == 1 else [tuple(recordings)] if not telling else all_
         for pool in all_:
             if (anyone and len(all_) == 1) or (not anyone and label in (*pool, _name_of(pool))):
                 return self._fitted([pool])[0].fit
@@ -170,21 +173,27 @@ class Review:
         return fits[0] if fits else Fit(name=label, reason=why, limit=self._limit)
 
     def _verdict_needs_a_fit(self) -> bool:
-        position, count = self._position(), self._step_log.measurements
-        reread, self._read_at = position == self._read_at, position
-        if reread and position > _REREAD_GROWTH * self._reread_at:
-            self._reread_at = position
-            return True
-        return count >= FEWEST_UPDATES and self._schedule.is_due(count, self._sensors())
+        """One that is read at every step goes by the schedule. Any other waits for a fit, and so is up to date."""
+        position, before, count = self._position(), self._read_at, self._step_log.measurements
+        self._read_at = position
+        if position == before or count < FEWEST_UPDATES or self._limit is None:
+            return False
+        return position > before * (1 + _SELDOM) + _CYCLE or self._schedule.is_due(count, self._sensors())
+
+    def _verdict_needs_a_bound(self) -> bool:
+        """Once the run has grown, or a fit has been made."""
+        position = self._position()
+        is_due = position > self._bounded_at * (1 + _SELDOM) + _CYCLE or position == self._fitted_at
+        self._bounded_at = position if is_due else self._bounded_at
+        return is_due
+
+    def _is_ample(self, labels: Labels) -> bool:
+        recordings = self._step_log.recordings
+        return sum(recordings[label].measurements for label in labels if label in recordings) >= FEWEST_UPDATES
 
     def _fit_all(self) -> None:
-        journal, recordings, self._fitted_at = self._journal, dict(self._step_log.recordings), self._position()
-        steps = journal.steps
-        ample = [
-            pool
-            for pool in pools(self._step_log)
-            if sum(recordings[label].measurements for label in pool if label in recordings) >= FEWEST_UPDATES
-        ]
+        journal, self._fitted_at = self._journal, self._position()
+        steps, ample = journal.steps, list(filter(self._is_ample, pools(self._step_log, self._step_log.stretches())))
         found = self._fitted(ample)
         self._fits = {pool: self._fits[pool] for pool in ample}
         self._schedule.note_fits(self._step_log.measurements, found, self._sensors())

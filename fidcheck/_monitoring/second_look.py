@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 
 from .._fitting.step_log import Recording, StepLog, Stretch
 from .._measures.limits import DEFAULT_LIMITS, carried_limits
 from .._measures.states import Labels
-from .._records.entries import Flag, Tried
+from .._probing.errors import OURS, describe
+from .._records.entries import Flag, Remark, Tried
 from .._records.remedy import Remedy
 from .._records.report import Frozen, Record
 from .._records.text import number
@@ -54,9 +54,14 @@ class SecondLook:
         return self._tried[label][1]
 
     def _bounds_of(self, stretch: Stretch) -> list[Bound]:
-        # What is known exactly and measured exactly has no bound.
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            return bounds_of(stretch, self._step_log.expansions)
+        try:
+            with np.errstate(all="ignore"):
+                return bounds_of(stretch, self._step_log.expansions)
+        except np.linalg.LinAlgError:
+            # What is known exactly and measured exactly has no bound.
+            pass
+        except Exception as error:
+            self._journal.enter(Remark(f"the Cramér–Rao bound failed with {describe(error)}. {OURS}", gap=True))
         return []
 
     def _is_over(self, bound: Bound, recording: Recording) -> bool:

@@ -10,8 +10,8 @@ from .._measures.states import listed
 from .._records.fit import Finding
 from .._records.text import counted, number
 
-# The most states that are named as what a sensor reads.
-_READS = 2
+# The most states that are named as what a sensor reads, and the most steps that are listed.
+_READS, _STEPS = 2, 6
 _LEAVE_OUT = "leave that row out of z, H and R when it has no new reading"
 
 
@@ -128,9 +128,31 @@ def _wander(finding: Finding) -> tuple[str, str]:
 
 
 def _outliers(finding: Finding) -> tuple[str, str]:
-    found = f"{finding.value:.1%} of the readings of {about(finding)} are outliers, and they are fused"
+    found = f"{finding.value:.1%} of the readings of {about(finding)} are outliers{_at(finding)}, and they are fused"
     gate = f"gate them: skip a reading whose innovation is over {finding.setting or 0:g} σ"
     return found, f"{gate}, unless the last three were skipped too"
+
+
+def _jump(finding: Finding) -> tuple[str, str]:
+    state = listed(finding.states)
+    found = f"the state {state} jumps by about {rounded(finding.value)}{_at(finding)}, which Q does not allow for"
+    return (
+        found,
+        f"when an innovation shows such a jump, add {rounded(finding.setting or 0.0)} to its variance in P first",
+    )
+
+
+def _conversion(finding: Finding) -> tuple[str, str]:
+    found = (
+        f"the R of {about(finding)} moves with each reading's own noise, as when range and bearing are converted to x "
+        "and y, and R is linearised at the reading"
+    )
+    return found, "fuse the readings as they come, with h for the conversion, or take R at the predicted reading"
+
+
+def _at(finding: Finding) -> str:
+    steps = [*finding.steps[:_STEPS], *["later"] * (len(finding.steps) > _STEPS)]
+    return f", at step{'s' * (len(steps) > 1)} {listed(steps)}" * bool(steps)
 
 
 def _shared(finding: Finding) -> tuple[str, str]:
@@ -174,6 +196,8 @@ _WORDS: dict[str, Callable[[Finding], tuple[str, str]]] = {
     "outliers": _outliers,
     "shared": _shared,
     "time": _time,
+    "jump": _jump,
+    "conversion": _conversion,
 }
 
 

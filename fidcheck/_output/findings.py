@@ -40,12 +40,12 @@ def subject_of(fit: Fit) -> str:
 
 
 def fit_sentences(fit: Fit) -> list[str]:
-    if fit.risk is None:
+    if fit.reason is not None:
         return [sentence(f"No fit was made, as {fit.reason}")]
     if not fit.findings and not fit.flagged:
         own = f"The filter's own model will do for its {counted(fit.updates, 'update')}."
         return [own, unseen_sentence(fit), *fit.notes]
-    lines = ["" if fit.fault is None else sentence(_capital(fit.fault)), _risk(fit)]
+    lines = ["" if fit.fault is None else sentence(_capital(fit.fault)), "" if fit.risk is None else _risk(fit)]
     # Beside what is unexplained, nothing is known well enough to weigh it against a rival.
     misfit = any(each.kind == "unexplained" and each.form != "start" for each in fit.findings)
     for finding in (replace(each, rival=None, rivals=()) if misfit else each for each in fit.findings):

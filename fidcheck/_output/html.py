@@ -44,12 +44,12 @@ def report_table(report: Report) -> str:
 
 @as_html.register
 def fit_table(fit: Fit) -> str:
-    status = "unchecked" if fit.risk is None else "flagged" if fit.flagged else "ok"
+    status = "unchecked" if fit.reason else "flagged" if fit.flagged else "ok"
     rows = [
         (each.kind, each.sensor or ", ".join(each.states), f"{number(each.value)} ± {each.sigma:.2g}")
         for each in fit.findings
     ]
-    title = "no fit" if fit.risk is None else f"{status}: risk {fit.risk:.0%}"
+    title = "no fit" if fit.reason else status if fit.risk is None else f"{status}: risk {fit.risk:.0%}"
     return page(status, title, ("finding", "about", "value"), rows, fit.explain())
 
 

@@ -90,6 +90,10 @@ def _finding_4(value: Any) -> Finding:
     return Finding(**read_object(value, _FINDING_4))
 
 
+def _finding_5(value: Any) -> Finding:
+    return Finding(**read_object(value, _FINDING_5))
+
+
 def _fits(readers: Mapping[str, Reader]) -> dict[str, Reader]:
     return {"steps": typed(int), "fits": each(lambda value: Fit(**read_object(value, readers)))}
 
@@ -182,6 +186,9 @@ _FIT_4: dict[str, Reader] = {
     "worst_risk": optional(share),
     **dict.fromkeys(("findings", "widening", "mimics"), each(_finding_4)),
 }
+_FINDING_5 = {**_FINDING_4, "steps": each(typed(int)), "rival": optional(_finding_5), "rivals": each(_finding_5)}
+_FIT_5 = {**_FIT_4, **dict.fromkeys(("findings", "widening", "mimics"), each(_finding_5))}
+
 # From version 3 on, a line may be an object whose only key is one of these, or "flag" with a record.
 _ENTRIES_3: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     "truth": (
@@ -210,7 +217,8 @@ _REMEDY_5: dict[str, Reader] = {
     "reason": _TEXT,
 }
 _TRIED_5 = {"track": _TEXT, "remedies": each(lambda value: Remedy(**read_object(value, _REMEDY_5)))}
-ENTRIES = {3: _ENTRIES_3, 4: _ENTRIES_4, 5: {**_ENTRIES_4, "tried": (Tried, _TRIED_5)}}
+_ENTRIES_5 = {**_ENTRIES_4, "fits": (Fits, _fits(_FIT_5)), "tried": (Tried, _TRIED_5)}
+ENTRIES = {3: _ENTRIES_3, 4: _ENTRIES_4, 5: _ENTRIES_5}
 assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
-assert _FINDING_4.keys() == set(FINDING_FIELDS) and _FIT_4.keys() == set(FIT_FIELDS)
+assert _FINDING_5.keys() == set(FINDING_FIELDS) and _FIT_5.keys() == set(FIT_FIELDS)
 assert _REMEDY_5.keys() == set(REMEDY_FIELDS)

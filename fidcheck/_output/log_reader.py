@@ -27,13 +27,18 @@ class _Header(NamedTuple):
     name: str | None
     limits: Mapping[str, float]
     carried_limits: Mapping[str, float]
+    # The number of lines, or None while the run goes on. It is absent from an earlier version, and from a pipe.
+    length: Mapping[str, int | None]
+
+    def is_whole(self, lines: int) -> bool:
+        return self.length.get("lines", lines) == lines
 
 
 def load(path: str | os.PathLike[str]) -> History[Record]:
     """The whole history in a monitor's log, with its alerts and summary.
 
-    A last line that was cut short is left out with a warning. Any other damage raises a ``ValueError``
-    that names the line.
+    A log that was cut short is never "ok", and a part of a last line is left out with a warning. Any other damage
+    raises a ``ValueError`` that names the line.
     """
     complete_logs(path)
     objects = _objects(path)
@@ -43,19 +48,22 @@ def load(path: str | os.PathLike[str]) -> History[Record]:
     with _located(where):
         header = _header(line)
     history: History[Record] = History(header.name)
-    fitted = 0
+    fitted, lines, is_cut = 0, 1, False
     for where, line in objects:
         if isinstance(line, ValueError):
             warnings.warn(f"{where}: {line}. This last line was cut short, and is left out", stacklevel=2)
-            history.note("The log's last line was cut short, and is left out.")
+            is_cut = True
             break
+        lines += 1
         with _located(where):
             if (entry := _entry(line, header)) is None:
                 history.append(_step(line, header, len(history)))
             else:
                 history.enter(entry)
                 fitted = entry.steps if isinstance(entry, Fits) else fitted
-    if "fit" in header.limits and fitted < len(history) and _has_doubtful_sensor(history):
+    if is_cut or not header.is_whole(lines):
+        history.enter(Remark("the log was cut short, or its run has not ended", gap=True))
+    elif "fit" in header.limits and fitted < len(history) and _has_doubtful_sensor(history):
         history.enter(Remark("the log ends before its run was fitted, and the innovations are in doubt", gap=True))
     return history
 
@@ -132,7 +140,8 @@ def _header(line: Any) -> _Header:
     found = read_object(line, {"name": optional(typed(str)), "limits": mapping(number)})
     if unknown := found["limits"].keys() - set(LIMITS):
         raise ValueError(f"limits names an unknown measure, {min(unknown)!r}")
-    return _Header(version, found["name"], found["limits"], carried_limits(found["limits"]))
+    count = read_object(line, {"lines": optional(typed(int))}) if "lines" in line else {}
+    return _Header(version, found["name"], found["limits"], carried_limits(found["limits"]), count)
 
 
 def _entry(line: Any, header: _Header) -> Entry | None:

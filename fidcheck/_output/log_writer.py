@@ -6,8 +6,10 @@ import atexit
 import json
 import math
 import os
+import stat
 import weakref
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -34,6 +36,8 @@ _FIELDS = {
 }
 
 _FLAGS = os.O_WRONLY | os.O_APPEND | getattr(os, "O_BINARY", 0)
+# The room in the header for the number of lines.
+_DIGITS = 12
 _writers: weakref.WeakSet[LogWriter] = weakref.WeakSet()
 
 
@@ -61,10 +65,15 @@ class LogWriter:
         if os.fstat(self._descriptor).st_size:
             self.close()
             raise FileExistsError(f"the log {os.fspath(path)!r} exists already. Remove it, or choose another path")
-        self._stopped = False
-        self._process = os.getpid()
-        self._trouble = self._put({"format": FORMAT, "version": VERSION, "name": name, "limits": _plain(limits)}, 0)
-        self.complete = complete
+        #: Whether a line could not be written.
+        self.has_failed = False
+        self._process, self._lines, self._write_what_lacks = os.getpid(), 0, complete
+        header = {"format": FORMAT, "version": VERSION, "name": name, "limits": _plain(limits)}
+        # Only a file can be written to again. The count comes last, so its place is known.
+        is_file = stat.S_ISREG(os.fstat(self._descriptor).st_mode)
+        data = _encoded({**header, "lines": None})[: -len(b"null}\n")] if is_file else b""
+        self._count_at = len(data)
+        self._trouble = self._put(data + b"null".ljust(_DIGITS) + b"}\n" if is_file else _encoded(header), 0)
         _writers.add(self)
 
     @property
@@ -74,14 +83,22 @@ class LogWriter:
 
     def write(self, item: Record | Entry, step: int) -> str | None:
         """If the log has just failed, a sentence that says so."""
-        if self._stopped or not self.is_ours:
+        if self.has_failed or not self.is_ours:
             trouble, self._trouble = self._trouble, None
             return trouble
         if isinstance(item, Record):
-            return self._put(_plain(item), step)
-        return self._put(
-            {type(item).__name__.lower(): _plain(item.record if isinstance(item, Flag) else item._asdict())}, step
-        )
+            return self._put(_encoded(_plain(item)), step)
+        value = _plain(item.record if isinstance(item, Flag) else item._asdict())
+        return self._put(_encoded({type(item).__name__.lower(): value}), step)
+
+    def complete(self) -> None:
+        """Write what the log still lacks, and put the number of its lines into the header."""
+        self._write_what_lacks()
+        if self._count_at and not self.has_failed:
+            with suppress(OSError), open(self.path, "r+b") as file:
+                # Another file may have taken the path.
+                if file.read(self._count_at).endswith(b'"lines":'):
+                    file.write(str(self._lines).encode().ljust(_DIGITS))
 
     def close(self) -> None:
         self._closer()
@@ -90,8 +107,8 @@ class LogWriter:
         self._descriptor = os.open(self.path, _FLAGS | flags, 0o666)
         self._closer = weakref.finalize(self, os.close, self._descriptor)
 
-    def _put(self, line: dict[str, Any], step: int) -> str | None:
-        data = (json.dumps(line, allow_nan=False, separators=(",", ":")) + "\n").encode()
+    def _put(self, data: bytes, step: int) -> str | None:
+        self._lines += 1
         try:
             if not self._closer.alive:
                 self._open(0)
@@ -99,9 +116,13 @@ class LogWriter:
                 data = data[os.write(self._descriptor, data) :]
         except OSError as error:
             # Going on would leave a cut line, or a gap, in the middle of the file.
-            self._stopped = True
+            self.has_failed = True
             return f"The log {self.path!r} stops before step {step}, as writing raised {describe(error)}."
         return None
+
+
+def _encoded(line: dict[str, Any]) -> bytes:
+    return (json.dumps(line, allow_nan=False, separators=(",", ":")) + "\n").encode()
 
 
 def _plain(value: Any) -> Any:

@@ -23,8 +23,12 @@ _SENSORS, _STATES = 4, 3
 @as_figure.register(Fit)
 def plot_fit(fit: Fit) -> Figure:
     curves = fit.curves
-    if curves is None or fit.risk is None:
-        why = f"no fit was made, as {fit.reason}" if fit.risk is None else "a log or a pickle does not keep the steps"
+    if curves is None:
+        why = (
+            f"no fit was made, as {fit.reason}"
+            if fit.reason
+            else "this fit has kept no steps, as none in a log or a pickle has"
+        )
         raise ValueError(f"there is nothing to draw: {why}")
     named = [finding.sensor for finding in fit.findings]
     sensors = sorted(curves.innovations, key=lambda name: name not in named)[:_SENSORS]
@@ -45,7 +49,7 @@ def plot_fit(fit: Fit) -> Figure:
     for ax in dict.fromkeys([axes[0], axes[len(sensors)]]):
         ax.legend(fontsize="small", ncols=3, loc="upper right", markerscale=3)
     axes[-1].set_xlabel("time since the first step that is kept" if curves.timed else "predicts")
-    literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {percent(fit.risk)}"))
+    literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {'unknown' if fit.risk is None else percent(fit.risk)}"))
     figure: Figure = axes[0].figure
     return figure
 

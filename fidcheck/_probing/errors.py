@@ -21,3 +21,7 @@ class OutputError(ValueError):
 
 def describe(error: BaseException) -> str:
     return f"{type(error).__name__} ({error})" if str(error) else type(error).__name__
+
+
+#: What follows the words for an exception that fidcheck's own code has raised.
+OURS = "That is a fault in fidcheck, and says nothing about the filter"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import functools
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import numpy as np
 from . import threads
 from .errors import RandomModel
 from .generators import drawn_from, global_generators, set_state, state_of
-from .reach import reach
+from .reach import owners, reach
 
 # A model that had no generator is searched again after this many uses, in case it has been given one.
 _SEARCH_EVERY = 256
@@ -47,6 +48,8 @@ class _Draws:
     # Those that a trial has shown the model to draw from. None until there has been one.
     drawn: list[Any] | None = None
     uses: int = 0
+    # Of the model's owners, as another object may come to have the identity of one that is gone.
+    references: tuple[weakref.ref[Any], ...] = ()
 
 
 class KnownGenerators:
@@ -78,14 +81,18 @@ class KnownGenerators:
         return draws.drawn
 
     def _search(self, key: Hashable, roots: tuple[object, ...]) -> _Draws:
-        draws = self._models.get(key)
+        held = owners(roots)
+        draws = self._models.get(key := (key, *map(id, held)))
+        if draws is not None and any(each() is None for each in draws.references):
+            draws = None
         # A model that has a generator may be given a new one at any time, as for each run of a Monte Carlo.
         if draws is None or draws.reachable or draws.uses >= _SEARCH_EVERY:
             if len(self._models) >= _MOST_MODELS:
                 self._models.clear()
             reachable = reach(roots).generators
             if draws is None or draws.uses >= _SEARCH_EVERY or reachable != draws.reachable:
-                draws = self._models[key] = _Draws(reachable)
+                references = tuple(weakref.ref(each) for each in held if type(each).__weakrefoffset__)
+                draws = self._models[key] = _Draws(reachable, references=references)
         draws.uses += 1
         return draws
 

@@ -19,6 +19,8 @@ from .generators import GENERATOR_TYPES, global_generators
 _PLAIN = {type(None), bool, int, float, str, np.float64, np.ndarray, np.ufunc}
 # Bounds on the search: the items of one container, and the objects in all.
 _BREADTH, _VISITS = 100, 2000
+# A container with no more items than this is made for one call, as a rule, and stands for its items.
+_FEW = 8
 # Their code draws from the global generators, or from one that it is handed.
 _LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "jax", "fidcheck"}
 # A model may name its monitor, and a watched function leads to one, but neither draws from what that holds.
@@ -61,6 +63,29 @@ def reach(roots: Iterable[Any]) -> Reach:
     if queue or names & _GLOBAL_DRAWS:
         generators += [generator for generator in global_generators() if id(generator) not in seen]
     return Reach(generators, seen)
+
+
+def owners(items: Iterable[Any], depth: int = 3) -> list[Any]:
+    """The objects that these functions are bound to or close over, and those among these arguments.
+
+    The same code on other objects may reach other generators. This is far quicker than `reach`.
+    """
+    found: list[Any] = []
+    for item in items:
+        if (kind := type(item)) in _PLAIN or isinstance(item, type | ModuleType):
+            continue
+        if kind is FunctionType:
+            held = list(_held_by_function(item, set())) if item.__closure__ or item.__defaults__ else []
+        elif isinstance(item, MethodType):
+            held = [item.__self__]
+        elif isinstance(item, functools.partial | tuple) or (kind in (dict, list) and len(item) <= _FEW):
+            held = list(_contents(item))[:_FEW]
+        else:
+            is_a_value = not (hasattr(item, "__dict__") or hasattr(item, "__slots__") or kind in (dict, list))
+            found += [] if is_a_value and not isinstance(item, GENERATOR_TYPES) else [item]
+            continue
+        found += owners(held, depth - 1) if depth and held else ()
+    return found
 
 
 def _held_by_function(function: FunctionType, names: set[str]) -> Iterator[Any]:

@@ -28,3 +28,11 @@ class Running(threading.local):
             return function(*args, **kwargs)
         finally:
             self._frame = None
+
+
+def inside_a_step() -> bool:
+    """Whether this thread is inside any `Running.call`, and so inside a step that some monitor watches."""
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001 (documented)
+    while frame is not None and frame.f_code is not Running.call.__code__:
+        frame = frame.f_back
+    return frame is not None

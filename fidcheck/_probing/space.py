@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, all_finite, norm, square_norm
+from .._math.digits import told_apart
 from .._math.square_root import SquareRoot
 from .errors import ModelFailure, OutputError, describe
 
@@ -118,9 +119,10 @@ class Space(NamedTuple):
         missed = np.abs(back - d) / scale
         if norm(missed) > _MISS * norm(d / scale):
             k = int(missed.argmax())
+            found, expected = told_apart(back[k], d[k], 3)
             raise ValueError(
-                f"plus and residual do not undo each other: residual(plus(x, d), x)[{k}] is {back[k]:.3g}, "
-                f"where d[{k}] is {d[k]:.3g}. Check the order of their arguments, and that both turn in the same frame"
+                f"plus and residual do not undo each other: residual(plus(x, d), x)[{k}] is {found}, "
+                f"where d[{k}] is {expected}. Check the order of their arguments, and that both turn in the same frame"
             )
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 FindingKind = Literal[
     "Q", "R", "colour", "bias", "scale", "delay", "input", "repeat", "unexplained",
-    "axes", "wander", "outliers", "shared", "time",
+    "axes", "wander", "outliers", "shared", "time", "jump", "conversion",
 ]  # fmt: skip
 Form = Literal[
     "noise", "drift", "edit", "start", "large", "correlated", "uneven",
@@ -45,6 +45,8 @@ class Finding(Portable):
     #: The steps between which it acts. ``None`` stands for the start and the end of the run.
     since: int | None = None
     until: int | None = None
+    #: Of outliers and jumps: the first of the steps at which they came.
+    steps: tuple[int, ...] = ()
     #: Whether the data single out this cause. Only such a finding orders a change that moves the estimate.
     sure: bool = False
     #: The risk if this is the true cause, and once it alone has been acted on. The latter needs a remedy.
@@ -122,7 +124,7 @@ class Fit(Portable):
     """The model that best explains a filter's innovations, and how the filter fares under it."""
 
     #: The share of the steps in which the truth is outside the filter's 99% ellipsoid, under the fitted model. It is
-    #: ``None`` if no fit could be made, and ``reason`` then says why.
+    #: ``None`` if the data reject that model too, and if no fit could be made, for which ``reason`` says why.
     risk: float | None = None
     reason: str | None = None
     #: Those steps are the later half of the run, unless only another stretch is over the limit. Then these give it.
@@ -136,7 +138,7 @@ class Fit(Portable):
     widening: tuple[Finding, ...] = ()
     #: Causes that would look just like the wrong Q or R that was found.
     mimics: tuple[Finding, ...] = ()
-    #: Why it is flagged whatever the risk: short tracks whose NIS is over its limit, or a clamp that has done harm.
+    #: Why it is flagged whatever the risk, as when the NIS of short tracks is over its limit.
     fault: str | None = None
     #: The risk once all findings have been acted on.
     risk_after: float | None = None
@@ -165,9 +167,9 @@ class Fit(Portable):
 
     @property
     def flagged(self) -> bool:
-        if self.worst_risk is None or self.limit is None:
+        if self.reason is not None or self.limit is None:
             return False
-        return self.worst_risk > self.limit or self.fault is not None
+        return (self.worst_risk or 0.0) > self.limit or self.fault is not None
 
     def explain(self) -> str:
         """The risk, each finding with its remedy, and what could not be seen."""
@@ -178,10 +180,11 @@ class Fit(Portable):
         return as_figure(self)
 
     def __repr__(self) -> str:
-        if self.risk is None:
+        if self.reason is not None:
             return f"<Fit: none, as {self.reason}>"
         kinds = ", ".join(finding.kind for finding in self.findings) or "no findings"
-        return f"<Fit {'flagged' if self.flagged else 'ok'} risk={number(self.risk)} ({kinds})>"
+        risk = "unknown" if self.risk is None else number(self.risk)
+        return f"<Fit {'flagged' if self.flagged else 'ok'} risk={risk} ({kinds})>"
 
     def _repr_html_(self) -> str:
         return as_html(self)

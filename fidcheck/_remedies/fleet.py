@@ -71,12 +71,12 @@ def fly(flight: Flight, kind: RemedyKind, sizes: Sequence[float], count: int) ->
         lost |= ~(np.einsum("ki,ki->k", errors, errors) + np.einsum("kii->k", P) < reach**2)
         if lost.any():
             errors[lost], P[lost] = 0.0, step.root.S.dot(step.root.S.T)
-        if k % stride == 0 and step.root.rank:
+        if (k % stride == 0 or not shares) and step.root.rank:
             shares.append((lost | _is_outside(errors, P, step.root.rank)).reshape(-1, count).mean(axis=1))
-            if -k <= _LATE * len(flight.steps):
+            if -k <= _LATE * len(flight.steps) or not sizes_of_error:
                 own = np.where(lost[:, None], np.inf, np.abs(errors[:, step.root.sigma > 0]))
                 sizes_of_error.append(np.log(np.median(own.reshape(len(sizes), count, -1), axis=1)).mean(axis=1))
-    return Flown(shares[-1], np.max(shares, axis=0), np.mean(sizes_of_error, axis=0))
+    return Flown(shares[-1], np.max(shares, axis=0), np.mean(sizes_of_error[1:] or sizes_of_error, axis=0))
 
 
 def _updated(

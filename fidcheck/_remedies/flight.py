@@ -83,7 +83,7 @@ def _expansions_of(stretch: Stretch, expansions: Expansions) -> Iterator[tuple[i
         if isinstance(entry, LoggedPredict | LoggedUpdate) and entry.linearisation.model is not None:
             matrix = _matrix(entry)
             key = entry.linearisation.model, matrix.shape, matrix.any(axis=0).tobytes()
-            steps.setdefault(key, []).append((k, expansions.get(entry.step)))
+            steps.setdefault(key, []).append((k, expansions.of(entry)))
     for alike in steps.values():
         if known := [(k, expanded) for k, expanded in alike if expanded is not None]:
             places = np.array([k for k, _ in known])
@@ -153,7 +153,7 @@ def _smoothed(stretch: Stretch, ends: Sequence[int], manifolds: dict[int, Array]
 
 def _is_rough(stretch: Stretch, expansions: Expansions) -> bool:
     steps = [entry for entry in stretch if isinstance(entry, LoggedPredict | LoggedUpdate)]
-    own = [expansions.get(step.step) for step in steps]
+    own = [expansions.of(step) for step in steps]
     far, quadratic = np.array([(0.0, 0.0) if each is None else (each.far, each.quadratic) for each in own]).T
     # Members that have run away make the curvature of a step as large as they like.
     curvature, borrowed = np.minimum([step.linearisation.curvature for step in steps], 1.0), [not each for each in own]

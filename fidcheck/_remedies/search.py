@@ -9,6 +9,7 @@ import numpy as np
 
 from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Start, Stretch, is_flagged
 from .._math.chi_square import IDEAL_RISK
+from .._probing.errors import OURS, describe
 from .._progress import progress
 from .._records.remedy import Remedy, RemedyKind
 from .fleet import Flown, fly
@@ -42,16 +43,20 @@ _NO_HESSIANS = "the run has no second derivatives. To get them, pass method=fidc
 
 def remedies_for(stretches: list[Stretch], expansions: Expansions, limit: float) -> tuple[Remedy, ...]:
     """For the stretch of one filter's run in which the risk was highest. There are none if no step is kept."""
-    stretches = [each for each in stretches if _steps(each)]
+    stretches = [each for each in stretches if any(step.root.rank for step in _steps(each))]
     if not stretches:
         return ()
     stretch = _around_the_damage(max(reversed(stretches), key=lambda each: (max(_risks(each)), len(each))))
-    flight, steps, risks = flight_of(stretch, expansions), _steps(stretch), _risks(stretch)
-    if any(step.linearisation.model is not None and expansions.get(step.step) for step in steps) or not max(risks):
-        return try_remedies(flight, limit, max(risks))
-    since, until, last = steps[0].step, steps[-1].step, max(risks[-1], IDEAL_RISK)
-    figures = {"size": 1.0, "risk": last, "worst_risk": max(risks), "error": 1.0, "limit": limit}
-    return (Remedy(kind="none", since=since, until=until, reason=_NO_HESSIANS, **figures),)  # type: ignore[arg-type]
+    steps, risks = _steps(stretch), _risks(stretch)
+    why: str = _NO_HESSIANS
+    if any(map(expansions.of, steps)) or all(step.linearisation.model is None for step in steps):
+        try:
+            return try_remedies(flight_of(stretch, expansions), limit, max(risks))
+        except Exception as error:
+            why = f"the trial failed with {describe(error)}. {OURS}"
+    last, worst, (since, until) = max(risks[-1], IDEAL_RISK), max(*risks, IDEAL_RISK), (steps[0].step, steps[-1].step)
+    none = Remedy(kind="none", size=1.0, risk=last, worst_risk=worst, error=1.0, limit=limit, since=since, until=until)
+    return (replace(none, reason=why),)
 
 
 def try_remedies(flight: Flight, limit: float, carried_risk: float = 0.0) -> tuple[Remedy, ...]:

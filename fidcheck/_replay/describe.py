@@ -99,6 +99,8 @@ class Describer:
         gain, step.sigma_point, step.slip = sensing.gain, sensing.sigma_point, sensing.slip
         step.noise, step.gain, step.z = sensing.R if given.noise is None else given.noise, gain.K, real.z[gain.shown]
         step.jacobian, step.expected = sensing.H if sensing.claimed else None, gain.z[gain.shown]
+        if not sensing.explained and step.slip is not None:
+            return
         if len(gain.shown) < len(real.z):
             self._in_part(step, sensing, real)
         elif given.model is not None:

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._check.check import new_columns
+from .._check.tolerances import CERTAIN_GAP
+from .._diagnosis.slips import SHORT_FORM
 from .._math.arrays import Array, norm
 from .._math.lapack import cholesky, identity
 from .._math.square_root import agree
@@ -101,6 +103,8 @@ def learn_sensing(scene: Scene, memory: Memory, steps: int) -> Sensing:
         memory.angles = _angles(scene, sensing.gain)
     if not explained and memory.ratio != math.inf:
         sensing = _with_another_gain(scene, sensing)._replace(explained=False)
+    if sensing.slip is not None:
+        return sensing
     if cholesky(sensing.R) is None:
         raise Uncheckable("its gain is not one that any H and R would give. Pass hx= and R=")
     return sensing._replace(
@@ -265,6 +269,11 @@ def _with_another_gain(scene: Scene, sensing: Sensing) -> Sensing:
     J = _slope(scene, sensing, S)
     H, A = scene.root.weights(J.T).T, S - gain.K.dot(J)
     R = gain.back.dot(gain.new_P - A.dot(A.T)).dot(gain.back.T)
+    taken = scene.root.whiten(gain.K.dot(J))
+    short = S.dot(identity(len(taken)) - (taken + taken.T) / 2).dot(S.T)
+    # Kalman's gain, for whatever R, makes K H P symmetric.
+    if norm(taken - taken.T) > CERTAIN_GAP and agree((gain.new_P + gain.new_P.T) / 2, short, _SAME):
+        return sensing._replace(slip=Slip("covariance", SHORT_FORM))
     is_kalmans = norm(gain.K.dot(J - sensing.H.dot(S)) / scene.root.scale[:, None]) < _resolution(scene)
     if is_kalmans or not explains_P(scene, gain, H, R := (R + R.T) / 2):
         return sensing

@@ -12,14 +12,14 @@ from .._math.arrays import side_of
 from .._probing.errors import RandomModel
 from .._probing.isolation import identify, protect
 from .._probing.propagation import Propagation
-from .._probing.reach import reach
+from .._probing.reach import owners, reach
 from .step import ModelOptions, Step
 
 # A program may make new models without end.
 _MOST_MODELS = 1024
 
 
-def model_key(step: Step, label: str | None) -> Hashable:
+def model_key(step: Step, label: str | None) -> tuple[Hashable, ...]:
     """``label`` is the track's."""
     return label, step.kind, identify(step.model if step.source is None else step.source)
 
@@ -28,12 +28,13 @@ class Models:
     def __init__(self) -> None:
         # For each model that has been tried twice on one input: why it is random, or None.
         self._random: dict[Hashable, str | None] = {}
+        self._any_is_random = False
         self._reaches_filter: dict[Hashable, bool] = {}
         self._writes: dict[Hashable, bool] = {}
 
     def make_safe(self, key: Hashable, step: Step, before: Estimate, options: ModelOptions) -> None:
         """Have the model's random draws put back. Raises `RandomModel` if it is not to be called at all."""
-        if why := self._random.get(key):
+        if self._any_is_random and (why := self._random.get(_own(key, step))):
             raise RandomModel(why)
         if not callable(function := step.model):
             return
@@ -47,12 +48,12 @@ class Models:
         try:
             protect(function if step.source is None else step.source, *_arguments(step), trial=trial, key=key)
         except RandomModel as error:
-            self.note_random(key, error)
+            self.note_random(key, step, error)
             raise
 
-    def try_out(self, key: Hashable, propagation: Propagation, must_not_write: bool) -> bool:
+    def try_out(self, key: Hashable, step: Step, propagation: Propagation, must_not_write: bool) -> bool:
         """The first time, raise `RandomModel` if it is random. Returns whether it writes where it must not."""
-        model, x, prior = propagation[:3]
+        (model, x, prior), key = propagation[:3], _own(key, step)
         if model is None or key in self._random:
             return self._writes.get(key, False)
         _remember(self._writes, key, must_not_write and model.writes_to_its_argument(x, prior))
@@ -60,14 +61,20 @@ class Models:
         _remember(self._random, key, None)
         return self._writes[key]
 
-    def note_random(self, key: Hashable, error: RandomModel) -> None:
-        _remember(self._random, key, str(error))
+    def note_random(self, key: Hashable, step: Step, error: RandomModel) -> None:
+        self._any_is_random = True
+        _remember(self._random, _own(key, step), str(error))
 
     def reaches(self, key: Hashable, step: Step, target: object) -> bool:
         """Whether the step's model can get at ``target``, to read or write its attributes."""
         if key not in self._reaches_filter:
             _remember(self._reaches_filter, key, id(target) in reach([step.model, *_arguments(step)]).objects)
         return self._reaches_filter[key]
+
+
+def _own(key: Hashable, step: Step) -> Hashable:
+    """Of two objects of one class, only one may be random."""
+    return key, *map(id, owners([step.model if step.source is None else step.source, *_arguments(step)]))
 
 
 def _arguments(step: Step) -> tuple[Any, ...]:

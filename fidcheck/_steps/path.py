@@ -18,6 +18,7 @@ from .._diagnosis.diagnose import Case, diagnose_step
 from .._diagnosis.found import Found
 from .._diagnosis.probes import Probes, probe_closely
 from .._fitting.step_log import StepLog
+from .._math.square_root import CovarianceError
 from .._measures.ensemble import Ensemble
 from .._measures.limits import carried_limits
 from .._measures.methods import Plan
@@ -30,11 +31,12 @@ from .._probing.expansion import expand
 from .._probing.space import FLAT
 from .._records.report import Frozen, Record
 from .decimation import note_measured, read_every
+from .failure import failed_record, refuse_failed_step, sigma_point_slip
 from .models import Models, model_key
 from .one_pass import OnePass, is_plain
 from .padding import Paddings
 from .read import read_estimate, read_P, read_step
-from .record import Context, failed_record, record_step, refuse_failed_step
+from .record import Context, record_step
 from .results import RecentResults
 from .rotations import in_convention, with_best_convention
 from .sensors import Sensors
@@ -58,9 +60,9 @@ class Early(NamedTuple):
 
 
 class Path:
-    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int = 1) -> None:
+    def __init__(self, settings: Settings, fx: ModelOptions, hx: ModelOptions, every: int, keep: int | None) -> None:
         self.settings, self.fx, self.hx, self._every = settings, fx, hx, read_every(every)
-        self.step_log = StepLog()
+        self.step_log, self._keep = StepLog(keep), keep
         self.sensors, self.logger = (
             Sensors(self.step_log.renamed),
             StepLogger(self.step_log, settings.state_names or ()),
@@ -97,8 +99,11 @@ class Path:
         except Exception as error:
             track.decimations.clear()
             if isinstance(error, RandomModel):
-                self._models.note_random(key, error)
-            record = failed_record(step, context, error, self.fx.space, self._slip_limit)
+                self._models.note_random(key, step, error)
+            slip, how = None, (self._options[step.kind], self._labels[step.kind], self._slip_limit)
+            if step.sigma_point and (step.failure is not None or isinstance(error, CovarianceError)):
+                slip = sigma_point_slip(step, self.fx.space, *how)
+            record = failed_record(step, context, error, slip)
         track.latest = time, record.carried
         return record
 
@@ -134,7 +139,7 @@ class Path:
         return self._plan(n, False, False)[0]
 
     def emptied(self) -> Path:
-        return Path(self.settings, self.fx, self.hx, self._every)
+        return Path(self.settings, self.fx, self.hx, self._every, self._keep)
 
     def reaches(self, step: Step, track: Track, target: object) -> bool:
         """Whether the model can get at ``target``. If not, it may as well be probed after the filter's method."""
@@ -163,8 +168,7 @@ class Path:
                 step = self._in_best_convention(step)
                 now = read_estimate(step, self.fx.space)
                 self._models.make_safe(model_key(step, track.label), step, now, options)
-                outputs = now.space if step.kind == "predict" else step.z_space or options.space
-                late = is_its_own_result(step, now, told[0], options, outputs)
+                late = is_its_own_result(step, now, told[0], options)
         except Exception:
             return False
         track.told = P, late
@@ -222,7 +226,7 @@ class Path:
             return step.early.probes._replace(expansion=expand(propagation, derivatives))
         if step.augmented:
             error = error.advanced(widening(read.prior.rank, propagation.prior.rank), generator)
-        if self._models.try_out(key, propagation, step.kind == "update" or step.sigma_point):
+        if self._models.try_out(key, step, propagation, step.kind == "update" or step.sigma_point):
             track.writer = "hx" if step.kind == "update" else track.writer or "fx"
         members = min(self._ensemble.members, _REPLAYED_MEMBERS) if step.recovered else self._ensemble.members
         probes = probe_closely(read, plan, error, track.memory(key), generator, members)

@@ -61,8 +61,7 @@ def read_step(
 ) -> FilterStep:
     """``early`` is the propagation that was probed before the filter's method ran."""
     before, prior = _with_filters_plus(step, start), start.root
-    of_z = step.z_space or _space(options.space, step.angles, step.residual)
-    outputs = before.space if step.kind == "predict" else of_z
+    outputs = space_of_outputs(step, before, options)
     propagation = read_propagation(step, before, prior, outputs, options, early)
     after = _shown(step, before)
     if step.kind == "predict":
@@ -80,6 +79,10 @@ def read_step(
         innovation=_flat(step.innovation, "the innovation"),
         S=step.innovation_covariance,
     )  # fmt: skip
+
+
+def space_of_outputs(step: Step, before: Estimate, options: ModelOptions) -> Space:
+    return before.space if step.kind == "predict" else step.z_space or _space(options.space, step.angles, step.residual)
 
 
 def _space(users: Space, angles: tuple[int, ...], residual: Residual | None) -> Space:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +10,14 @@ import numpy as np
 from .._carried.forecast import forecast, unbounded
 from .._check.filter_step import Fault, FilterStep, Update
 from .._check.innovations import Innovation
-from .._check.tolerances import ASYMMETRY
-from .._diagnosis.audit import audit_points
 from .._diagnosis.found import NO_TROUBLE, Found
 from .._diagnosis.rounding import ROUNDED
 from .._fitting import step_log
-from .._math.arrays import precision, row_norms
-from .._math.square_root import CovarianceError, factor
+from .._math.arrays import row_norms
 from .._measures.diagnosis import WRAPS, Diagnosis, ordered
-from .._probing.errors import Uncheckable, describe
-from .._probing.space import Space
-from .._records.fields import FailureFields, joined, unchecked
+from .._records.fields import joined
 from .._records.report import Carried, Record, new_record
 from .locations import calling_line
-from .read import read_estimate, read_P
 from .sensors import Sensors
 from .start import StepStart
 from .step import Step
@@ -33,7 +26,7 @@ from .track import Track
 
 _OWN_P = "the new P is not F P Fᵀ + Q, so it is judged as it stands, and what it holds beyond the model is noise"
 _NO_NOISE = "the new P holds no process noise at all, although the filter has a Q. If that is a slip, add Q"
-_WRITES = (
+WRITES = (
     "{} writes to its argument, and so spoils the filter's own x or its sigma points. "
     "Work on a copy: x = x * 3, and not x *= 3"
 )
@@ -49,18 +42,14 @@ class Context(NamedTuple):
     track: Track
     index: int  # type: ignore[assignment]
     time: float | None
-    # The key of its model.
-    model: Hashable
+    # The key of its model, which begins with the label of its track.
+    model: tuple[Hashable, ...]
     # As a record shows them, in a dict, and those of the carried check.
     shown_limits: Mapping[str, float]
     limits: dict[str, float]
     carried_limits: dict[str, float]
     sensors: Sensors
     logger: StepLogger
-
-
-class _Slipped(Exception):
-    """The cause and the reason of a fault that an adapter has seen."""
 
 
 def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, context: Context) -> Record:
@@ -80,14 +69,14 @@ def record_step(step: Step, read: FilterStep, start: StepStart, found: Found, co
     fields["status"], fields["reason"] = "ok", step.note
     if found.trouble is not NO_TROUBLE or start.faults or surprise or (carried and carried.causes and found.fields):
         fields |= _judged(step, start, found, surprise, innovation, carried, track.writer)
-    record = new_record(fields | _which_step(step, context), carried=carried, restart=start.restart)
+    record = new_record(fields | which_step(step, context), carried=carried, restart=start.restart)
     if record.status == "flagged":
         context.logger.note(track, record, _has_slipped(start, found, record))
     _log(read, start._replace(merged=True) if step.tentative else start, found, record, context)
     return record
 
 
-def _which_step(step: Step, context: Context) -> dict[str, Any]:
+def which_step(step: Step, context: Context) -> dict[str, Any]:
     return {
         "index": context.index,
         "kind": step.kind,
@@ -135,7 +124,7 @@ def _judged(
     # Spoilt sigma points show in many ways, and often only at a later step.
     spoilt = any(fault.cause for fault in faults) or (step.sigma_point and not diagnosis.causes and writer == "hx")
     if writer and causes and spoilt:
-        causes, notes = ("model",), (_WRITES.format(writer),)
+        causes, notes = ("model",), (WRITES.format(writer),)
     usual = _NO_NOISE if noise == "missing" else _OWN_P if noise == "inferred" and step.noise is not None else None
     usual = usual or found.trouble.remark or step.note
     return {
@@ -185,10 +174,11 @@ def _log(step: FilterStep, start: StepStart, found: Found, record: Record, conte
     track, index, carried, noise = context.track, context.index, record.carried, step.propagation.noise
     if found.result is None or record.rejected or carried is None:
         return
-    end, _, root, matrix, N, change, innovation, right, _ = found.result
+    end, _, root, matrix, N, change, innovation, right, _, relinearised = found.result
     risk = carried.risk if "risk" in carried.exceeded else None
-    model = None if step.propagation.model is None else context.model
-    how = step_log.Linearisation(model, found.curvature, risk)
+    model = None if step.propagation.model is None else context.model[1:]
+    expansion = context.logger.keep_expansion(step, found.expanded, found.curvature)
+    how = step_log.Linearisation(model, found.curvature, risk, expansion, None, relinearised > _NOTABLE_BESIDE_R)
     if noise.real is not None:
         real = noise.real.root(len(matrix))
         # Together, these two are the linearisation error in σ² of the padded R.
@@ -208,53 +198,3 @@ def _log(step: FilterStep, start: StepStart, found: Found, record: Record, conte
         z = np.zeros(len(matrix))
         entry = step_log.LoggedUpdate(sensor, matrix, N, z, z, 0.0, move, end.x, root, record.time, index, how, False)
     context.logger.add(track, start, entry, end.root)
-    if found.expanded is not None:
-        context.logger.keep_expansion(step, index, found.expanded, found.curvature)
-
-
-def refuse_failed_step(step: Step) -> None:
-    """Raise if the filter did, or if its adapter could not read the step."""
-    if step.failure is not None:
-        if step.P is not None and step.x is not None:
-            P = read_P(step)
-            singular = factor(P, "P", precision(step.P), asymmetry=ASYMMETRY).singular
-            if isinstance(step.failure, np.linalg.LinAlgError):
-                culprit = "P is singular" if singular else "a covariance of this step is singular or indefinite"
-                raise CovarianceError(f"{culprit}, and the filter raised {describe(step.failure)}")
-        raise Uncheckable(f"the filter raised {describe(step.failure)}")
-    if step.slip is not None:
-        raise _Slipped(*step.slip)
-    if step.unchecked is not None:
-        raise Uncheckable(step.unchecked)
-
-
-def failed_record(step: Step, context: Context, error: Exception, state: Space, limit: float) -> Record:
-    """The carried check is lost with the step. ``limit`` is the one on slips."""
-    track, index = context.track, context.index
-    if isinstance(error, _Slipped):
-        fields = FailureFields(status="flagged", causes=error.args[:1], reason=error.args[1])
-        track.lose(f"step {index} had a slip")
-    elif isinstance(error, CovarianceError):
-        reason = joined((str(error), *_wrong_sigma_points(step, state, limit))) or ""
-        cause, reason = ("model", _WRITES.format(track.writer)) if track.writer else ("covariance", reason)
-        fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
-        track.lose(f"a covariance of step {index} was not valid")
-    else:
-        expected = isinstance(error, Uncheckable | ValueError | OverflowError)
-        fields = unchecked(error if expected else Uncheckable(f"the check failed with {describe(error)}"))
-        track.lose(f"step {index} could not be checked")
-    sensor = None if step.sensor is None else str(step.sensor)
-    record = Record(**fields, **_which_step(step, context), location=calling_line(), sensor=sensor)
-    context.logger.note(track, record, record.flagged)
-    return record
-
-
-def _wrong_sigma_points(step: Step, state: Space, limit: float) -> tuple[str, ...]:
-    """They are the usual reason for a sigma-point filter's P to go negative."""
-    with suppress(Exception):
-        if step.sigma_points is not None:
-            before = read_estimate(step, state)
-            prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
-            if (fault := audit_points(before, prior, step.sigma_points(), limit)) and fault.flagged:
-                return (fault.reason,)
-    return ()

@@ -17,7 +17,7 @@ from .._probing.conventions import UNIT, Convention, Conventions, Misfit
 from .._probing.propagation import Propagation
 from .._probing.rotations import Layout
 from .._probing.space import Space, directions, slope_along
-from .read import read_estimate, read_P, read_propagation
+from .read import read_estimate, read_P, read_propagation, space_of_outputs
 from .step import ModelOptions, Step
 from .track import Track
 
@@ -92,8 +92,7 @@ def _foresee(step: Step, options: ModelOptions) -> Foreseen:
     assert step.space is not None
     before = read_estimate(step, step.space)
     prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
-    outputs = before.space if step.kind == "predict" else step.z_space or options.space
-    propagation = read_propagation(step, before, prior, outputs, options, None)
+    propagation = read_propagation(step, before, prior, space_of_outputs(step, before, options), options, None)
     J, misfit, root = jacobian_and_misfit(propagation)
     P = None if propagation.claim is not None or step.noise is None else root.S.dot(root.S.T)
     if step.kind == "predict":

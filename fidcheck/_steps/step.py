@@ -102,7 +102,8 @@ class Step:
     batched: bool = False
     #: The matrices have been recovered by replay, and so have fewer digits than the filter's own.
     recovered: bool = False
-    slip: Slip | None = None
+    #: The cause and the reason of a fault that the adapter has seen for itself.
+    slip: tuple[str, str] | None = None
     time: float | None = None
     #: A remark for the record's ``reason``, should it have no other.
     note: str | None = None

@@ -59,17 +59,18 @@ class StepLogger:
             place = self._written(track, place, _remap(entry.root, root, None, entry.x))
         track.place, track.place_before = place, before
 
-    def keep_expansion(self, step: FilterStep, index: int, expanded: Expanded, curvature: float) -> None:
+    def keep_expansion(self, step: FilterStep, expanded: Expanded | None, curvature: float) -> int:
+        """Returns its number, or 0."""
         before = step.before
-        if len(before.P) > MOST_STATES:
-            return
+        if expanded is None or len(before.P) > MOST_STATES:
+            return 0
         if (plus := before.space.plus) is not None:
             # On a group, as for rotations, it is the same at every x.
             key = len(before.P), identify(plus), getattr(plus, "__self__", None) if before.space.batched else None
             if key not in self._manifolds:
                 self._manifolds[key] = _curvature_of(before, step.prior)
             expanded = expanded._replace(manifold=self._manifolds[key])
-        self._step_log.expansions.add(index, expanded, curvature)
+        return self._step_log.add_expansion(expanded, curvature)
 
     def add_truth(self, track: Track, truth: Reference, edit: Array | None) -> None:
         recording, place = self._count(track, False), track.place

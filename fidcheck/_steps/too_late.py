@@ -12,9 +12,8 @@ from .._check.tolerances import ASYMMETRY, LEFT_IF_LATE
 from .._math.arrays import Array, norm
 from .._math.square_root import factor
 from .._probing.derivatives import differentiate
-from .._probing.space import Space
 from .._probing.step_size import StepSize
-from .read import read_propagation
+from .read import read_propagation, space_of_outputs
 from .step import ModelOptions, Step
 
 TOO_LATE = (
@@ -23,13 +22,13 @@ TOO_LATE = (
 )
 
 
-def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: ModelOptions, outputs: Space) -> bool:
+def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: ModelOptions) -> bool:
     """Whether the step makes its own ``P`` of the ``earlier_P``, which the step before it was told."""
     if np.array_equal(earlier_P, now.P):
         return False
     with suppress(Exception):
         prior = factor(earlier_P, "P", now.eps, asymmetry=ASYMMETRY)
-        propagation = read_propagation(step, now, prior, outputs, options, None)
+        propagation = read_propagation(step, now, prior, space_of_outputs(step, now, options), options, None)
         J = propagation.claimed_J
         J = differentiate(propagation, 1, None, StepSize()).J if J is None else J
         root = propagation.lincov_root(J)

@@ -227,7 +227,8 @@ class Track:
     def _starts_elsewhere(self, now: Estimate) -> bool:
         last, first = self.end, self._first
         if last is None:
-            return self._restart != RESET
+            # After a step that was lost, what the filter has made of it is not known.
+            return self._restart is None
         if self._merged or self.may_be_warped or last.has_left(now.P) or (first is not None and _same(now, first)):
             return False
         return last.x is None or not np.array_equal(last.x, now.x)

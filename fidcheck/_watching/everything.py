@@ -21,6 +21,7 @@ from .imports import ImportHook
 from .intercept import Listener, interception_of, listen
 from .link import Link, Scope
 from .processes import OtherProcesses
+from .unwatched import Unwatched
 from .watch import adapter_for, adapters
 
 # A copy of a filter is made without __init__, and is first met at one of these.
@@ -50,6 +51,7 @@ class _Watcher:
         journal = recorder_of(monitor).journal
         self._journal, self._link = journal, link
         self._met: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+        self._unwatched = Unwatched(journal, (*_STEPS, "batch_filter"))
         self.processes = OtherProcesses(lambda text: journal.enter(Remark(text, gap=True)))
         recorder_of(monitor).before_review(self.processes.look)
 
@@ -68,6 +70,7 @@ class _Watcher:
 
     def undo(self) -> None:
         self.processes.undo()
+        self._unwatched.undo()
         _classes.remove(self)
 
     def _is_a_copy(self, target: Any) -> bool:
@@ -117,7 +120,8 @@ class _Classes(Listener):
         latest[0].processes.note_filter()
         if interception_of(target) is not None:
             return True
-        latest[0].adopt(target, name == "__init__" or _function_of(type(target), "__init__") is None)
+        # The making of a compiled object is never seen.
+        latest[0].adopt(target, name == "__init__" or any(_function_of(cls, "__init__") is None for cls in classes))
         # An override that has begun cannot be begun again, so its first step goes unseen.
         return _function_of(type(target), name) is function
 

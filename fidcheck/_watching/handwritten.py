@@ -51,7 +51,7 @@ class Everywhere(Listener):
     def __init__(self, filter_: Handwritten, named: bool) -> None:
         self._filter, self._named = filter_, named
 
-    def instead(self, original: FunctionType) -> Callable[..., Any]:
+    def instead(self, original: FunctionType, args: tuple[Any, ...]) -> Callable[..., Any]:
         return lambda *args, **kwargs: self._filter.call(original, args, kwargs, self._named)
 
 
@@ -66,7 +66,7 @@ def watcher(link: Link, noun: str, options: Options) -> Handwritten:
             filter_.gap(
                 filter_.hindrance
                 or f"no predict or update was found in {noun}: no method changed a covariance matrix and a state that "
-                f"are its attributes or arguments. {way}"
+                f"are its attributes or arguments. {way}. If it holds a library's filter, pass that: watch(tracker.kf)"
             )
 
     link.recorder.before_review(look)

@@ -7,6 +7,7 @@ and goes straight on if there is none.
 from __future__ import annotations
 
 import inspect
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -41,7 +42,8 @@ class _Attributes(dict[str, Any]):
 
 
 _watched: weakref.WeakValueDictionary[int, Interception] = weakref.WeakValueDictionary()
-# Those that no __dict__ keeps alive.
+# Those that no __dict__ keeps alive. Up to so many are all looked at for each new one, and then only now and again.
+_FEW_KEPT = 256
 _kept: set[Interception] = set()
 # An interception looks at its hooks once in so many calls, and before any verdict.
 _LOOK_EVERY = 64
@@ -49,6 +51,27 @@ _LOOK_EVERY = 64
 
 def interception_of(target: object) -> Interception | None:
     return _watched.get(id(target))
+
+
+class _Holder:
+    """To count the references to what only one object holds. Each version of Python counts its own otherwise."""
+
+    def __init__(self) -> None:
+        self.target = object()
+
+
+def _shares_its_dict(target: object) -> bool:
+    """Whether anything else holds its ``__dict__``, and so would be cut off from it by another."""
+    holder = _Holder()
+    return sys.getrefcount(vars(target)) > sys.getrefcount(vars(holder))
+
+
+def _forget_dropped() -> None:
+    """A compiled object takes no weak reference. It has been dropped once only its interception holds it."""
+    holder, count = _Holder(), len(_kept)
+    for each in list(_kept) if count < _FEW_KEPT or not count % _FEW_KEPT else ():
+        if sys.getrefcount(each.target) <= sys.getrefcount(holder.target):
+            each.undo()
 
 
 class _Role(NamedTuple):
@@ -67,19 +90,20 @@ class Interception:
         self.target, self.watcher, self.around = target, watcher, around
         #: Called when the object is copied deeply, or pickled.
         self.on_copy: Callable[[], None] = lambda: None
-        #: Called with the name of a method whose hook had come off.
-        self.on_mended: Callable[[str], None] = lambda name: None
+        #: Called with the object, and the name of a method whose hook had come off.
+        self.on_mended: Callable[[object, str], None] = lambda target, name: None
         self.roles: dict[FunctionType, _Role] = {}
         self._names, self._owner, self._calls = frozenset(names), owner, 0
         self._held: list[tuple[Diversion, object]] = []
         self._replacements: dict[str, Any] = {}
         self._methods: dict[tuple[type, str], Any] = {}
         self.hook_methods()
-        if hasattr(target, "__dict__"):
+        if hasattr(target, "__dict__") and not _shares_its_dict(target):
             attributes = _Attributes(vars(target))
             attributes.interception = self
             object.__setattr__(target, "__dict__", attributes)
         else:
+            _forget_dropped()
             _kept.add(self)
         _watched[id(target)] = self
         self._notice_replacements()
@@ -88,7 +112,7 @@ class Interception:
         if interception_of(self.target) is self:
             del _watched[id(self.target)]
             _kept.discard(self)
-            if type(getattr(self.target, "__dict__", None)) is _Attributes:
+            if type(getattr(self.target, "__dict__", None)) is _Attributes and not _shares_its_dict(self.target):
                 object.__setattr__(self.target, "__dict__", dict(vars(self.target)))
         while self._held:
             diversion, user = self._held.pop()
@@ -102,7 +126,7 @@ class Interception:
         for diversion in off:
             diversion.mend()
         for name in {*self.hook_methods(), *(diversion.function.__name__ for diversion in off)}:
-            self.on_mended(name)
+            self.on_mended(self.target, name)
 
     def hook_methods(self) -> list[str]:
         """Returns the names of those that its class did not have before."""
@@ -165,7 +189,7 @@ class Listener:
         """Returns whether an interception may see this call."""
         return True
 
-    def instead(self, original: FunctionType) -> Callable[..., Any] | None:
+    def instead(self, original: FunctionType, args: tuple[Any, ...]) -> Callable[..., Any] | None:
         """What to call in place of the function, if anything."""
         return None
 
@@ -179,7 +203,7 @@ class _Replacement(Listener):
     def __init__(self, interception: Interception, name: str, stock: bool) -> None:
         self._around, self._name, self._stock = interception.around, name, stock
 
-    def instead(self, original: FunctionType) -> Callable[..., Any]:
+    def instead(self, original: FunctionType, args: tuple[Any, ...]) -> Callable[..., Any]:
         return lambda *args, **kwargs: self._around(self._name, original, self._stock, args, kwargs)
 
 
@@ -217,5 +241,5 @@ def arrived(original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any
 def _instead(diversion: Diversion, listeners: Sequence[Listener], args: tuple[Any, ...]) -> Callable[..., Any] | None:
     """Tell the listeners of a call. Returns what to call without any interception, if one of them says so."""
     seen = all([listener.before(diversion.function, args) for listener in listeners])  # noqa: C419 (all must hear)
-    substitute = next(filter(None, (listener.instead(diversion.original) for listener in listeners)), None)
+    substitute = next(filter(None, (listener.instead(diversion.original, args) for listener in listeners)), None)
     return substitute or (None if seen else diversion.original)

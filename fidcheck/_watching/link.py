@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import weakref
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -100,9 +101,14 @@ class Link:
         number = next(self._numbers)
         label = f"{noun} {number}" if several or self.scope != "one" else None
         if made is not None:
-            with suppress(TypeError):
-                self._recorder.filters[label] = made
+            self._recorder.filters.add(made, label)
         return Track(label, origin_of(made, with_caller=self.ambient))
+
+    def reference(self, target: object) -> Callable[[], Any]:
+        """A weak reference to an object that has been intercepted, also if that takes none. It gives ``None`` later."""
+        interception = interception_of(target)
+        held = (lambda: None) if interception is None else weakref.ref(interception)
+        return lambda: getattr(held(), "target", None)
 
     def find_tracks_by(self, find: Callable[[Any], Track | None]) -> None:
         """``find`` gives the track of an object that the user passes to `Monitor.fit` or `Monitor.truth`, if any."""
@@ -178,7 +184,7 @@ class Link:
 
         interception = Interception(target, names, owner, around, self)
         interception.on_copy = lambda: setattr(self, "copied", True)
-        interception.on_mended = partial(self._recorder.hook_came_off, target)
+        interception.on_mended = self._recorder.hook_came_off
         self._recorder.attach(interception)
 
     def _run(

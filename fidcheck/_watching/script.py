@@ -33,6 +33,8 @@ def require_script(script: str) -> None:
 def require_module(name: str) -> None:
     """Only its top package is looked for, as finding the rest would run that."""
     sys.path[0] = os.getcwd()
+    if name.endswith(".py") and os.path.isfile(name):
+        raise ValueError(f"-m takes the name of a module. Drop the .py, as in -m {Path(name).stem}, or drop the -m")
     if not name or name.startswith(".") or importlib.util.find_spec(name.partition(".")[0]) is None:
         raise ModuleNotFoundError(f"there is no module {name!r}")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -14,6 +15,7 @@ from .._probing.errors import describe
 from .._sealed.rules import Rules, read_pure
 from .._steps.locations import INTERNAL
 from . import handwritten
+from .diversion import plain_function
 from .link import Link
 
 
@@ -33,6 +35,7 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
     targets = [item for entry in filters for item in (entry if isinstance(entry, list | tuple) else [entry])]
     if not targets:
         raise TypeError("watch needs a filter")
+    targets = [each for target in targets for each in _compiled_filters_in(target) or [target]]
     matches = [adapter_for(target.__class__) for target in targets]
     keywords = {name: options.pop(name) for name in handwritten.KEYWORDS if name in options}
     require_function(keywords.get("hx"), "hx")
@@ -52,6 +55,18 @@ def watch(*filters: Any, fx: Callable[..., Any] | None = None, replay: bool = Fa
         monitor.detach()
         raise
     return monitor
+
+
+def _compiled_filters_in(target: Any) -> list[Any]:
+    """Those that a class of the user's holds. No replay of that class could see into them."""
+    if adapter_for(target.__class__) is not None or isinstance(target, type):
+        return []
+    held = ((each, adapter_for(type(each))) for each in getattr(target, "__dict__", {}).values())
+    return [each for each, found in held if found is not None and is_compiled(found[1])]
+
+
+def is_compiled(cls: type) -> bool:
+    return plain_function(inspect.getattr_static(cls, "__init__", None)) is None and "__init__" in vars(cls)
 
 
 class Adapter(Protocol):

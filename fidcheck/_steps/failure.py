@@ -1,0 +1,94 @@
+"""The record of a step that could not be taken through: the filter has raised, or what it gave cannot be used."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._check.filter_step import Fault, Predict, Shown, Update
+from .._check.tolerances import ASYMMETRY
+from .._diagnosis.sigma_points import audit_points, is_beyond_curvature, misplaced_mean
+from .._diagnosis.slips import SHORT_FORM
+from .._math.arrays import as_floats, norm, precision
+from .._math.square_root import CovarianceError, factor
+from .._measures.states import Labels
+from .._probing.derivatives import differentiate
+from .._probing.errors import OURS, Uncheckable, describe
+from .._probing.expansion import expand
+from .._probing.isolation import protect
+from .._probing.space import Space
+from .._probing.step_size import StepSize
+from .._records.fields import FailureFields, joined, unchecked
+from .._records.report import Record
+from .locations import calling_line
+from .read import read_estimate, read_P, read_propagation, space_of_outputs
+from .record import WRITES, Context, which_step
+from .step import ModelOptions, Step
+
+_USUAL_ASYMMETRY = f". The usual cause is that {SHORT_FORM}"
+
+
+class _Slipped(Exception):
+    """The cause and the reason of a fault that an adapter has seen."""
+
+
+def refuse_failed_step(step: Step) -> None:
+    """Raise if the filter did, or if its adapter could not read the step."""
+    if step.failure is not None:
+        if step.P is not None and step.x is not None:
+            P = read_P(step)
+            singular = factor(P, "P", precision(step.P), asymmetry=ASYMMETRY).singular
+            if isinstance(step.failure, np.linalg.LinAlgError):
+                culprit = "P is singular" if singular else "a covariance of this step is singular or indefinite"
+                raise CovarianceError(f"{culprit}, and the filter raised {describe(step.failure)}")
+        raise Uncheckable(f"the filter raised {describe(step.failure)}")
+    if step.slip is not None:
+        raise _Slipped(*step.slip)
+    if step.unchecked is not None:
+        raise Uncheckable(step.unchecked)
+
+
+def failed_record(step: Step, context: Context, error: Exception, slip: Fault | None) -> Record:
+    """The carried check is lost with the step. ``slip`` is what `sigma_point_slip` has found."""
+    track, index = context.track, context.index
+    if isinstance(error, _Slipped):
+        fields = FailureFields(status="flagged", causes=error.args[:1], reason=error.args[1])
+        track.lose(f"step {index} had a slip")
+    elif isinstance(error, CovarianceError) or slip is not None:
+        reason = joined((str(error),) if slip is None else (slip.reason, str(error))) or ""
+        reason += _USUAL_ASYMMETRY * ("P is not symmetric" in reason and "comes out if" not in reason)
+        cause, reason = ("model", WRITES.format(track.writer)) if track.writer else ("covariance", reason)
+        fields = FailureFields(status="flagged", causes=(cause,), reason=reason)
+        track.lose(f"a covariance of step {index} was not valid")
+    else:
+        expected = isinstance(error, Uncheckable | ValueError | OverflowError)
+        fields = unchecked(error if expected else Uncheckable(f"the check failed with {describe(error)}. {OURS}"))
+        track.lose(f"step {index} could not be checked")
+    sensor = None if step.sensor is None else str(step.sensor)
+    record = Record(**fields, **which_step(step, context), location=calling_line(), sensor=sensor)
+    context.logger.note(track, record, record.flagged)
+    return record
+
+
+def sigma_point_slip(step: Step, state: Space, options: ModelOptions, labels: Labels, limit: float) -> Fault | None:
+    """Wrong points, or a wrong mean, are the usual reason for a sigma-point filter's P to go negative."""
+    with suppress(Exception):
+        before = read_estimate(step, state)
+        prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
+        if step.sigma_points and (fault := audit_points(before, prior, step.sigma_points(), limit)) and fault.flagged:
+            return fault
+        mean = as_floats(step.x_after if step.kind == "predict" else step.expected, "the mean").ravel()
+        # A predict that has raised early has left x as it was.
+        if np.array_equal(mean, before.x) or step.early is not None:
+            return None
+        protect(step.model, *step.args, *step.kwargs.values())
+        outputs = space_of_outputs(step, before, options)
+        propagation = read_propagation(step, before, prior, outputs, options, None)
+        expansion = expand(propagation, differentiate(propagation, 1, None, StepSize()))
+        assert propagation.model is not None and expansion.derivatives.value is not None
+        if is_beyond_curvature(expansion, shift := propagation.model.minus(mean, expansion.derivatives.value)):
+            parts = before, prior, propagation, Shown(), labels, True, None, outputs
+            read = Predict(*parts, "declared") if step.kind == "predict" else Update(*parts)
+            return misplaced_mean(read, expansion, shift, norm(expansion.root.whiten_vector(shift)), limit)
+    return None
