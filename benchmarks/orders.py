@@ -17,14 +17,15 @@ WORDS = {
     "subtract": "subtract # from",
     "add": "add # to its readings",
     "divide": "divide its readings by #",
-    "earlier": r"stamp its readings # \w+ earlier",
-    "later": r"stamp its readings # \w+ later",
+    "earlier": r"stamp its readings # \w+ \w+ earlier",
+    "later": r"stamp its readings # \w+ \w+ later",
     "gain": "multiply the change by #",
     "drift": "drifts by #.*add that to the model",
     "ramp": "drifts by #.*take that drift off",
     "walk": "add a state for its bias, with a q of #",
     "colour": "lasts about #.*add a gauss–markov state",
     "turn": "turn them back by #",
+    "jump": "add # to its variance in p",
     "gate": "innovation is over # σ",
     "start": "as if that were # times too small",
     "flip": "flip the sign",
@@ -93,6 +94,9 @@ def follow(system, data, orders=()):
             reads = np.array([[(o.sensor, o.parts[i]) == (j, c) for o, i in extra] for c in range(len(z))], float)
             H = np.hstack([jacobian(h, at) if H is None else H, reads])[fresh]
             innovation, R = (z - h(at) - reads @ slow)[fresh], R[np.ix_(fresh, fresh)]
+            for o in (each for each in active if each.name == "jump"):
+                if (H[:, o.states[0]] * (innovation**2 > 49 * (H @ P @ H.T + R).diagonal())).any():
+                    P = P + np.diag(np.isin(np.arange(len(P)), o.states) * o.value)
             S, gate = H @ P @ H.T + R, min((o.value for o in own if o.name == "gate"), default=math.inf)
             skipped[j] = skipped.get(j, 0) + 1 if (innovation**2 > gate**2 * S.diagonal()).any() else 0
             if not fresh or 0 < skipped[j] <= 3:

@@ -3,6 +3,8 @@
 __version__ = "0.5.0"
 
 from . import _released, tensors
+from ._campaigns.campaign import campaign
+from ._campaigns.gate import assert_ok
 from ._flows.propagator import Propagator
 from ._lincov.check import check
 from ._lincov.events import Burn, Targeting, Tracking
@@ -16,6 +18,7 @@ from ._measures.unscented import Unscented
 from ._monitoring.alerts import FidelityError, FidelityWarning
 from ._monitoring.monitor import ModelFunction, Monitor, PredictFunction
 from ._output.log_reader import load
+from ._records.campaign import Campaign
 from ._records.episodes import Alert
 from ._records.fit import Finding, Fit
 from ._records.history import History
@@ -30,6 +33,7 @@ _released.register()
 __all__ = [
     "Alert",
     "Burn",
+    "Campaign",
     "Carried",
     "Ensemble",
     "FidelityError",
@@ -50,6 +54,8 @@ __all__ = [
     "Targeting",
     "Tracking",
     "Unscented",
+    "assert_ok",
+    "campaign",
     "check",
     "load",
     "nonlinear_noise",

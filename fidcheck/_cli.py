@@ -8,20 +8,25 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TextIO
 
 from . import __version__
-from ._monitoring.monitor import Monitor, listeners
+from ._campaigns.campaign import campaign_of_logs
+from ._monitoring.monitor import Monitor, listeners, recorder_of
 from ._output.log_reader import load
+from ._records.campaign import Campaign
 from ._records.history import History
 from ._watching.everything import watch_everything
 from ._watching.named import Named, advice, read_name
 from ._watching.script import require_module, require_script, run_module, run_script
 
-# argparse takes 2 for bad usage, and Python 1 for an exception.
-_ALERTED = 3
+Subject = History[Any] | Campaign
+
+# Python takes 1 for an exception, and argparse 2 for bad usage too.
+_FAILED, _ALERTED = 2, 3
 # The options of run that are followed by a value.
-_WITH_VALUE = ("--log", "--threshold", "--plot", "--watch", "--every")
+_WITH_VALUE = ("--log", "--threshold", "--plot", "--html", "--watch", "--every")
 _PICTURES = ("png", "pdf", "svg", "svgz", "eps", "ps", "jpg", "jpeg", "tif", "tiff", "webp", "raw", "rgba")
 # A test suite may make hundreds of monitors.
 _MOST_SUMMARIES = 5
@@ -34,10 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if options.plot is not None:
             options.plot = _picture_path(options.plot)
-        subject = _prepare(options) if options.command == "run" else _loaded(options.log)
+        if options.html is not None:
+            options.html = _output_path(options.html, "--html")
+        _require_distinct(options)
+        subject = _prepare(options) if options.command == "run" else _read(options.logs)
     except (OSError, ValueError, ImportError) as error:
-        parser.exit(2, f"fidcheck: {error}\n")
-    if isinstance(subject, History):
+        parser.exit(_FAILED, f"fidcheck: {error}\n")
+    if not isinstance(subject, Monitor):
         return _conclude([subject], options, sys.stdout)
     monitors, errors, process = [subject], sys.stderr, os.getpid()
     listeners.append(monitors.append)
@@ -48,10 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A child that the script has forked ends here too.
     if os.getpid() != process:
         return code
-    used = [monitor.history for monitor in monitors if monitor.history.has_news]
+    used: list[Subject] = [monitor.history for monitor in monitors if monitor.history.has_news]
     hint = "" if used or options.watch else advice([*ours[1:], *arguments], options.script)
     verdict = _conclude(used or [subject.history], options, errors, hint)
-    return code or verdict
+    logs = (recorder_of(monitor).journal.log for monitor in monitors)
+    return code or verdict or _FAILED * any(log is not None and log.has_failed for log in logs)
 
 
 def _split(words: list[str]) -> tuple[list[str], list[str]]:
@@ -72,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"fidcheck {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="run a script, and watch every filter that it makes", allow_abbrev=False)
-    report = commands.add_parser("report", help="sum up a saved log", allow_abbrev=False)
+    report = commands.add_parser("report", help="sum up a saved log, or several as one campaign", allow_abbrev=False)
     run.add_argument("--log", metavar="FILE", help="write every step to this new JSON Lines file")
     run.add_argument(
         "--threshold",
@@ -94,13 +103,15 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--every", type=int, default=1, metavar="K", help="measure only one calm step in K")
     for command in (run, report):
         command.add_argument("--plot", metavar="FILE", help="save a picture of the run")
+        command.add_argument("--html", metavar="FILE", help="write a report that needs no other file")
+        command.add_argument("--full", action="store_true", help="print the full summary")
         command.add_argument("--fail-on-alert", action="store_true", help=f"exit with {_ALERTED} after an alert")
         command.add_argument("--strict", action="store_true", help=f'exit with {_ALERTED} unless the verdict is "ok"')
     run.add_argument(
         "-m", dest="module", action="store_true", help="the name that follows is a module's, as in -m pytest"
     )
     run.add_argument("script", help="all that follows it is passed to it")
-    report.add_argument("log")
+    report.add_argument("logs", metavar="log", nargs="+")
     return parser
 
 
@@ -140,9 +151,23 @@ def _picture_path(path: str) -> str:
     return _output_path(path, "--plot")
 
 
+def _require_distinct(options: argparse.Namespace) -> None:
+    """No output may overwrite an input, and no log may count twice."""
+    given = options.logs if options.command == "report" else [options.log, None if options.module else options.script]
+    seen = set()
+    for path in filter(None, [*given, options.plot, options.html]):
+        if (real := os.path.realpath(path)) in seen:
+            raise ValueError(f"the file {path!r} is named twice")
+        seen.add(real)
+
+
 def _prepare(options: argparse.Namespace) -> Monitor:
     (require_module if options.module else require_script)(options.script)
     return Monitor(thresholds=dict(options.threshold), log=options.log, on_alert=None, every=options.every)
+
+
+def _read(paths: list[str]) -> Subject:
+    return _loaded(paths[0]) if len(paths) == 1 else campaign_of_logs(paths, _loaded)
 
 
 def _loaded(path: str) -> History[Any]:
@@ -152,28 +177,49 @@ def _loaded(path: str) -> History[Any]:
         return load(path)
 
 
-def _conclude(histories: list[History[Any]], options: argparse.Namespace, stream: TextIO, hint: str = "") -> int:
-    histories = sorted(histories, key=lambda history: ("flagged", "incomplete", "ok").index(history.verdict))
-    texts = [history.summary() for history in histories[:_MOST_SUMMARIES]]
-    if len(histories) > len(texts):
-        texts.append(f"{len(histories) - len(texts):,} more monitors did no worse.")
-    texts += [hint] * bool(hint)
-    # The script may have replaced or closed either stream.
+def _conclude(subjects: list[Subject], options: argparse.Namespace, stream: TextIO, hint: str = "") -> int:
+    """Prints and saves all that it can. Output that could not be written is a failure."""
+    subjects = sorted(subjects, key=lambda subject: ("flagged", "incomplete", "ok").index(subject.verdict))
+    texts = [subject.summary(options.full) for subject in subjects[:_MOST_SUMMARIES]]
+    texts += [f"{len(subjects) - len(texts):,} more monitors did no worse."] * (len(subjects) > len(texts))
+    outputs = {"summary": partial(_print, "\n\n".join(texts + [hint] * bool(hint)), stream)}
+    if options.plot is not None:
+        outputs["plot"] = partial(_save_plot, subjects[0], options.plot)
+    if options.html is not None:
+        outputs["report"] = partial(_save_report, subjects[0], options.html)
+    failing = {"flagged", "incomplete"} if options.strict else {"flagged"} if options.fail_on_alert else set()
+    code = _ALERTED if subjects[0].verdict in failing else 0
+    for name, write in outputs.items():
+        try:
+            write()
+        except (OSError, ValueError) as error:
+            code = code or _FAILED
+            with suppress(OSError, ValueError):
+                print(f"fidcheck: the {name} could not be written: {error}", file=sys.stderr)
+    return code
+
+
+def _print(text: str, stream: TextIO) -> None:
+    # The script may have replaced or closed its own output.
     with suppress(Exception):
         sys.stdout.flush()
-    with suppress(OSError, ValueError):
-        # A console's code page need not have σ.
-        encoding = stream.encoding or "utf-8"
-        print("\n\n".join(texts).encode(encoding, "backslashreplace").decode(encoding), file=stream)
-    if options.plot is not None:
-        try:
-            import matplotlib
+    # A console's code page need not have σ.
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
-            matplotlib.use("agg")
-            histories[0].plot().savefig(options.plot)
-        except (OSError, ValueError) as error:
-            print(f"fidcheck: the plot could not be saved: {error}", file=sys.stderr)
-            if options.command == "report":
-                return 2
-    failing = {"flagged", "incomplete"} if options.strict else {"flagged"} if options.fail_on_alert else set()
-    return _ALERTED if histories[0].verdict in failing else 0
+
+def _save_plot(subject: Subject, path: str) -> None:
+    _draw_without_a_window()
+    subject.plot().savefig(path)
+
+
+def _save_report(subject: Subject, path: str) -> None:
+    _draw_without_a_window()
+    subject.to_html(path)
+
+
+def _draw_without_a_window() -> None:
+    with suppress(ImportError):
+        import matplotlib
+
+        matplotlib.use("agg")

@@ -29,7 +29,7 @@ def test_a_released_monitor():
     assert (history["esmd"][:4], history["time"][:4]) == (approx([1, 4, 28, 1]), approx([0, 1, 3, 0]))
     assert (monitor.last is history[-1], history[1].states, history[1].limits["mcr"]) == (True, ("a",), 4)
     assert (alert.start, alert.peak, alert.end, history.trusted_until) == (1, 2, None, 0)
-    assert "5 steps (4 predicts, 1 update)" in monitor.summary()
+    assert "5 steps (4 predicts, 1 update)" in monitor.summary(full=True)
     assert monitor.predict(lambda x: x + x**2, 0.0, 1.0).index == 5
     assert (len(monitor.alerts), "mcr" in monitor.last.exceeded) == (1, False)
 
@@ -52,7 +52,7 @@ def test_a_released_report_sweep_and_methods():
 def test_the_pickles_of_release_2():
     monitor = released("monitor", 2)
     assert (monitor.verdict, list(monitor.history)) == ("flagged", list(fidcheck.load(DATA / "release2/run.jsonl")))
-    assert ("Sensor höhe: 2 updates" in monitor.summary(), monitor.fit().risk) == (True, None)
+    assert ("Sensor höhe: 2 updates" in monitor.summary(full=True), monitor.fit().risk) == (True, None)
     assert monitor.update(np.sin, 0.0, 0.01, 0.1, z=0.0, sensor="höhe").index == 6
     assert released("report", 2).kurtosis == approx(released("report").kurtosis)
     assert released("sweep", 2)["smdm"] == approx(released("sweep")["smdm"])
@@ -61,12 +61,21 @@ def test_the_pickles_of_release_2():
 
 def test_the_pickles_and_the_log_of_release_3():
     monitor, study, log = released("monitor", 3), released("study", 3), fidcheck.load(DATA / "release3/run.jsonl")
-    assert (list(monitor.history), monitor.summary(), len(log), len(log.truths)) == (list(log), log.summary(), 119, 60)
+    assert (list(monitor.history), monitor.summary(full=True), len(log), len(log.truths)) == (
+        list(log),
+        log.summary(full=True),
+        119,
+        60,
+    )
     (finding,), fit = monitor.fit().findings, released("fit", 3)
     assert (fit, fit.worst_risk, finding.value, finding.rivals) == (monitor.fit(), fit.risk, approx(97.4, abs=0.1), ())
     assert (study.covariance()[0, 0], study.headroom) == approx((0.05606909, 0.16550719))
-    assert (study.analysis.track_again.time, study.trusted_until, "Track again" in study.summary()) == (5.2, 5, True)
-    assert pickle.loads(pickle.dumps(study)).summary() == study.summary()
+    assert (study.analysis.track_again.time, study.trusted_until, "Track again" in study.summary(full=True)) == (
+        5.2,
+        5,
+        True,
+    )
+    assert pickle.loads(pickle.dumps(study)).summary(full=True) == study.summary(full=True)
     with pytest.raises(ValueError, match="an earlier release"):
         study.dispersion()
     assert released("sweep", 3)["smdm"] == approx(released("sweep")["smdm"])
@@ -83,7 +92,9 @@ def test_the_pickles_and_the_logs_of_release_4():
         assert monitor.predict(np.sin, 0.0, 0.01, 0.1).index == steps
     fit, study = released("fit", 4), released("study", 4)
     assert (fit, fit.findings[0].kind) == (released("monitor", 4).fit(), "bias")
-    assert (study.dispersion()[0, 0] > 0, "trim" in study.delta_v(), "Verdict" in study.summary()) == (True,) * 3
+    assert (study.dispersion()[0, 0] > 0, "trim" in study.delta_v(), "Verdict" in study.summary(full=True)) == (
+        True,
+    ) * 3
     assert released("sweep", 4)["smdm"] == approx(released("sweep")["smdm"])
     assert released("report", 4).kurtosis == approx(released("report").kurtosis)
     assert released("methods", 4) == released("methods", 2)
@@ -92,11 +103,11 @@ def test_the_pickles_and_the_logs_of_release_4():
 def test_a_pickle_of_version_3_and_a_log_of_version_4():
     monitor, study = pickle.loads((DATA / "version3.pickle").read_bytes())
     (finding,), log = monitor.fit().findings, fidcheck.load(DATA / "version4.jsonl")
-    assert (finding.kind, finding.sure, finding.rivals[0].sensor, log.summary()) == (
+    assert (finding.kind, finding.sure, finding.rivals[0].sensor, log.summary(full=True)) == (
         "bias",
         False,
         "b",
-        monitor.summary(),
+        monitor.summary(full=True),
     )
     assert (study.delta_v()["trim"][1].item(), study.dispersion().item()) == approx((5, 1))
 
@@ -109,7 +120,7 @@ def test_they_open_before_fidcheck_is_imported():
 def everything():
     monitor = quiet(method=fidcheck.Ensemble(), name="kept")
     monitor.update(lambda x: x + x**2, 0.0, 1.0, 1.0, z=30.0, sensor="gps")
-    return monitor, monitor.alerts, monitor.summary(), fidcheck.FidelityError("text", monitor.last)
+    return monitor, monitor.alerts, monitor.summary(full=True), fidcheck.FidelityError("text", monitor.last)
 
 
 @pytest.mark.parametrize("protocol", [2, pickle.HIGHEST_PROTOCOL])
@@ -119,8 +130,8 @@ def test_a_new_pickle_names_no_private_class(protocol):
     texts = {text.split()[0] for _, text, _ in pickletools.genops(data) if isinstance(text, str) and text.strip()}
     assert {text for text in texts if text.startswith(("fidcheck.", "numpy"))} == {"fidcheck._pickles"}
     monitor, alerts, summary, error, old = pickle.loads(data)
-    assert (monitor.summary(), alerts, error.record, str(error)) == (summary, kept[1], monitor.last, "text")
-    assert old.summary() == kept[-1].summary()
+    assert (monitor.summary(full=True), alerts, error.record, str(error)) == (summary, kept[1], monitor.last, "text")
+    assert old.summary(full=True) == kept[-1].summary(full=True)
 
 
 def test_a_pickle_of_version_1():
@@ -130,7 +141,7 @@ def test_a_pickle_of_version_1():
         ("nonlinearity", "innovation"),
         monitor.alerts,
     )
-    assert ("Sensor gps: 1 update" in monitor.summary(), error.record) == (True, monitor.last)
+    assert ("Sensor gps: 1 update" in monitor.summary(full=True), error.record) == (True, monitor.last)
 
 
 def test_a_pickle_of_version_2():

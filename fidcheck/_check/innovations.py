@@ -9,7 +9,9 @@ import numpy as np
 
 from .._math.arrays import Array, square_norm
 from .._math.chi_square import critical_value, tail
+from .._math.digits import in_sigmas
 from .._math.square_root import SquareRoot
+from .._records.entries import DISAGREE, OUTLIER
 from .._records.text import number
 from .filter_step import Fault
 
@@ -67,15 +69,15 @@ def judge_innovation(
     outlier_for = WINDOW if fused and nis > outlier else outlier_for
     # Among many large innovations, one that is larger still is no outlier.
     if outlier_for == WINDOW and (hint or not window.over):
-        reason = f"a measurement of {sensor} was fused although it is {number(nis**0.5)} σ off."
-        advice = hint or " Gate such outliers, or check that sensor's model and R."
+        reason = f"a measurement of {sensor} was fused although it is {in_sigmas(nis**0.5, outlier**0.5)} off."
+        advice = hint or f" {OUTLIER}, or check that sensor's model and R."
         return RecentNis(values, 0, outlier_for, over), Fault("innovation", (reason + advice).removesuffix("."), True)
     if not over:
         return RecentNis(values, rejected, outlier_for), None
     reason = (
-        f"the measurements of {sensor} disagree with the filter: their mean NIS over the last {len(values)} is "
-        f"{number(sum(values) / len(values))} or more, where {m} is ideal. The summary, or monitor.fit(), "
-        "looks for the cause"
+        f"the measurements of {sensor} {DISAGREE}: their mean NIS over the last {len(values)} is "
+        f"{number(sum(values) / len(values))} or more (limit {number(_most(len(values), m, limit) / len(values))}), "
+        f"where {m} is ideal. The summary, or monitor.fit(), looks for the cause"
     )
     return RecentNis(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 

@@ -14,6 +14,7 @@ from .._check.filter_step import Fault, FilterStep, Predict, Update, linear_x
 from .._check.innovations import Innovation
 from .._check.tolerances import POINTS_GAP
 from .._math.arrays import Array, norm
+from .._math.digits import in_sigmas
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
@@ -113,7 +114,7 @@ def _check_expected(outcome: Outcome, limit: float) -> Fault | None:
     if outcome.offset is None:
         return None
     size = norm(outcome.offset)
-    reason = f"the measurement that the filter expected is not hx(x): it lies {size:.2g} σ away"
+    reason = f"the measurement that the filter expected is not hx(x): it lies {in_sigmas(size, limit)} away"
     return Fault("model", f"{reason}. Either hx is not the filter's model, or it gets other arguments", size > limit)
 
 

@@ -77,7 +77,8 @@ def _charged(
         claimed = outcome.G - outcome.mismatch
         excess = outcome.G.dot(outcome.G.T) - claimed.dot(claimed.T)
     if excess is not None:
-        reason = describe_jacobian(expansion, step.labels) if attribution.outdoes("jacobian", norm(excess)) else None
+        size = norm(excess)
+        reason = describe_jacobian(expansion, step.labels, size) if attribution.outdoes("jacobian", size) else None
         attribution = attribution.blamed("jacobian", Share(excess, None, reason))
     if gap is not None and not inferred and (audit.for_gap is not None or norm(gap) > audit.allowance):
         attribution = charged_for_gap(attribution, gap, audit.for_gap)
@@ -100,6 +101,6 @@ def _with_rounding(error: CarriedError, expansion: Expansion, outcome: Outcome) 
     if trace(rounding) > SPOILING_ROUNDING * max(error.attribution.excess, 1.0):
         raise Uncheckable(
             f"the model's rounding or solver tolerance has built up to {math.sqrt(trace(rounding)):.2g} σ in the "
-            "carried check. Compute in float64, tighten the solver or shift the origin"
+            "forecast of the error. Compute in float64, tighten the solver or shift the origin"
         )
     return rounding

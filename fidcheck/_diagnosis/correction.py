@@ -11,7 +11,7 @@ from .._check.filter_step import Estimate, Fault, Update, linear_x
 from .._check.innovations import Innovation, innovation_of
 from .._check.tolerances import CORRECTION_PLACES, CURVATURE_MARGIN, LEAST_CLIP, SAME_X, SUSPECT_TURN, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_square, norm
-from .._math.digits import told_apart
+from .._math.digits import in_sigmas, told_apart
 from .._math.square_root import SquareRoot, cholesky_root
 from .._measures.moments import Moments
 from .._measures.states import Labels, listed
@@ -60,16 +60,16 @@ def check_innovation(correction: Correction, used: Array, limit: float) -> Move:
     if np.allclose(gap, whole_turns(gap), 0, SAME_X * sigma[k]):
         if abs(used[k]) < abs(right[k]):
             return Move(used)
-        reason = (
-            f"the innovation of z[{k}] is {used[k]:.3g}, as that angle is not wrapped: it should be {right[k]:.3g}. "
-            "Wrap z − h(x) to ±π; filterpy takes a residual function for that"
-        )
+        reason = f"the innovation of z[{k}] is {used[k]:.3g}, as that angle is not wrapped: it should be {right[k]:.3g}"
+        advice = "Wrap z − h(x) to ±π; filterpy takes a residual function for that"
     else:
-        guess = "Its sign is wrong" if norm((used + right) / sigma) < SAME_X * norm(right / sigma) else _STALE
+        advice = "Its sign is wrong" if norm((used + right) / sigma) < SAME_X * norm(right / sigma) else _STALE
         found, expected = told_apart(used[k], right[k], 3)
-        reason = f"the innovation is not z − h(x): that of z[{k}] is {found}, not {expected}. {guess}"
+        reason = f"the innovation is not z − h(x): that of z[{k}] is {found}, not {expected}"
     shift = correction.root.whiten_vector(correction.K.dot(gap))
-    return Move(used, Fault("innovation", reason, max(norm(shift), norm(gap / sigma)) > limit), shift)
+    size = max(norm(shift), norm(gap / sigma))
+    reason = f"{reason}. That is an error of {in_sigmas(size, limit)}. {advice}"
+    return Move(used, Fault("innovation", reason, size > limit), shift)
 
 
 def check_move(correction: Correction, x: Array, labels: Labels, limit: float, *, edited: bool = False) -> Move:
@@ -102,7 +102,8 @@ def check_move(correction: Correction, x: Array, labels: Labels, limit: float, *
     else:
         how = _STALE
     k, names = int((np.abs(root.S.dot(shift)) / root.scale).argmax()), labels.states(len(root.S))
-    reason = f"the new x is not x + K (z − h(x)): it lies {norm(shift):.2g} σ away, mostly in {names[k]}. {how}"
+    size = in_sigmas(norm(shift), limit)
+    reason = f"the new x is not x + K (z − h(x)): it lies {size} away, mostly in {names[k]}. {how}"
     return Move(right, Fault("innovation", reason, norm(shift) > limit), shift)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._check.filter_step import Fault
 from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_VOLUME, SAME_VOLUME
 from .._math.arrays import Array, norm
-from .._math.digits import told_apart
+from .._math.digits import in_sigmas, told_apart
 from .._math.lapack import eigenvalues
 from .slips import Arithmetic, KnownSlip, name_slip
 
@@ -106,6 +106,7 @@ def describe(
     i, j = sorted(np.unravel_index((np.abs(P - right) / scale / scale[:, None]).argmax(), P.shape))
     entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
     found, expected = told_apart(P[i, j], right[i, j])
-    reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{how}"
+    size = f" It falls short by {in_sigmas(math.sqrt(most) - 1, limit)}." * (math.sqrt(most) > 1 + limit)
+    reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{size}{how}"
     certain = slip is not None and most > 1 + CERTAIN_GAP and limit < math.inf
     return Fault("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)

@@ -7,7 +7,7 @@ import numpy as np
 from .._check.filter_step import Fault
 from .._check.tolerances import SAME_X, SUM_PLACES
 from .._math.arrays import Array, norm
-from .._math.digits import told_apart
+from .._math.digits import in_sigmas, told_apart
 from .._math.square_root import SquareRoot
 
 ROUNDED = "cannot hold a step's change"
@@ -37,8 +37,8 @@ def check_rounding(
     shift = root.whiten_vector(miss)
     if not norm(shift) > SAME_X:
         return None
-    in_sigmas = np.abs(miss) / root.scale
-    k = int(in_sigmas.argmax())
+    sizes = np.abs(miss) / root.scale
+    k, lost = int(sizes.argmax()), float((sizes * (stored == before)).max())
     if whole:
         what, advice = f"an integer type, {dtype}", "Make x an array of floats, as in np.array([0.0, 3.0])"
     else:
@@ -46,6 +46,7 @@ def check_rounding(
     found, expected = told_apart(stored[k] - before[k], right[k] - before[k], 3)
     reason = (
         f"x is of {what}, which {ROUNDED}: {names[k]} should have moved by {expected}, but has by "
-        f"{found}, as it only has steps of {quantum[k]:.3g} there. {advice}"
+        f"{found}, as it only has steps of {quantum[k]:.3g} there. That is an error of "
+        f"{in_sigmas(sizes[k], limit if lost > limit else np.inf)}. {advice}"
     )
-    return Fault("model", reason, bool((in_sigmas * (stored == before)).max() > limit)), shift
+    return Fault("model", reason, lost > limit), shift

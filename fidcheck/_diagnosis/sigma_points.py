@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._check.filter_step import Estimate, Fault, FilterStep, Predict
 from .._check.tolerances import CURVATURE_MARGIN, MOST_MAGNIFIED, POINTS_GAP, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_floats, norm, row_norms
+from .._math.digits import in_sigmas
 from .._math.lapack import eigenvalues, identity
 from .._math.square_root import SquareRoot
 from .._probing.expansion import Expansion
@@ -38,21 +39,24 @@ def audit_points(
     if not before.space.flat and row_norms(offsets.T * np.sqrt(np.abs(of_covariance))).max() > 1:
         return None
     if prior.rank > 1 and most - least < POINTS_GAP * abs(most) + rounding and norm(mean) < limit:
-        reason = f"the sigma points and their weights give {1 + most:.4g} times P. Check that the points lie "
-        is_large = abs(math.sqrt(abs(1 + most)) - 1) > limit
-        return Fault("covariance", reason + "√(n + λ) σ out, and that each weighs 1 / (2 (n + λ))", is_large)
+        size = abs(math.sqrt(abs(1 + most)) - 1)
+        reason = f"the sigma points and their weights give {1 + most:.4g} times P, an error of {in_sigmas(size, limit)}"
+        advice = "Check that the points lie √(n + λ) σ out, and that each weighs 1 / (2 (n + λ))"
+        return Fault("covariance", f"{reason}. {advice}", size > limit)
     if most < POINTS_GAP + rounding and norm(mean) < limit:
         # This is how filterpy 1.4.5 works, and with a small Q it does no harm.
         reason = "the sigma points spread less than P, as they do if they are not redrawn after Q is added. Redraw them"
         return Fault("covariance", f"{reason} from x and P before the update")
-    flagged = max(norm(mean), math.sqrt(1 + most) - 1) > limit
+    size = max(norm(mean), math.sqrt(1 + most) - 1)
+    flagged, off = size > limit, f"That is an error of {in_sigmas(size, limit)}"
     if least > -POINTS_GAP - rounding or norm(mean) > limit:
         reason = (
             "the sigma points do not have the filter's x and P, as when an update reuses those of the update before"
         )
-        return Fault("covariance", f"{reason}. Redraw them between updates", flagged)
+        return Fault("covariance", f"{reason}. {off}. Redraw them between updates", flagged)
     reason = "the sigma points do not reproduce P, as when its square root is transposed"
-    return Fault("covariance", f"{reason}. For filterpy, sqrt_method must give an upper triangular factor", flagged)
+    advice = "For filterpy, sqrt_method must give an upper triangular factor"
+    return Fault("covariance", f"{reason}. {off}. {advice}", flagged)
 
 
 def is_beyond_curvature(expansion: Expansion, shift: Array) -> bool:
@@ -78,12 +82,13 @@ def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: f
         )
         return Fault("covariance", reason, True)
     if angle and abs(math.remainder(value[k], math.pi)) < WRAP_MARGIN * sigma[k]:
-        reason = f"the mean of {name} is {size:.2g} σ off where it wraps, as a plain mean of angles is"
+        reason = f"the mean of {name} is {in_sigmas(size, limit)} off where it wraps, as a plain mean of angles is"
         return Fault(
             "covariance", f"{reason}. Average it as an angle: for filterpy, pass {letter}_mean_fn", size > limit
         )
     if size < MOST_MAGNIFIED * expansion.white_noise:
-        reason = f"the mean of the sigma points is {size:.2g} σ off in {name}. With a tiny alpha, or a state far from "
-        return Fault("covariance", reason + "the origin, the filter's own sums lose their digits", size > 10 * limit)
-    reason = f"the filter's mean of {name} is {size:.2g} σ from the model's, which its curvature does not explain"
+        reason = f"the mean of the sigma points is {in_sigmas(size, 10 * limit)} off in {name}. With a tiny alpha, or "
+        reason += "a state far from the origin, the filter's own sums lose their digits"
+        return Fault("covariance", reason, size > 10 * limit)
+    reason = f"the filter's mean of {name} is {in_sigmas(size, limit)} from the model's, which no curvature explains"
     return Fault("model", f"{reason}. Check the weights, and that this is the filter's own model", size > limit)

@@ -77,9 +77,7 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     stretches, jumps = without_jumps(subject.stretches, names)
     evidence, wrong_time = gather_evidence(stretches, advance)
     if evidence.counts.sum() < _FEWEST_INNOVATIONS:
-        return Fitted(
-            replace(plain, reason="there is too little data: its stretches end before their starts have settled")
-        )
+        return Fitted(replace(plain, reason="there is too little data: the filter restarts before it has settled"))
     model, terms = evidence.model, candidates(evidence.model)
     found = best_hypothesis(evidence, terms)
     explained = explanations(evidence, terms, found)

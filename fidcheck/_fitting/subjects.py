@@ -96,7 +96,7 @@ def subject(
     if step_log.has_dropped:
         dropped += sum(each.updates for each in recordings) - left_out.total() - _count(logged, LoggedUpdate)
     if dropped > 0:
-        left_out["they were dropped from the step log to bound its memory"] = dropped
+        left_out["they were dropped to bound the memory"] = dropped
     notes = [f"The fit leaves out {counted(count, 'update')}, as {why}." for why, count in left_out.items()]
     if stride > 1:
         notes.append(f"The fit takes one track in {stride}, as so many tell enough.")

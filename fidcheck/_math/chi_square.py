@@ -20,7 +20,7 @@ _TINY = 1e-200
 
 
 @lru_cache(maxsize=1024)
-def critical_value(dimension: int, tail: float) -> float:
+def critical_value(dimension: float, tail: float) -> float:
     """What a χ² variable exceeds with the probability ``tail``."""
     return float(chdtri(dimension, tail))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from .._math.arrays import Array, column_squares, row_norms, square_norm, trace
-from .._math.digits import told_apart
+from .._math.digits import in_sigmas, told_apart
 from .._probing.expansion import Expansion, worst_entry
 from .limits import exceeded, nearness
 from .measure import Measured
@@ -63,14 +63,15 @@ def diagnose(
     if missed is not None:
         causes.add("nonlinearity")
         states = leading(along_states(prior, missed), labels.states(len(prior.S)))
+        size = in_sigmas(row_norms(missed.T).max(), limits["wussadl"])
         notes.append(
-            f"the model bends along {listed(states)} at a higher order than the measures see: its sigma points lie "
-            f"up to {row_norms(missed.T).max() * expansion.derivatives.spread:.2g} σ off. MonteCarlo can measure it"
+            f"the model bends along {listed(states)} at a higher order than the measures see: its slope at the sigma "
+            f"points is up to {size} off. MonteCarlo can measure it"
         )
     if sizes["jacobian"] > _NOTABLE or "jacobian" in causes:
-        notes.append(describe_jacobian(expansion, labels))
+        notes.append(describe_jacobian(expansion, labels, sizes["jacobian"], limits.get("jacobian", math.inf)))
     if sizes["model"] > 10 * _NOTABLE or "model" in causes:
-        notes.append(describe_offset(sizes["model"]))
+        notes.append(describe_offset(sizes["model"], limits.get("offset", math.inf)))
     return Diagnosis(ordered(causes), over, tuple(notes), states, outputs)
 
 
@@ -78,10 +79,10 @@ def ordered(causes: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(causes), key=CAUSES.index))
 
 
-def describe_jacobian(expansion: Expansion, labels: Labels) -> str:
-    claim = expansion.propagation.claim
+def describe_jacobian(expansion: Expansion, labels: Labels, error: float, limit: float = math.inf) -> str:
+    claim, size = expansion.propagation.claim, in_sigmas(error, limit)
     if claim is None or expansion.mismatch is None:
-        return "the new P is smaller than the model's Jacobian alone makes it, so the Jacobian in its formula is wrong"
+        return f"the new P is smaller, by {size}, than the model's Jacobian alone makes it: the filter's is wrong"
     i, j, claimed, true = worst_entry(expansion, claim.matrix)
     output, state = labels.outputs(i + 1)[i], labels.states(j + 1)[j]
     flipped = abs(claimed + true) < 0.01 * abs(true)
@@ -89,13 +90,13 @@ def describe_jacobian(expansion: Expansion, labels: Labels) -> str:
     found, expected = told_apart(claimed, true)
     return (
         f"the Jacobian does not match the model: {claim.name}[{i}, {j}] is {found}, but the derivative of "
-        f"{output} by {state} is {expected}. {advice}"
+        f"{output} by {state} is {expected}. That is an error of {size}. {advice}"
     )
 
 
-def describe_offset(size: float) -> str:
+def describe_offset(size: float, limit: float = math.inf) -> str:
     return (
-        f"the filter's new mean is not fx(x): it lies {size:.2g} σ away. "
+        f"the filter's new mean is not fx(x): it lies {in_sigmas(size, limit)} away. "
         "Either fx is not the filter's model, or x is moved twice"
     )
 

@@ -55,14 +55,18 @@ class MonteCarlo(Portable):
         if not isinstance(self.samples, numbers.Integral) or self.samples < 2:
             raise ValueError(f"samples must be an integer above 1, not {self.samples!r}")
         require_seed(self.seed)
-        if self.executor is not None and not hasattr(self.executor, "submit"):
-            raise ValueError(f"executor must be a concurrent.futures.Executor, not {self.executor!r}")
+        require_executor(self.executor)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "executor": None}
 
     def __copy__(self) -> MonteCarlo:
         return self
+
+
+def require_executor(executor: object) -> None:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ValueError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
 
 
 def sample(method: MonteCarlo, sampler: Sampler, rank: int) -> Iterator[Chunk]:

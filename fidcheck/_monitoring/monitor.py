@@ -234,7 +234,7 @@ class Monitor(Portable):
     def fit(self, kf: object = None) -> Fit:
         """Find the model that best explains the innovations, the filter's risk in it, and what to change.
 
-        Among several filters, ``kf`` is the filter, or its name in the summary. docs/world.md teaches it.
+        Among several filters, ``kf`` is the filter, or its name in the summary. docs/fit.md teaches it.
         """
         return self._recorder.fit(kf)
 
@@ -282,9 +282,13 @@ class Monitor(Portable):
         """The episodes in which a limit was passed, and the faults of the whole run that have been found."""
         return self.history.alerts
 
-    def summary(self) -> str:
-        """The verdict, each filter and the worst alerts, over every step so far."""
-        return self.history.summary()
+    def summary(self, full: bool = False) -> str:
+        """As `History.summary`: the verdict, and each problem with what to do, over every step so far."""
+        return self.history.summary(full)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """As `History.to_html`."""
+        self.history.to_html(path)
 
     def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """As `History.plot`."""

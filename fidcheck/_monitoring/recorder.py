@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from .._fitting.smoother import Smoothing, check_smoother
 from .._fitting.step_log import Reference
 from .._math.arrays import as_floats
+from .._math.chi_square import critical_value
 from .._measures.states import Labels
 from .._probing.conventions import Conventions
 from .._probing.errors import describe
@@ -165,7 +166,8 @@ class Recorder:
         self.path.logger.add_truth(track, Reference(error, x, root), edit)
         names = tuple(Labels(self.path.settings.state_names, True).states(len(error)))
         time, carried = track.latest
-        forecast, risk = (None, None) if carried is None else (carried.esmd / max(carried.dimension, 1), carried.risk)
+        forecast = None if carried is None else carried.esmd * dimension / max(carried.dimension, 1)
+        risk = None if carried is None else carried.risk
         errors, sigmas = tuple(error.tolist()), tuple(root.sigma.tolist())
         truth = Truth(track.end.step, track.label, time, nees, dimension, names, errors, sigmas, forecast, risk)
         if self.journal.enter(truth):
@@ -320,6 +322,7 @@ def _stays_outside(truth: Truth) -> str:
     size, name = max((size, name) for size, name in zip(sizes, truth.names, strict=True) if not math.isnan(size))
     return (
         f"It has been outside even the {1 - FAR_TAIL:.2%} ellipsoid for most of the latest steps. The NEES is now "
-        f"{number(truth.nees)}, where {truth.dimension} is ideal, and {name} is {number(size)} σ off. "
+        f"{number(truth.nees)} (limit {number(critical_value(max(truth.dimension, 1), FAR_TAIL))}), where "
+        f"{truth.dimension} is ideal, and {name} is {number(size)} σ off. "
         "monitor.fit() looks for the cause"
     )

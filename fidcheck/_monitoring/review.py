@@ -21,6 +21,7 @@ from .._records.report import Record
 from .._records.sensors import SensorTally
 from .journal import Journal
 from .second_look import SecondLook
+from .truth import ManyRuns
 
 # The data may grow by a factor between these before they are fitted again, and by its cube beyond so many updates.
 _LEAST_GROWTH, _MOST_GROWTH, _AMPLE = 1.1, 2.0, 500
@@ -99,6 +100,7 @@ class Review:
         #: Called before each review, to enter what has happened outside any step.
         self.lookouts: list[Callable[[], None]] = []
         self._schedule, self._second_look = Schedule(), SecondLook(step_log, journal, limits)
+        self._runs = ManyRuns(journal, limits)
         # Each fit, with the count of its filters' entries when it was made.
         self._fits: dict[Labels, tuple[int, Fitted]] = {}
         self._alerted: set[tuple[str | None, str | None]] = set()
@@ -110,6 +112,7 @@ class Review:
         with self._lock:
             for look in self.lookouts:
                 look()
+            self._runs.check()
             if self._position() != self._fitted_at and (need != "verdict" or self._verdict_needs_a_fit()):
                 self._fit_all()
             if need != "verdict" or self._verdict_needs_a_bound():

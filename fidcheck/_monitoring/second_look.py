@@ -79,10 +79,13 @@ class SecondLook:
         states = sorted(worst.tolist() or range(len(names)), key=lambda k: -abs(direction[k]))[:_NAMED]
         direction = direction * np.sign(direction[states[0]])
         along = ", ".join(f"{names[k]} {number(direction[k])}" for k in states)
+        most = carried_limits(self._limits).get("mcr", np.inf) ** 0.5
+        ratio = f" (limit {number(most)})" * (bound.risk <= self._limits["risk"])
         reason = (
             f"No filter could know the direction ({along}) better than to that σ"
             f"{', as nothing measures it' * bound.unmeasured}. This one's σ there is {number(bound.ratio)} times "
-            f"smaller, which puts the truth outside its 99% ellipsoid in {bound.risk:.0%} of runs or more. {_CURES}"
+            f"smaller{ratio}, which puts the truth outside its 99% ellipsoid in {bound.risk:.0%} of runs or more "
+            f"(limit {self._limits['risk']:.0%}). {_CURES}"
         )
         record = Record(
             index=bound.step,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,13 @@ from .._check.filter_step import Estimate
 from .._diagnosis.continuity import StepEnd
 from .._math.arrays import Array, as_floats, square_norm
 from .._math.square_root import SquareRoot, from_columns
+from .._output.evidence import pooled_truth
 from .._probing.space import irregular
+from .._records.entries import Flag
+from .._records.pooling import MANY_RUNS, pool_truths
+from .._records.report import Frozen, Record
 from .._steps.track import Track
+from .journal import Journal
 
 # Unknown numbers of a state on a manifold are nudged by this share, to see which parts of the error they reach.
 _NUDGE = 1e-3
@@ -27,6 +33,29 @@ class Compared(NamedTuple):
     error: Array
     nees: float
     dimension: int
+
+
+class ManyRuns:
+    """Flags the filters of one line once their runs together have the truth outside too often."""
+
+    def __init__(self, journal: Journal, limits: Mapping[str, float]) -> None:
+        self._journal, self._limits, self._flagged = journal, limits, set[str | None]()
+
+    def check(self) -> None:
+        limit = self._limits.get("risk", math.inf)
+        for origin, runs in self._journal.history.overview(None).tally.runs_with_truth().items():
+            if len(runs) >= MANY_RUNS and origin not in self._flagged and (pooled := pool_truths(runs)).is_over(limit):
+                self._flagged.add(origin)
+                record = Record(
+                    index=self._journal.steps - 1,
+                    kind="update",
+                    status="flagged",
+                    causes=("truth",),
+                    reason=pooled_truth(pooled, limit, f" of {pooled.runs:,} runs"),
+                    origin=origin,
+                    limits=Frozen(self._limits),
+                )
+                self._journal.enter(Flag(record))
 
 
 def compare_with_truth(track: Track, x_true: object) -> Compared | None:

@@ -45,7 +45,7 @@ def _factor(finding: Finding, name: str) -> tuple[str, str]:
 def _process_noise(finding: Finding) -> tuple[str, str]:
     states = listed(finding.states)
     if finding.form == "noise":
-        found = f"the state {states} gains a variance of {finding.value:.3g} a predict beyond its Q"
+        found = f"the state {states} gains a variance of {finding.value:.3g} in each predict, beyond its Q"
         return found + _doubt(finding.sigma), f"add {finding.value:.3g} to its entry on the diagonal of Q"
     return _factor(finding, f"the Q of {states}" if states else "Q")
 
@@ -86,9 +86,8 @@ def _input(finding: Finding) -> tuple[str, str]:
         found = f"the state {states} is edited between steps{way}, as by a clamp, and the truth does not go with it"
         return found, "take that edit out, or widen its limit"
     if finding.form == "drift":
-        per = "unit of time" if finding.timed else "predict"
-        found = f"the state {states} drifts by {value:.3g} a {per} beyond what the model says{_doubt(finding.sigma)}"
-        return found, "add that to the model, or estimate it as a state"
+        found = f"the state {states} drifts by {value:.3g} {_per(finding)} beyond what the model says"
+        return found + _doubt(finding.sigma), "add that to the model, or estimate it as a state"
     factor = _near_one(1 + value)
     found = f"the change of {states} in a predict is {factor} times what the model says{_doubt(finding.sigma)}"
     return found, f"check the units and the calibration of that input, and multiply the change by {factor}"
@@ -119,7 +118,7 @@ def _axes(finding: Finding) -> tuple[str, str]:
 
 
 def _wander(finding: Finding) -> tuple[str, str]:
-    per = "a unit of time" if finding.timed else "a predict"
+    per = _per(finding)
     if finding.form == "ramp":
         found = f"{about(finding)} drifts by {finding.value:.3g} {per}{_doubt(finding.sigma)}"
         return found, "take that drift off its readings, or estimate its bias and that bias's rate as states"
@@ -136,10 +135,8 @@ def _outliers(finding: Finding) -> tuple[str, str]:
 def _jump(finding: Finding) -> tuple[str, str]:
     state = listed(finding.states)
     found = f"the state {state} jumps by about {rounded(finding.value)}{_at(finding)}, which Q does not allow for"
-    return (
-        found,
-        f"when an innovation shows such a jump, add {rounded(finding.setting or 0.0)} to its variance in P first",
-    )
+    variance = rounded(finding.setting or 0.0)
+    return found, f"before you fuse a reading of it that is over 7 σ off, add {variance} to its variance in P"
 
 
 def _conversion(finding: Finding) -> tuple[str, str]:
@@ -211,6 +208,10 @@ def sensor_part(name: str | None, component: int | None) -> str:
     return f"sensor {name}" if component is None else f"z[{component}] of sensor {name}"
 
 
+def _per(finding: Finding) -> str:
+    return "per time unit" if finding.timed else "per filter cycle"
+
+
 def _doubt(sigma: float, unit: str = "") -> str:
     return "" if not math.isfinite(sigma) else f" (± {rounded(sigma)}{unit})"
 
@@ -225,4 +226,5 @@ def _near_one(factor: float) -> str:
 
 
 def time_unit(timed: bool, value: float) -> str:
-    return " time units" if timed else " predict" + "s" * (f"{value:.3g}" != "1")
+    """Without times, the unit is the time from one predict to the next."""
+    return (" time unit" if timed else " filter cycle") + "s" * (f"{value:.3g}" != "1")

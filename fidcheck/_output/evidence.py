@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from .._measures.states import listed
+from .._records.pooling import PooledTruth, pool_truths
 from .._records.sensors import SensorTally, SkipTally, TruthTally
 from .._records.tally import Tally
-from .._records.text import counted, number, printable, wrapped
+from .._records.text import counted, number, percent, printable, wrapped
+from .tables import Table
 
 # The most sensors of one filter that get a line, those of many filters, and the most truths.
 _SENSORS, _SENSORS_OF_MANY, _TRUTHS = 12, 4, 3
@@ -28,9 +30,46 @@ def sensor_lines(tally: Tally) -> str:
     return "\n".join(lines + [f"{counted(more, 'more sensor')} did no worse."] * bool(more))
 
 
+def sensor_table(tally: Tally) -> Table:
+    rows = [
+        [name + f" of {track}" * bool(track), f"{sums.count:,}", *map(number, (sums.nis / sums.count, sums.ideal))]
+        for (track, name), sums in sorted(tally.sensors.items(), key=lambda item: -item[1].ratio)[:_SENSORS]
+    ]
+    return Table("The sensors", ("sensor", "updates", "mean NIS", "ideal"), rows)
+
+
+def locked_out(tally: Tally) -> list[str]:
+    stopped = [(name, skips) for (_, name), skips in tally.skips.items() if skips.stopped]
+    return [f"Sensor {name}:{_skips(skips)}" for name, skips in stopped[:_TRUTHS]]
+
+
+def share(value: float) -> str:
+    return f"{value:.1%}" if value < 0.1 else f"{value:.0%}"
+
+
+def pooled_truth(truth: PooledTruth, limit: float, whose: str = "") -> str:
+    outside = f"{share(truth.outside)} of the time" + f" (limit {percent(limit)})" * (limit < 1 and truth.runs > 1)
+    nees = f"The mean NEES is {number(truth.nees)} (ideal {number(truth.ideal)})."
+    return f"The truth is outside the 99% ellipsoid{whose} {outside}. {nees}"
+
+
+def truth_sentences(tally: Tally, is_flagged: bool = True) -> list[str]:
+    """The filters of one line are told as one, and the worst line first."""
+    limit = 1.0 if tally.last is None else tally.last.limits.get("risk", 1.0)
+    pools = {origin: pool_truths(runs) for origin, runs in tally.runs_with_truth().items()}
+    lines = []
+    for origin, truth in sorted(pools.items(), key=lambda item: -item[1].outside)[:_TRUTHS]:
+        whose = f" of {counted(truth.runs, 'run')}" * (truth.runs > 1) + f" from {origin}" * (len(pools) > 1)
+        by_chance = truth.outside > max(limit, _OFTEN) and not (truth.is_significant or is_flagged)
+        lines.append(pooled_truth(truth, limit, whose) + " It takes more runs to tell that from chance." * by_chance)
+    return lines
+
+
 def truth_lines(tally: Tally) -> str:
     ranked = sorted(tally.truths.items(), key=lambda item: item[1].outside / item[1].count, reverse=True)
-    return "\n".join(_truth(track, sums) for track, sums in ranked[:_TRUTHS])
+    is_pooled = any(len(runs) > 1 for runs in tally.runs_with_truth().values())
+    blocks = [_truth(track, sums) for track, sums in ranked[:_TRUTHS]]
+    return "\n".join([wrapped(truth_sentences(tally))] * is_pooled + blocks)
 
 
 def _innovations(sums: SensorTally | None) -> str:
@@ -41,7 +80,7 @@ def _innovations(sums: SensorTally | None) -> str:
     where = f" in z[{worst}]" if len(components) > 1 else ""
     return (
         f"{counted(sums.count, 'update')}, mean NIS {number(sums.nis / sums.count)} "
-        f"(ideal {number(sums.components / sums.count)}), bias {sums.bias(worst):+.2f} σ{where}, "
+        f"(ideal {number(sums.ideal)}), bias {sums.bias(worst):+.2f} σ{where}, "
         f"lag-one correlation {max(map(sums.correlation, components), key=abs):.2f}."
     )
 

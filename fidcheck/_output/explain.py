@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 from .._measures.diagnosis import WRAPS
-from .._measures.limits import ceiling, nearness
+from .._measures.limits import nearness
 from .._measures.states import listed
 from .._records.report import Carried, Record, Report
 from .._records.text import moment, number, runs, sentence, wrapped
 from .._records.views import as_text
+from .tables import against_limit
 
 # Each measure in plain words, the most telling first.
 _MEANING = {
@@ -24,15 +25,26 @@ _MEANING = {
     "kurtosis": "the excess kurtosis in the worst direction",
 }
 _CULPRITS = {
-    "nonlinearity": "curvature",
+    "nonlinearity": "nonlinearity",
     "jacobian": "a wrong Jacobian",
     "covariance": "a P that does not follow from the model and its noise",
     "model": "a mean that is not the model's",
     "innovation": "a correction that does not follow from the measurement",
 }
+CAUSE_NAMES = {
+    "nonlinearity": "nonlinearity",
+    "jacobian": "a wrong Jacobian",
+    "covariance": "a wrong covariance",
+    "model": "a mean that is not the model's",
+    "innovation": "the innovations",
+    "fit": "the fit to the data",
+    "truth": "the real error",
+    "smoother": "the smoother",
+    "information": "false information",
+}
 RUN_FAULTS = {
-    "fit": "the world differs from the filter's model",
-    "truth": "the truth stays outside the filter's ellipsoid",
+    "fit": "the data do not fit the filter's model",
+    "truth": "the real error is too large for P",
     "smoother": "a smoother does not follow the filter's steps",
     "information": "the filter has gained information that is not there",
 }
@@ -51,7 +63,7 @@ def explain_report(report: Report) -> str:
     when = "" if report.time is None else f"At t = {moment(report.time)}:"
     factor = report.headroom if "nonlinearity" in report.causes else None
     remedy = f"It would hold up to {number(factor)} times every σ." if factor and factor < 1 else ""
-    return wrapped([when, *_one_step(report, "This propagation", True), remedy])
+    return wrapped([when, *step_sentences(report), remedy])
 
 
 def heading(record: Record) -> str:
@@ -66,28 +78,36 @@ def explain_record(record: Record) -> str:
     return wrapped(record_sentences(record))
 
 
-def record_sentences(record: Record, with_carried: bool = True) -> list[str]:
-    carried = record.carried if with_carried else None
+def record_sentences(record: Record, with_carried: bool = True, advice: bool = True) -> list[str]:
+    """``advice`` points to the summary."""
     where = "" if record.location is None else f" at {record.location}"
     if record.causes and record.causes[0] in RUN_FAULTS:
         which = "" if record.track is None else f" ({record.track})"
         title = f"After step {record.index}{which}: flagged{where}, as {RUN_FAULTS[record.causes[0]]}."
         return [title, sentence(record.reason or "")]
     lines = [f"{heading(record)}: {record.status}{where}."]
-    lines += _one_step(record, "This step", carried is None or not carried.flagged)
+    lines += step_sentences(record)
     if record.restart:
-        lines.append(f"The carried check restarted here, because {record.restart}.")
-    dispersed = record.dispersed if with_carried and record.dispersed and record.dispersed.flagged else None
+        lines.append(f"The forecast of the error restarted here, because {record.restart}.")
+    lines += carried_sentences(record) if with_carried else []
+    # A study's advice is what its summary has tried on it.
+    if advice and with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
+        lines.append(_FOR_CURVATURE)
+    return lines
+
+
+def carried_sentences(record: Record) -> list[str]:
+    """What the steps so far have done to the covariance."""
+    carried, lines = record.carried, []
+    dispersed = record.dispersed if record.dispersed and record.dispersed.flagged else None
     if carried is not None and carried.flagged:
         lines += _untrusted(record, carried)
     elif carried is not None:
         lines.append("The navigation error passes no limit." if dispersed else _not_flagged(record, carried))
     if dispersed is not None:
         shows = f" It shows most in {listed(dispersed.states)}." * bool(dispersed.states)
-        lines.append(f"LinCov's dispersion can no longer be trusted: {_outside(dispersed)}.{shows}")
-    # A study's advice is what its summary has tried on it.
-    if with_carried and "nonlinearity" in record.causes and not _coping(record) and record.leg is None:
-        lines.append(_FOR_CURVATURE)
+        lines.append(f"LinCov's dispersion is too small: {_outside(dispersed)}.{shows}")
+        lines.append(_over(dispersed, record))
     return lines
 
 
@@ -95,8 +115,9 @@ def stretch_of(steps: tuple[int, ...]) -> str:
     return f"at step {steps[0]}" if len(steps) == 1 else f"over steps {steps[0]} to {steps[-1]}"
 
 
-def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
+def step_sentences(report: Report) -> list[str]:
     """What was found in this propagation alone."""
+    subject = "This step" if isinstance(report, Record) else "This propagation"
     reason = report.reason and sentence(report.reason)
     if report.status == "unchecked":
         return [f"Not checked: {reason}"]
@@ -104,14 +125,15 @@ def _one_step(report: Report, subject: str, with_numbers: bool) -> list[str]:
         degree = "a little too" if _mild(report) else "too"
         curvature = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
         unbounded = any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr")
-        size = "The output spreads where LinCov gives it no variance at all." if unbounded else _breach(report)
-        text = f"{subject} is {degree} nonlinear for LinCov, the linearised covariance. {curvature}"
-        return [text, size if with_numbers else "", f"Also, {reason}" if reason else ""]
+        size = "The output spreads where P gives it no variance at all. " * unbounded + _breach(report)
+        text = f"{subject} is {degree} nonlinear for a linearised covariance. {curvature}"
+        return [text, size, f"Also, {reason}" if reason else ""]
     if reason:
-        return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}"]
+        is_limit_told = "(limit" in reason or not report.exceeded
+        return [f"{'Fault' if _has_own_fault(report) else 'Note'}: {reason}", "" if is_limit_told else _breach(report)]
     if report.exceeded:
         return [f"{subject} is not what a linearised covariance says. {_breach(report)}"]
-    calm = "is within its limits" if report.dimension is not None else "was calm, and so every= has left it unmeasured"
+    calm = "is within its limits" if report.dimension is not None else "was left unmeasured by every="
     return [] if report.flagged else [f"{subject} {calm}."]
 
 
@@ -121,14 +143,21 @@ def _has_own_fault(report: Report) -> bool:
     return report.flagged and not only_carried
 
 
-def _leading_excess(report: Report | Carried) -> str:
+def _leading_excess(report: Report) -> str:
     return next((name for name in _MEANING if name in report.exceeded), "esmd")
 
 
 def _breach(report: Report) -> str:
     name = _leading_excess(report)
-    value, limit = getattr(report, name), ceiling(name, report.limits[name], report.dimension or 0)
-    return f"Its {name} is {number(value)}, over its limit of {number(limit)}: that is {_MEANING[name]}."
+    size = against_limit(name, getattr(report, name), report.limits, report.dimension or 0)
+    return f"It has {size}: that is {_MEANING[name]}."
+
+
+def _over(carried: Carried, record: Record) -> str:
+    sizes = (
+        against_limit(f"carried.{k}", getattr(carried, k), record.limits, carried.dimension) for k in carried.exceeded
+    )
+    return f"Accumulated up to this step: {', '.join(sizes)}."
 
 
 def _mild(report: Report) -> bool:
@@ -185,7 +214,7 @@ def _not_flagged(record: Record, carried: Carried) -> str:
         coping = "The sigma-point filter is coping with it. " * _coping(record)
         return f"{coping}{_whose(record)} covariance is pessimistic: {_outside(carried)}."
     if not _vouches(record):
-        return f"No limit of the carried check is passed: {_outside(carried)}."
+        return f"The accumulated error passes no limit: {_outside(carried)}."
     coping = "The sigma-point filter is coping with it. " * _coping(record)
     return f"{coping}{_whose(record)} covariance holds: {_outside(carried)}."
 
@@ -194,19 +223,15 @@ def _untrusted(record: Record, carried: Carried) -> list[str]:
     if carried.esmd < carried.dimension and carried.exceeded == ("mcr",) and (carried.risk or 0) < 0.01:
         verdict = f"is pessimistic: a variance is {number(carried.mcr)} times too large"
     elif carried.risk is not None and carried.risk < _SLIGHT_RISK and carried.esmd < _MILD * carried.dimension:
-        name = _leading_excess(carried)
-        size = number(getattr(carried, name) - carried.dimension * (name == "esmd"))
-        what = "the excess of the mean NEES" if name == "esmd" else _MEANING[name]
-        verdict = f"is slightly off: carried {name}, {what}, is {size}. "
-        verdict += f"Even so, the truth is outside the 99% ellipsoid in {runs(carried.risk)}"
+        verdict = f"is slightly off, though the truth is outside the 99% ellipsoid in {runs(carried.risk)}"
     elif carried.risk is not None and carried.risk < _MILD_RISK and carried.esmd < _MILD * (carried.dimension + 1):
-        verdict = f"is somewhat optimistic: {_outside(carried)}"
+        verdict = f"is somewhat too small: {_outside(carried)}"
     else:
-        verdict = f"can no longer be trusted: {_outside(carried)}"
+        verdict = f"is too small, and can no longer be trusted: {_outside(carried)}"
     steps = f"{stretch_of(carried.steps)}, " if carried.steps else ""
     culprits = _CULPRITS | {"model": "an angle that wraps"} if WRAPS in (carried.reason or "") else _CULPRITS
     damage = f"The damage was done {steps}by {listed([culprits[cause] for cause in carried.causes])}."
-    lines = [f"{_whose(record)} covariance {verdict}.", damage * (record.leg is None)]
+    lines = [f"{_whose(record)} covariance {verdict}.", _over(carried, record), damage * (record.leg is None)]
     if carried.states:
         lines[-1] = f"{lines[-1]} It shows most in {listed(carried.states)}.".lstrip()
     if carried.reason and carried.reason[:30] not in (record.reason or ""):

@@ -39,24 +39,32 @@ def subject_of(fit: Fit) -> str:
     return (fit.name or "the filter") + (f" ({fit.origin})" if fit.origin else "")
 
 
-def fit_sentences(fit: Fit) -> list[str]:
+def finding_line(finding: Finding) -> str:
+    cause = cause_of(finding)
+    return f"{_capital(cause)}: {remedy_for(finding)}." if finding.sure else f"Perhaps {cause}."
+
+
+def fit_sentences(fit: Fit, most: int | None = None) -> list[str]:
+    """With ``most``, only so many findings are told, and nothing of what could not be seen."""
     if fit.reason is not None:
         return [sentence(f"No fit was made, as {fit.reason}")]
     if not fit.findings and not fit.flagged:
-        own = f"The filter's own model will do for its {counted(fit.updates, 'update')}."
+        own = f"The filter's own model fits its {counted(fit.updates, 'update')}."
         return [own, unseen_sentence(fit), *fit.notes]
     lines = ["" if fit.fault is None else sentence(_capital(fit.fault)), "" if fit.risk is None else _risk(fit)]
     # Beside what is unexplained, nothing is known well enough to weigh it against a rival.
     misfit = any(each.kind == "unexplained" and each.form != "start" for each in fit.findings)
-    for finding in (replace(each, rival=None, rivals=()) if misfit else each for each in fit.findings):
+    for finding in (replace(each, rival=None, rivals=()) if misfit else each for each in fit.findings[:most]):
         lines += [_seen(finding)] * (_seen(finding) not in lines) + _inferred(finding, fit.risk)
-    if sum(finding.sure for finding in fit.findings) == len(fit.findings) > 1 and fit.risk_after is not None:
+    if most is not None and most < len(fit.findings):
+        lines.append(f"monitor.fit() has {counted(len(fit.findings) - most, 'more finding')}.")
+    elif sum(finding.sure for finding in fit.findings) == len(fit.findings) > 1 and fit.risk_after is not None:
         lines.append(f"With all of these changes, the risk is {percent(fit.risk_after)}.")
     if no_cause_is_sure(fit.findings):
         lines += _no_sure_cause(fit)
     if fit.mimics:
         lines.append(f"The innovations would look the same if {cause_of(fit.mimics[0])}, so rule that out.")
-    return [*lines, unseen_sentence(fit), *fit.notes]
+    return lines if most is not None else [*lines, unseen_sentence(fit), *fit.notes]
 
 
 def unseen_sentence(fit: Fit) -> str:
@@ -71,11 +79,11 @@ def unseen_sentence(fit: Fit) -> str:
 
 def _risk(fit: Fit) -> str:
     risk, worst, limit = fit.risk or 0.0, fit.worst_risk or 0.0, fit.limit
-    text = f"In the world that fits best, the truth is outside the 99% ellipsoid {percent(risk)} of the time"
+    text = f"By the model that fits the data best, the truth is outside the 99% ellipsoid {percent(risk)} of the time"
     text += when(fit.since, fit.until)
     if worst > risk + _WORSE:
-        text += f". In another that fits about as well, it is {percent(worst)}"
-    return text + (f", where the limit is {limit:.0%}." if limit is not None and worst > limit else ".")
+        text += f". By another that fits about as well, it is {percent(worst)}"
+    return text + (f" (limit {limit:.0%})." if limit is not None and worst > limit else ".")
 
 
 def _seen(finding: Finding) -> str:
@@ -120,7 +128,7 @@ def _disagreement(finding: Finding, partner: Finding) -> str:
 def _inferred(finding: Finding, risk: float | None) -> list[str]:
     cause, remedy = cause_of(finding), remedy_for(finding)
     if finding.kind == "unexplained" and finding.form != "start":
-        return [f"{_capital(cause)}. No cause that the fit knows explains that: {remedy}."]
+        return [f"{_capital(cause)}. No cause that fidcheck knows explains that: {remedy}."]
     if finding.kind == "R" and finding.value < 1 and finding.rival is not None and finding.rival.kind == "colour":
         return [
             f"{_capital(cause)}. But a slow, coloured error of the size that R has fits as well, as from a receiver "
@@ -152,7 +160,7 @@ def _inferred(finding: Finding, risk: float | None) -> list[str]:
         harm = "" if its_risk is None else f" The risk is then {percent(its_risk)}."
         lines.append(f"- {_capital(cause_of(each))}.{harm} If it is this one, {remedy_for(each)}.")
     more = len(finding.rivals) - _RIVALS
-    return [*lines, f"There {'is' if more == 1 else 'are'} {more} more in its rivals. " * (more > 0) + _SETTLES]
+    return [*lines, f"There {'is' if more == 1 else 'are'} {more} more in finding.rivals. " * (more > 0) + _SETTLES]
 
 
 def _aside(finding: Finding) -> str:
@@ -168,7 +176,9 @@ def _aside(finding: Finding) -> str:
 
 def _no_sure_cause(fit: Fit) -> list[str]:
     if not fit.widening:
-        return ["No cause is sure, and no widening of Q or R is safe in every world that fits."] * fit.flagged
+        return [
+            "No cause is sure, and no widening of Q or R is safe under every cause that fits the data."
+        ] * fit.flagged
     first = fit.widening[0]
     changes = [f"- As if {cause_of(each)}: {remedy_for(each)}." for each in fit.widening]
     effect = f"That takes the risk from {percent(fit.risk or 0.0)} to {percent(first.risk_after or 0.0)}"
@@ -177,7 +187,7 @@ def _no_sure_cause(fit: Fit) -> list[str]:
         effect += f". It costs accuracy: the rms error of {state} rises from {before:.3g} to {after:.3g}"
     else:
         effect += ", at no cost in accuracy"
-    return ["No cause is sure. This widening is safe in every world that fits:", *changes, f"{effect}."]
+    return ["No cause is sure. This widening is safe under every cause that fits the data:", *changes, f"{effect}."]
 
 
 def _effect(finding: Finding, risk: float | None) -> str:

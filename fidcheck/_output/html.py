@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from .._measures.limits import carried_limits, ceiling
 from .._measures.moments import MEASURES
 from .._records.fit import Fit
 from .._records.report import Report
-from .._records.text import number, printable
+from .._records.text import measure_name, number, printable
 from .._records.views import as_html
+from .tables import limit_of
 
 _COLOURS = {"ok": "#2e7d32", "flagged": "#c62828"}
 _OTHER_COLOUR = "#b26a00"
@@ -20,12 +20,20 @@ _FRAME = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
 
 
 def page(status: str, title: str, header: Sequence[str], rows: Iterable[Sequence[str]], text: str) -> str:
-    parts = [f'<p><b style="color: {_COLOURS.get(status, _OTHER_COLOUR)}">{_cell(title)}</b></p>']
-    if body := "".join(_row("td", row) for row in rows):
-        parts.append(f"<table><thead>{_row('th', header)}</thead><tbody>{body}</tbody></table>")
+    parts = [f'<p><b style="color: {colour_of(status)}">{_cell(title)}</b></p>']
+    parts.append(table_html(header, rows))
     if text:
         parts.append(f'<pre style="white-space: pre-wrap">{escape(text)}</pre>')
     return _FRAME.format("".join(parts))
+
+
+def colour_of(status: str) -> str:
+    return _COLOURS.get(status, _OTHER_COLOUR)
+
+
+def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = "".join(_row("td", row) for row in rows)
+    return body and f"<table><thead>{_row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 @as_html.register
@@ -35,9 +43,8 @@ def report_table(report: Report) -> str:
     rows = []
     for prefix, name, owner in values:
         if (value := getattr(owner, name, None)) is not None:
-            limit = None if name == "nis" else (carried_limits(report.limits) if prefix else report.limits).get(name)
-            shown = "" if limit is None else number(ceiling(name, limit, getattr(owner, "dimension", 0)))
-            rows.append((prefix + name, number(value), shown))
+            limit = None if name == "nis" else limit_of(prefix + name, report.limits, getattr(owner, "dimension", 0))
+            rows.append((measure_name(prefix + name), number(value), "" if limit is None else number(limit)))
     title = report.status + (f": {', '.join(report.causes)}" if report.causes else "")
     return page(report.status, title, ("measure", "value", "limit"), rows, report.explain())
 

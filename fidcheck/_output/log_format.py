@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from .._measures.diagnosis import CAUSES
 from .._measures.moments import MEASURES, MOMENT_MEASURES
-from .._records.entries import Entry, Fits, Remark, Skip, Split, Tried, Truth
+from .._records.entries import Entry, Fits, Remark, Skip, Split, Tried, Truth, earlier_truth
 from .._records.fit import Doubt, Finding, FindingKind, Fit, Form
 from .._records.remedy import Remedy, RemedyKind
 from .._records.report import Carried, Frozen
@@ -192,7 +192,7 @@ _FIT_5 = {**_FIT_4, **dict.fromkeys(("findings", "widening", "mimics"), each(_fi
 # From version 3 on, a line may be an object whose only key is one of these, or "flag" with a record.
 _ENTRIES_3: dict[str, tuple[Callable[..., Entry], dict[str, Reader]]] = {
     "truth": (
-        Truth,
+        earlier_truth,
         {
             **dict.fromkeys(("step", "dimension"), typed(int)),
             "track": _TEXT,
@@ -217,7 +217,12 @@ _REMEDY_5: dict[str, Reader] = {
     "reason": _TEXT,
 }
 _TRIED_5 = {"track": _TEXT, "remedies": each(lambda value: Remedy(**read_object(value, _REMEDY_5)))}
-_ENTRIES_5 = {**_ENTRIES_4, "fits": (Fits, _fits(_FIT_5)), "tried": (Tried, _TRIED_5)}
+_ENTRIES_5 = {
+    **_ENTRIES_4,
+    "truth": (Truth, _ENTRIES_3["truth"][1]),
+    "fits": (Fits, _fits(_FIT_5)),
+    "tried": (Tried, _TRIED_5),
+}
 ENTRIES = {3: _ENTRIES_3, 4: _ENTRIES_4, 5: _ENTRIES_5}
 assert RECORDS[VERSION].keys() == set(RECORD_FIELDS) and _CARRIED_2.keys() == set(CARRIED_FIELDS)
 assert _FINDING_5.keys() == set(FINDING_FIELDS) and _FIT_5.keys() == set(FIT_FIELDS)

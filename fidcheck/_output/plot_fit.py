@@ -38,7 +38,7 @@ def plot_fit(fit: Fit) -> Figure:
     for ax, name in zip(axes, sensors, strict=False):
         _draw_innovations(ax, curves, name)
     for ax, k in zip(axes[len(sensors) :], states, strict=True):
-        ax.plot(curves.time, curves.error[:, k], color=ALARM, label="rms error in the fitted world")
+        ax.plot(curves.time, curves.error[:, k], color=ALARM, label="rms error, by the fitted model")
         ax.plot(curves.time, curves.sigma[:, k], color=LINCOV, ls="--", label="the filter's σ")
         ax.set_ylim(0, 1.3 * np.nanpercentile([curves.error[:, k], curves.sigma[:, k]], 98) or None)
         literal(ax.set_ylabel(curves.names[k]))
@@ -48,7 +48,7 @@ def plot_fit(fit: Fit) -> Figure:
             ax.axvline(np.interp(onset, *curves.steps), color=CARRIED, lw=1.2, label=label)
     for ax in dict.fromkeys([axes[0], axes[len(sensors)]]):
         ax.legend(fontsize="small", ncols=3, loc="upper right", markerscale=3)
-    axes[-1].set_xlabel("time since the first step that is kept" if curves.timed else "predicts")
+    axes[-1].set_xlabel("time since the first step that is kept" if curves.timed else "filter cycles")
     literal(axes[0].set_title(f"Fit of {subject_of(fit)}: risk {'unknown' if fit.risk is None else percent(fit.risk)}"))
     figure: Figure = axes[0].figure
     return figure
@@ -57,6 +57,6 @@ def plot_fit(fit: Fit) -> Figure:
 def _draw_innovations(ax: Axes, curves: Curves, name: str) -> None:
     time, before, after = curves.innovations[name]
     ax.plot(time, before, ".", ms=2.5, color=ALARM, alpha=0.6, label="innovation, as the filter has it")
-    ax.plot(time, after, ".", ms=2.5, color=TRUTH, alpha=0.6, label="in the fitted world")
+    ax.plot(time, after, ".", ms=2.5, color=TRUTH, alpha=0.6, label="by the fitted model")
     ax.axhspan(-3, 3, color=LINCOV, alpha=0.07, lw=0)
     literal(ax.set_ylabel(f"{name}, in σ"))

@@ -11,15 +11,16 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK
 from .._measures.diagnosis import STEP_CAUSES
-from .._measures.limits import ceiling
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._records.entries import Truth
 from .._records.history import History
 from .._records.study import Study
+from .._records.text import measure_name
 from .._records.views import as_figure
-from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes
+from .canvas import ALARM, CARRIED, LINCOV, TRUTH, UNKNOWN, literal, new_axes, with_legend
 from .plot_budget import budget_states, draw_budget, draw_delta_v, draw_dispersed_risk, mark_events
 from .plot_truth import draw_error, draw_nees, states_to_draw, truths_to_draw
+from .tables import limit_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ class _Run(NamedTuple):
     others: Array
 
     def limit(self, name: str) -> float | None:
-        return self.history[-1].limits.get(name) if len(self.history) else None
+        return limit_of(name, self.history[-1].limits, 0) if len(self.history) else None
 
 
 @as_figure.register(History)
@@ -83,7 +84,7 @@ def plot_history(history: History[Any], measures: str | Iterable[str] | None, ax
     axes[-1].set_xlabel("time" if timed else "step")
     if history.name is not None:
         literal(axes[0].set_title(history.name))
-    return _with_legend(axes, ax is None)
+    return with_legend(axes, ax is None)
 
 
 def _panels(
@@ -170,18 +171,24 @@ def _draw_nis(ax: Any, run: _Run, sensor: str | None) -> None:
 def _draw_measure(ax: Any, run: _Run, label: str, shared: str | None) -> None:
     """``shared`` is the colour of this measure, where several share the axes."""
     name, history, where = label.removeprefix("carried."), run.history, run.where
-    kinds, limit = history["kind"], run.limit(name)
+    kinds, limit = history["kind"], run.limit(label)
     # Predicts and updates differ in dimension, so esmd is drawn as its excess, which has one limit.
     excess = name == "esmd"
     series = [] if label != name else [(kind or name, "", kinds == kind, _COLOURS[kind]) for kind in _COLOURS]
     if name in MOMENT_MEASURES:
-        series.append(("carried", "carried.", np.ones(len(where), bool), CARRIED))
+        series.append(("accumulated", "carried.", np.ones(len(where), bool), CARRIED))
     lowest = highest = 0.0
     for legend, prefix, chosen, own in series:
         values = history[prefix + name] - (history[prefix + "dimension"] if excess else 0)
         if not (chosen & ~np.isnan(values)).any():
             continue
-        text = f"{name}, {legend}".removesuffix(f", {name}") if shared else None if legend == name else legend
+        text = (
+            f"{measure_name(name)}, {legend}".removesuffix(f", {name}")
+            if shared
+            else None
+            if legend == name
+            else legend
+        )
         style = {"color": shared or own, "lw": 2 if prefix else 1, "ms": 3, "marker": "." if len(where) < 200 else ""}
         _draw_others(ax, run, np.where(chosen, values, np.nan))
         for track in run.tracks.values():
@@ -193,7 +200,9 @@ def _draw_measure(ax: Any, run: _Run, label: str, shared: str | None) -> None:
         finite = values[chosen & np.isfinite(values)]
         lowest, highest = finite.min(initial=lowest), finite.max(initial=highest)
     if limit is not None:
-        ax.axhline(ceiling(name, limit, 0), color=shared or LINCOV, ls="--", lw=1, label=None if shared else "limit")
+        ax.axhline(limit, color=shared or LINCOV, ls="--", lw=1, label=None if shared else "limit")
+    if name in MOMENT_MEASURES and (own_limit := run.limit(f"carried.{name}")) not in (None, limit):
+        ax.axhline(own_limit, color=shared or CARRIED, ls="--", lw=1)
     if name == "mcr" and shared is None:
         ax.set_yscale("log" if highest > 10 else "linear")
     else:
@@ -201,7 +210,7 @@ def _draw_measure(ax: Any, run: _Run, label: str, shared: str | None) -> None:
         ax.set_yscale("symlog", linthresh=linear)
         ax.yaxis.get_major_locator().set_params(numticks=5)
         ax.set_ylim(min(3 * lowest, -linear / 4), 3 * max(highest, limit or _DEPTH))
-    ax.set_ylabel("" if shared else f"{label} − dim" if excess else label)
+    ax.set_ylabel("" if shared else measure_name(label) + " − dim" * excess)
 
 
 def _shade(ax: Any, run: _Run) -> None:
@@ -229,17 +238,3 @@ def _mark_causes(ax: Any, run: _Run) -> None:
             height = np.full(len(where), 0.95 - 0.07 * row)
             ax.plot(where, height, "s", ms=3, color=colour, transform=ax.get_xaxis_transform(), label=cause)
             row += 1
-
-
-def _with_legend(axes: list[Any], own_figure: bool) -> Figure:
-    entries = {label: line for ax in axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure: Figure = axes[0].figure
-    if entries:
-        lines, labels = list(entries.values()), list(entries)
-        if own_figure:
-            legend = figure.legend(lines, labels, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
-        else:
-            legend = axes[0].legend(lines, labels, fontsize="small")
-        for text in legend.get_texts():
-            literal(text)
-    return figure

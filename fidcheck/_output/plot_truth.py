@@ -10,6 +10,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .._records.entries import Truth
+from .._records.sensors import is_outside
 from .canvas import CARRIED, LINCOV, TRUTH, literal
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def truths_to_draw(truths: list[Truth]) -> list[Truth]:
     """Those of the track whose NEES is the highest."""
     totals: Counter[str | None] = Counter()
     for truth in truths:
-        totals[truth.track] += truth.nees > critical_value(max(truth.dimension, 1), IDEAL_RISK)
+        totals[truth.track] += is_outside(truth)
     worst = next((track for track, _ in totals.most_common(1)), None)
     return [truth for truth in truths if truth.track == worst]
 
@@ -41,9 +42,9 @@ def states_to_draw(truths: list[Truth]) -> list[str]:
 
 def draw_nees(ax: Axes, truths: list[Truth], timed: bool) -> None:
     where = _where(truths, timed)
-    forecast = [np.nan if each.forecast is None else each.forecast * each.dimension for each in truths]
+    forecast = [np.nan if each.forecast is None else each.forecast for each in truths]
     ax.plot(where, [each.nees for each in truths], color=TRUTH, lw=0.8, label="real")
-    ax.plot(where, forecast, color=CARRIED, lw=2, label="carried")
+    ax.plot(where, forecast, color=CARRIED, lw=2, label="forecast")
     bounds = [critical_value(max(each.dimension, 1), IDEAL_RISK) for each in truths]
     ax.plot(where, bounds, color=LINCOV, ls=":", lw=1, label="99% bound, or 3 σ")
     ax.set(yscale="log", ylabel="NEES")

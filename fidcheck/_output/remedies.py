@@ -5,9 +5,12 @@ from __future__ import annotations
 from .._records.remedy import Remedy
 from .._records.text import number, percent, sentence, wrapped
 from .._records.views import as_text
+from .tables import Table
 
 # The most remedies, besides none, that get a row in a summary.
 _ROWS = 3
+# An error that is larger by this factor is about as good.
+_AS_GOOD = 1.15
 _ROUGH = "These figures are rough, as the model is far from quadratic. Check them by running again."
 
 
@@ -37,21 +40,33 @@ def remedy_lines(remedies: tuple[Remedy, ...], full: bool = False) -> list[str]:
     if none.holds and not none.rough and not full:
         return [f"No remedy is needed: filters like this one keep the risk to {percent(none.worst_risk)} at worst."]
     others = [each for each in others if (each.kind, each.size) != ("start", 1.0)]
-    # A better first guess is seldom to be had for the asking, so the best change of code is told too.
-    code = next(each for each in others if each.kind != "start")
-    shown = others if full else others[:_ROWS]
-    title = f"Tried on steps {none.since} to {none.until}"
-    rows = [(title, "outside", "at worst", "error")]
-    rows += [(f"  {_name(r)}", percent(r.risk), percent(r.worst_risk), f"{r.error:.2f}") for r in (none, *shown)]
-    width = max(len(row[0]) for row in rows)
-    table = [row[0].ljust(width) + "".join(cell.rjust(10) for cell in row[1:]) for row in rows]
-    return [*table, *_what_to_do(others[0], code), _ROUGH * none.rough]
+    advised = _advised(others)
+    shown = others if full else [each for each in others if each is advised or each in others[: _ROWS - 1]]
+    shown += [each for each in others if each not in shown][: _ROWS - len(shown)] * (not full)
+    rows = [(_name(r), percent(r.risk), percent(r.worst_risk), f"{r.error:.2f}") for r in (none, *shown)]
+    table = Table("", (f"Tried on steps {none.since} to {none.until}", "outside", "at worst", "error"), rows)
+    return [*(line[2:] for line in table.lines()), *_what_to_do(advised), _ROUGH * none.rough]
 
 
-def _what_to_do(best: Remedy, code: Remedy) -> list[str]:
+def best_remedy(remedies: tuple[Remedy, ...]) -> str:
+    """For a study, whose filter is still to be written."""
+    best = _advised([each for each in remedies if each.kind != "none"] or list(remedies))
     if not best.holds:
-        return [f"None of them holds the risk under {percent(best.limit)}. Measure more often, or change coordinates."]
-    first, *rest = _what_to_write(code if code.holds else best)
+        return f"No change of the filter that was tried keeps its risk under {percent(best.limit)}."
+    return f"With {_name(best)}, a filter would keep its risk to {percent(best.worst_risk)}. remedies() has the others."
+
+
+def _advised(remedies: list[Remedy]) -> Remedy:
+    """A better first guess is seldom to be had for the asking, and padding is the least change of the code."""
+    changes = [each for each in remedies if each.holds and each.kind != "start"]
+    near = (each for each in changes if each.kind == "pad" and each.error <= _AS_GOOD * changes[0].error)
+    return next(near, (changes or remedies)[0])
+
+
+def _what_to_do(remedy: Remedy) -> list[str]:
+    if not remedy.holds:
+        return [f"None holds the risk under {percent(remedy.limit)}. Measure more often, or change coordinates."]
+    first, *rest = _what_to_write(remedy)
     return [f"Do: {first[0].lower()}{first[1:]}", *rest]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 
 import numpy as np
 
@@ -11,11 +12,14 @@ from .._measures.states import listed
 from .._records.report import Record
 from .._records.severity import badness
 from .._records.study import Analysis, Study, sigma_of
-from .._records.text import counted, moment, number, printable, wrapped
-from .._records.views import as_html, as_text
+from .._records.text import counted, moment, number, wrapped
+from .._records.views import as_html, as_summary
 from .explain import record_sentences
 from .html import page
-from .summary import Summary, peak_table
+from .problems import Problem
+from .remedies import best_remedy, remedy_lines
+from .summary import MORE, Summary, short_form
+from .tables import Table, measure_lines, peak_table
 
 # The most sources that get a column of their own, and the most states that get a row.
 _SOURCES, _STATES = 6, 20
@@ -23,24 +27,26 @@ _SOURCES, _STATES = 6, 20
 _SHORT = 300
 
 
-@as_text.register
-def summarise_study(study: Study) -> Summary:
-    tables = [_as_lines(title, rows) for title, rows in _tables(study)]
-    parts = [wrapped(_head(study)), _body(study), *tables, peak_table(study.overview().tally, _dispersed_peak(study))]
-    return Summary("\n\n".join(filter(None, parts)))
+@as_summary.register
+def summarise_study(study: Study, full: bool) -> Summary:
+    tally, (verdict, counts, skipped), blocks = study.overview().tally, _head(study), _blocks(study)
+    limits = {} if tally.last is None else tally.last.limits
+    if not full:
+        facts = [*measure_lines(tally.peaks, limits), *_advice(study), *_remedies(study)[:1]]
+        problems = [text for title, text in blocks.items() if title != "Worst"]
+        return short_form(verdict, problems, facts, [skipped], f"{counts} {MORE}")
+    title, header, rows = peak_table(tally.peaks, limits, tally.over)
+    tables = [*study_tables(study), Table(title, header, [*rows, *_dispersed_peak(study)])]
+    texts = [f"{title}:\n{textwrap.indent(text, '  ')}" for title, text in blocks.items()]
+    body = "\n".join(filter(None, [*texts, wrapped([*_advice(study), *_remedies(study)[1:]])]))
+    return Summary("\n\n".join(filter(None, [wrapped([verdict, counts, skipped]), body, *map(Table.text, tables)])))
 
 
 @as_html.register
 def study_table(study: Study) -> str:
-    (title, (header, *rows)), *others = _tables(study) or [("", [[]])]
-    body = "\n\n".join(filter(None, [_body(study), *(_as_lines(*each) for each in others)]))
-    return page(study.verdict, " ".join([*_head(study), title]), header, rows, body)
-
-
-def _as_lines(title: str, rows: list[list[str]]) -> str:
-    widths = [max(map(len, map(printable, column))) for column in zip(*rows, strict=True)]
-    cells = ((printable(cell).rjust(k) for cell, k in zip(row, widths, strict=True)) for row in rows)
-    return "\n".join([title, *("  " + "  ".join(row) for row in cells)])
+    (title, header, rows), *_ = study_tables(study) or [Table("", [], [])]
+    verdict, _, text = summarise_study(study, False).partition("\n")
+    return page(study.verdict, f"{verdict} {title}", header, rows, text.lstrip("\n"))
 
 
 def _dispersed_peak(study: Study) -> list[tuple[str, ...]]:
@@ -51,7 +57,7 @@ def _dispersed_peak(study: Study) -> list[tuple[str, ...]]:
     risk, worst = max(risks, key=lambda each: each[0])
     over = sum("risk" in record.dispersed.exceeded for record in study if record.dispersed is not None)
     limit = number(worst.limits["risk"]) if "risk" in worst.limits else "-"
-    return [("dispersed.risk", number(risk), str(worst.index), limit, f"{over:,}")]
+    return [("risk of the dispersion", number(risk), str(worst.index), limit, f"{over:,}")]
 
 
 def _head(study: Study) -> list[str]:
@@ -61,21 +67,30 @@ def _head(study: Study) -> list[str]:
     skipped = [f"{counted(count, 'measurement')} of {name}" for name, count in study.analysis.skipped.items()]
     return [
         f"Verdict: {study.verdict}. {holds}{', the end' * (study.verdict == 'ok')}.",
-        f"fidcheck: {events}, {study.counts()}",
+        f"fidcheck saw {study.counts()}, and {events}.",
         f"Skipped, as not visible: {listed(skipped)}." if skipped else "",
     ]
 
 
-def _body(study: Study) -> str:
+def _blocks(study: Study) -> dict[str, str]:
     flagged, unchecked = ([each for each in study if each.status == status] for status in ("flagged", "unchecked"))
     worst = max(flagged, key=lambda record: badness(record, "nonlinearity"), default=None)
     told = {"First flagged": flagged[:1], "Worst": [worst] if worst and worst is not flagged[0] else []}
-    blocks = [
-        f"{title}:\n{wrapped([*record_sentences(record), _damage(study, record)], '  ')}"
+    return {
+        title: Problem("", 0, None, [*record_sentences(record), _damage(study, record)]).text()
         for title, records in {**told, "First unchecked": unchecked[:1]}.items()
         for record in records
-    ]
-    return "\n".join(filter(None, [*blocks, wrapped(_advice(study))]))
+    }
+
+
+def _remedies(study: Study) -> list[str]:
+    """A sentence on the best one, and then their table. They are for a navigation error that is flagged."""
+    if len(study) > _SHORT or not any(record.carried and record.carried.flagged for record in study):
+        return []
+    remedies = study.remedies()
+    if not remedies or remedies[0].reason is not None:
+        return []
+    return [best_remedy(remedies), *remedy_lines(remedies, full=True)]
 
 
 def _advice(study: Study) -> list[str]:
@@ -89,9 +104,10 @@ def _damage(study: Study, record: Record) -> str:
     steps = sorted({step for each in (record.carried, record.dispersed) if each is not None for step in each.steps})
     if not steps:
         return ""
+    steps = [steps[0], steps[-1]]
     # Several looks along one arc are told as the last of them.
     legs = {(study[k].leg or "").rpartition(" to ")[0] or study[k].leg: study[k].leg for k in steps}
-    return f"The damage was done mostly in {listed(list(legs.values()))}."
+    return f"The damage was done {'from' if len(legs) > 1 else 'in'} {', until '.join(map(str, legs.values()))}."
 
 
 def _margin(study: Study) -> str:
@@ -114,8 +130,8 @@ def _track_again(study: Study) -> str:
     return text + " Whether the sensor can see then was not checked: visible= would say." * (not again.visible)
 
 
-def _tables(study: Study) -> list[tuple[str, list[list[str]]]]:
-    """Each with its title. The budgets are at the last time that was reached."""
+def study_tables(study: Study) -> list[Table]:
+    """The budgets are at the last time that was reached."""
     analysis, tables = study.analysis, []
     reached = [(time, point) for time, point in zip(analysis.times, analysis.points, strict=True) if point is not None]
     for time, point in reached[-1:]:
@@ -127,10 +143,10 @@ def _tables(study: Study) -> list[tuple[str, list[list[str]]]]:
             states = zip(analysis.names[:_STATES], sigma, shares.T, strict=False)
             rows = [[name, number(own), *(f"{share:.0%}" for share in row)] for name, own, row in states]
             tables.append(
-                (f"{title} at t = {moment(time)}, as shares of each variance:", [["state", "σ", *sources], *rows])
+                Table(f"{title} at t = {moment(time)}, as shares of each variance", ["state", "σ", *sources], rows)
             )
     burns = [[name, *map(number, burn_size(*each))] for name, each in analysis.delta_v.items()]
-    return tables + [("The Δv, and the rms of its spread:", [["burn", "nominal", "spread"], *burns])] * bool(burns)
+    return tables + [Table("The Δv, and the rms of its spread", ["burn", "nominal", "spread"], burns)] * bool(burns)
 
 
 def burn_size(dv: Array, covariance: Array) -> tuple[float, float]:

@@ -144,7 +144,7 @@ def _describe(name: str, charts: list[Chart]) -> str:
     traits = [f"Its error turns it {side}" if known["left"] else "The data do not show the frame of its error"]
     traits += ["with the opposite sign"] * all(each.scale < 0 for each in charts)
     traits += ["and is half the angle"] * all(abs(each.scale) > 1 for each in charts)
-    return f"{places} was taken for {what}. {', '.join(traits)}."
+    return f"fidcheck reads {places} as {what}. {', '.join(traits)}."
 
 
 def conventions_for(state: Layout, z: Layout) -> Conventions | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .fit import Fit
 from .remedy import Remedy
@@ -10,6 +10,8 @@ from .report import NOTHING, Record
 
 # A reason that holds these words is about a NaN or an infinity.
 NOT_FINITE = "is not finite"
+# And one that holds these is about the size of innovations, which chance can make large too.
+OUTLIER, DISAGREE = "Gate such outliers", "disagree with the filter"
 
 
 class Truth(NamedTuple):
@@ -25,9 +27,15 @@ class Truth(NamedTuple):
     names: tuple[str, ...]
     errors: tuple[float, ...]
     sigmas: tuple[float, ...]
-    # The carried check's forecast of the NEES, for each state, and its risk.
+    # The carried check's forecast of that NEES, and its risk.
     forecast: float | None
     risk: float | None
+
+
+def earlier_truth(*values: Any, **fields: Any) -> Truth:
+    """Up to release 0.4, the forecast was that of one state."""
+    truth = Truth(*values, **fields)
+    return truth if truth.forecast is None else truth._replace(forecast=truth.forecast * truth.dimension)
 
 
 class Skip(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, overload
@@ -12,15 +13,14 @@ import numpy as np
 from .._math.arrays import Array
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .entries import Entry, Fits, Flag, Remark, Skip, Split, Tried, Truth, flag_of_fit
+from .entries import Entry, Fits, Flag, Remark, Skip, Split, Tried, Truth, earlier_truth, flag_of_fit
 from .episodes import Alert, Episodes
-from .fit import FAILED
-from .overview import Overview
+from .overview import Overview, verdict_of
 from .remedy import Remedy
 from .report import Record, Report
 from .tally import Tally, Verdict, restored_tally
 from .text import counted
-from .views import as_figure, as_html, as_text
+from .views import as_figure, as_html, as_summary, write_report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -123,7 +123,7 @@ class History(Portable, Generic[R]):
         """It is "flagged" if a step or a fit was; else "incomplete" if a real part went unseen; else "ok"."""
         if self._tally.total.verdict != "flagged":
             self._review("verdict")
-        return self._verdict()
+        return verdict_of(self._tally, self._fits.fits)
 
     @property
     def truths(self) -> list[Truth]:
@@ -185,9 +185,16 @@ class History(Portable, Generic[R]):
         least = min((factor for factor in factors if factor is not None), default=None)
         return None if least is None or (least >= 1 and None in factors) else least
 
-    def summary(self) -> str:
-        """The verdict, each filter and the worst alerts. It counts every step, also those that are no longer kept."""
-        return as_text(self.overview())
+    def summary(self, full: bool = False) -> str:
+        """The verdict, and each problem with what to do. ``full`` adds the filters, sensors, fits and measures.
+
+        It counts every step, also those that are no longer kept.
+        """
+        return as_summary(self.overview(), full)
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write a report that needs no other file: the summary, the plots and the tables."""
+        write_report(self, path)
 
     def plot(self, measures: str | Iterable[str] | None = None, ax: Axes | Sequence[Axes] | None = None) -> Figure:
         """Draw the risk, the real errors, each sensor's NIS and the measures over time, with limits and alerts.
@@ -217,7 +224,6 @@ class History(Portable, Generic[R]):
         episodes, flags = self._episodes, list(self._flags)
         return Overview(
             self.name,
-            self._verdict(),
             self._tally,
             episodes.alerts(),
             episodes.count,
@@ -225,14 +231,6 @@ class History(Portable, Generic[R]):
             flags,
             self._fits.fits,
             self._remedies,
-        )
-
-    def _verdict(self) -> Verdict:
-        verdict, fits = self._tally.verdict, self._fits.fits
-        if any(fit.flagged for fit in fits):
-            return "flagged"
-        return (
-            "incomplete" if verdict == "ok" and any((fit.reason or "").startswith(FAILED) for fit in fits) else verdict
         )
 
     def __repr__(self) -> str:
@@ -262,7 +260,9 @@ class History(Portable, Generic[R]):
         self._reports.extend(state["reports"])
         self._tally, self._notes = restored_tally(state["tally"]), state["notes"]
         self._episodes.restore(state["episodes"])
-        self._truths.extend(Truth(*truth) for truth in state.get("truths", ()))
+        # The remedies came with the release that changed a truth's forecast.
+        truth = Truth if "remedies" in state else earlier_truth
+        self._truths.extend(truth(*each) for each in state.get("truths", ()))
         self._flags.extend(state.get("flags", ()))
         self._fits = Fits(*state.get("fits", self._fits))
         self._remedies = state.get("remedies", {})

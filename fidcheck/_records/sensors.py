@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 from .._math.chi_square import IDEAL_RISK, critical_value
 from .entries import Truth
@@ -19,6 +21,8 @@ FAR_TAIL = 1e-4
 _FEWEST_TRUTHS = 10
 # In that mean the k-th truth weighs k², so that the latest fifth of the run makes up half of it.
 _RECENCY = 3.0
+# The most runs of one filter that are told apart.
+_MOST_RUNS = 10_000
 
 
 @dataclass
@@ -51,6 +55,11 @@ class SensorTally:
             self.squares[k] += value * value
             self.products[k] += value * last[k]
         self.last = innovation
+
+    @property
+    def ideal(self) -> float:
+        """Of the mean NIS."""
+        return self.components / self.count
 
     @property
     def ratio(self) -> float:
@@ -97,6 +106,20 @@ class SkipTally:
         return self.in_a_row >= max(_FEWEST_SKIPS, _LONGER * self.longest)
 
 
+class NeesSums(NamedTuple):
+    """Over the truths of one run."""
+
+    truths: int
+    nees: float
+    dimensions: int
+    outside: int
+
+
+def is_outside(truth: Truth, tail: float = IDEAL_RISK) -> bool:
+    # Where P allows no error at all, the dimension is zero, and the NEES zero or infinite.
+    return truth.nees > critical_value(max(truth.dimension, 1), tail)
+
+
 @dataclass
 class TruthTally:
     count: int = 0
@@ -111,25 +134,38 @@ class TruthTally:
     states: dict[str, tuple[int, int]] = field(default_factory=dict)
     far_share: float = 0.0
     stays_outside: bool = False
+    # The sums at the end of each run, where one filter is started again and again.
+    ends: list[tuple[int, float, int, int]] = field(default_factory=list)
+
+    @property
+    def total(self) -> NeesSums:
+        return NeesSums(self.count, self.nees, self.dimensions, self.outside)
+
+    def runs(self) -> list[NeesSums]:
+        ends = pairwise([(0, 0.0, 0, 0), *self.ends, self.total])
+        return [NeesSums(b[0] - a[0], b[1] - a[1], b[2] - a[2], b[3] - a[3]) for a, b in ends if b[0] > a[0]]
+
+    def end_run(self) -> bool:
+        """At a restart. Returns whether the truths since the last one are enough to be a run."""
+        is_run = self.count - (self.ends[-1][0] if self.ends else 0) >= _FEWEST_TRUTHS
+        self.ends += [(self.count, self.nees, self.dimensions, self.outside)] * (is_run and len(self.ends) < _MOST_RUNS)
+        return is_run
 
     def add(self, truth: Truth) -> bool:
         """True when it first shows that the truth stays outside."""
         self.count += 1
         self.nees += truth.nees
         self.dimensions += truth.dimension
-        # Where P allows no error at all, the dimension is zero, and the NEES zero or infinite.
-        dimension = max(truth.dimension, 1)
-        self.outside += truth.nees > critical_value(dimension, IDEAL_RISK)
+        self.outside += is_outside(truth)
         if truth.forecast is not None and truth.risk is not None:
             self.forecasts += 1
-            self.forecast += truth.forecast * truth.dimension
+            self.forecast += truth.forecast
             self.risk += truth.risk
         for name, error, sigma in zip(truth.names, truth.errors, truth.sigmas, strict=True):
             if not math.isnan(error):
                 known, inside = self.states.get(name, (0, 0))
                 self.states[name] = known + 1, inside + (abs(error) <= 3 * sigma)
-        far = truth.nees > critical_value(dimension, FAR_TAIL)
-        self.far_share += (far - self.far_share) * _RECENCY / (self.count + _RECENCY - 1)
+        self.far_share += (is_outside(truth, FAR_TAIL) - self.far_share) * _RECENCY / (self.count + _RECENCY - 1)
         first = not self.stays_outside and self.count >= _FEWEST_TRUTHS and self.far_share > 0.5
         self.stays_outside |= first
         return first

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from .._measures.limits import carried_limits, carried_measures, highest_nearness
 from .._measures.moments import MEASURES
+from .entries import DISAGREE, OUTLIER
 from .report import Carried, Record, Report
 
 # A fault that was seen outright ranks with a forecast of this risk, at the least.
@@ -58,6 +59,14 @@ def badness(report: Report, cause: str) -> tuple[float, ...]:
         risk = max(getattr(getattr(report, name, None), "risk", None) or 0.0 for name in ("carried", "dispersed"))
         return round(risk, 2), max(own_nearness(report), carried_nearness(report))
     return severity(report)
+
+
+def is_slip(report: Report, cause: str) -> bool:
+    """Whether the cause lies in the filter's code, so that no chance can have made it."""
+    if cause != "innovation":
+        return cause in ("jacobian", "covariance", "model", "smoother")
+    carried, reason = getattr(report, "carried", None), report.reason or ""
+    return bool(carried and cause in carried.causes) or not (OUTLIER in reason or DISAGREE in reason)
 
 
 def _highest(values: Report | Carried, names: tuple[str, ...] | list[str], limits: Mapping[str, float]) -> float:

@@ -19,7 +19,7 @@ from .history import History
 from .remedy import Remedy
 from .report import Record
 from .text import moment
-from .views import as_html, as_text
+from .views import as_html, as_summary
 
 Function = Callable[[Any], Any]
 # The two sources of error that every budget has.
@@ -195,9 +195,9 @@ class Study(History[Record]):
         trusted = times[times < times[statuses != "ok"].min(initial=np.inf)]
         return float(trusted[-1]) if len(trusted) else None
 
-    def summary(self) -> str:
-        """The verdict, what did it and what would mend it, the headroom and the budget."""
-        return as_text(self)
+    def summary(self, full: bool = False) -> str:
+        """The verdict, what did it, what would mend it, and the headroom. ``full`` adds the budget and the measures."""
+        return as_summary(self, full)
 
     def html(self) -> str:
         return as_html(self)

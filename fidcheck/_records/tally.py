@@ -13,7 +13,7 @@ from .._measures.diagnosis import ordered
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .entries import NOT_FINITE, Skip, Truth
 from .report import Carried, Record, Report
-from .sensors import SensorTally, SkipTally, TruthTally
+from .sensors import NeesSums, SensorTally, SkipTally, TruthTally
 from .severity import badness, severity
 
 Verdict = Literal["ok", "flagged", "incomplete"]
@@ -26,7 +26,6 @@ _MOST_REASONS, _MOST_TRACKS = 32, 10_000
 _NUMBER = re.compile(r"-?\d[\d.,e+-]*")
 # A real part of a run: over this share of its predicts or of its updates, or this many restarts.
 _REAL_SHARE, _REAL_RESTARTS = 0.01, 3
-_NO_PEAK = -math.inf, 0, 0
 # Each field whose peak is kept, with its label there.
 _OWN_PEAKS = {name: name for name in MEASURES}
 _CARRIED_PEAKS = {name: f"carried.{name}" for name in ("risk", *MOMENT_MEASURES)}
@@ -40,10 +39,14 @@ class Reasons:
     counts: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
 
+    @staticmethod
+    def key(reason: str) -> str:
+        return _NUMBER.sub("#", reason)
+
     def add(self, reason: str) -> bool:
         """True the first time."""
         self.total += 1
-        key = _NUMBER.sub("#", reason)
+        key = self.key(reason)
         new = key not in self.examples and len(self.examples) < _MOST_REASONS
         if new:
             self.examples[key] = reason
@@ -78,12 +81,12 @@ class Counts:
     # The steps that ``every`` has left without measures.
     unmeasured: int = 0
 
-    def add(self, report: Report, index: int, rank: tuple[float, float]) -> None:
+    def add(self, report: Report, index: int, rank: tuple[float, float], restarted: bool) -> None:
         kind, status = "time", report.status
         if isinstance(report, Record):
             kind, self.origin = report.kind if report.leg is None else kind, report.origin
             self.noises[report.noise] += 1
-            self.restarts += report.restart is not None
+            self.restarts += restarted
             self.unmeasured += report.dimension is None and report.carried is not None and report.leg is None
             risk = None if report.carried is None else report.carried.risk
             if risk is not None and (self.risk is None or risk > self.risk):
@@ -103,13 +106,15 @@ class Counts:
 
     @property
     def verdict(self) -> Verdict:
-        if self.statuses["flagged"] or self.flags:
-            return "flagged"
+        return "flagged" if self.statuses["flagged"] or self.flags else "ok" if self.is_complete else "incomplete"
+
+    @property
+    def is_complete(self) -> bool:
         if self.unheard or self.not_finite_since is not None:
-            return "incomplete"
+            return False
         unseen = any(n > _REAL_SHARE * self.kinds[kind] or kind == "time" for kind, n in self.unchecked_kinds.items())
         forgot = self.restarts >= min(_REAL_RESTARTS, _REAL_SHARE * self.steps)
-        return "incomplete" if unseen or forgot or self.noises["missing"] > _REAL_SHARE * self.steps else "ok"
+        return not (unseen or forgot or self.noises["missing"] > _REAL_SHARE * self.steps)
 
     @property
     def rank(self) -> tuple[int, tuple[float, float]]:
@@ -142,7 +147,8 @@ class Tally:
     def add(self, report: Report, index: int) -> bool:
         """True if the report is the first to be unchecked for its reason."""
         rank = severity(report) if report.status == "flagged" else (0.0, 0.0)
-        self.total.add(report, index, rank)
+        restarted = isinstance(report, Record) and report.restart is not None and self._forgets(report)
+        self.total.add(report, index, rank, restarted)
         before, self.last = self.last, report
         if self.total.statuses["ok"] == self.total.steps:
             self.trusted = report
@@ -152,7 +158,7 @@ class Tally:
             # Steps that are linear, or are not measured, share one forecast.
             if (carried := report.carried) and (carried.exceeded or carried is not getattr(before, "carried", None)):
                 self._note_peaks(carried, report.index, _CARRIED_PEAKS)
-            self._add_record(report, rank)
+            self._add_record(report, rank, restarted)
         return report.status == "unchecked" and self.unchecked.add(report.reason or "")
 
     def add_skip(self, skip: Skip) -> None:
@@ -183,21 +189,33 @@ class Tally:
         return self.tracks[track]
 
     @property
-    def verdict(self) -> Verdict:
-        if not self.tracks or self.total.verdict == "flagged":
-            verdict = self.total.verdict
-        else:
-            # Among several filters, each has to be complete by itself.
-            verdicts = {*self.dropped, *(counts.verdict for counts in self.tracks.values())}
-            untracked = self.total.steps > sum(counts.steps for counts in self.tracks.values())
-            verdict = "incomplete" if "incomplete" in verdicts else self.total.verdict if untracked else "ok"
-        return "incomplete" if verdict == "ok" and (self.unwatched.total or self.gaps.total) else verdict
+    def is_complete(self) -> bool:
+        """Among several filters, each has to be complete by itself."""
+        if self.unwatched.total or self.gaps.total or self.dropped["incomplete"]:
+            return False
+        untracked = not self.tracks or self.total.steps > sum(counts.steps for counts in self.tracks.values())
+        return all(counts.is_complete for counts in [*self.tracks.values(), *[self.total] * untracked])
 
-    def _add_record(self, record: Record, rank: tuple[float, float]) -> None:
-        if record.restart:
-            self.restarts.add(record.restart)
+    def origin_of(self, track: str | None) -> str | None:
+        return self.tracks.get(track or "", self.total).origin
+
+    def runs_with_truth(self) -> dict[str | None, list[NeesSums]]:
+        """By the line at which their filters were made."""
+        runs: dict[str | None, list[NeesSums]] = {}
+        for track, sums in list(self.truths.items()):
+            runs.setdefault(self.origin_of(track), []).extend(sums.runs())
+        return runs
+
+    def _forgets(self, restart: Record) -> bool:
+        """It does not if it ends a run that the truth has judged."""
+        if restart.track in self.truths and self.truths[restart.track].end_run():
+            return False
+        self.restarts.add(restart.restart or "")
+        return True
+
+    def _add_record(self, record: Record, rank: tuple[float, float], restarted: bool) -> None:
         if record.track is not None:
-            self.counts_of(record.track).add(record, record.index, rank)
+            self.counts_of(record.track).add(record, record.index, rank, restarted)
         if record.sensor is None:
             return
         key = record.track, record.sensor
@@ -218,11 +236,9 @@ class Tally:
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
         dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
         for name, label in labels.items():
-            if name in values and (value := values[name]) is not None:
-                highest, _, its_dimension = peaks.get(label, _NO_PEAK)
-                # Predicts and updates differ in dimension, so it is esmd's excess that is compared.
-                if value > (highest + dimension - its_dimension if name == "esmd" else highest):
-                    peaks[label] = value, index, dimension
+            value = values.get(name)
+            if value is not None and is_higher(name, peak := (value, index, dimension), peaks.get(label)):
+                peaks[label] = peak
         for name in part.exceeded:
             self.over[labels[name]] += 1
 
@@ -234,6 +250,13 @@ class Tally:
 
 _PARTS = {"total": Counts, "unchecked": Reasons, "restarts": Reasons, "unwatched": Reasons, "gaps": Reasons}
 _TABLES = {"tracks": Counts, "sensors": SensorTally, "skips": SkipTally, "truths": TruthTally}
+
+
+def is_higher(name: str, peak: Peak, highest: Peak | None) -> bool:
+    """Predicts and updates differ in dimension, so it is ESMD's excess that is compared."""
+    if highest is None:
+        return peak[0] > -math.inf
+    return peak[0] - highest[0] > (peak[2] - highest[2] if name.endswith("esmd") else 0)
 
 
 def restored_tally(plain: dict[str, Any]) -> Tally:

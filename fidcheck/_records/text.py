@@ -13,6 +13,16 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069
 _BREAKS = (re.compile(r"(?<=\.) (?=[A-Z])"), re.compile(r"(?<=[:;]) "), re.compile(r"(?<=,) (?=[a-z]{2})"))
 
 
+# As the paper writes them.
+_MEASURES = {"esmdole": "ESMDoLE", "wussadl": "W-US-SADL", "wussos": "W-US-SOS", "wussolc": "W-US-SOLC"}
+_MEASURES |= {name: name.upper() for name in ("smdm", "esmd", "mcr", "nis")}
+
+
+def measure_name(key: str) -> str:
+    name = key.removeprefix("carried.")
+    return "accumulated " * (name not in (key, "risk")) + _MEASURES.get(name, name)
+
+
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
 

@@ -22,3 +22,18 @@ def as_html(value: object) -> str:
 @singledispatch
 def as_figure(value: object, *options: Any) -> Figure:
     raise NotImplementedError(type(value))
+
+
+@singledispatch
+def as_summary(value: object, full: bool) -> str:
+    raise NotImplementedError(type(value))
+
+
+@singledispatch
+def as_comparison(value: object, other: Any) -> str:
+    raise NotImplementedError(type(value))
+
+
+@singledispatch
+def write_report(value: object, path: Any, *options: Any) -> None:
+    raise NotImplementedError(type(value))

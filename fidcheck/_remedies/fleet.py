@@ -60,7 +60,7 @@ def fly(flight: Flight, kind: RemedyKind, sizes: Sequence[float], count: int) ->
     first, S = design.size if kind == "start" else np.ones_like(design.size), flight.root.S
     errors, P, lost = first[:, 0] * draws(S), first**2 * S.dot(S.T), np.zeros(len(first), bool)
     # An odd stride falls on predicts and updates alike.
-    stride, shares, sizes_of_error = len(flight.steps) // _MOMENTS // 2 * 2 + 1, [], []
+    stride, shares, sizes_of_error = len(flight.steps) // _MOMENTS // 2 * 2 + 1, list[Array](), list[Array]()
     reach = _LOST * max(flight.root.sigma.max(), *(step.root.sigma.max() for step in flight.steps))
     for k, step in enumerate(flight.steps, 1 - len(flight.steps)):
         if step.kind == "update":

@@ -230,10 +230,8 @@ class Method:
         for role, places in [("x", (*parts.x, *parts.new_x)), ("P", (parts.P, parts.new_P))]:
             filter_.known[role].update(place for place in places if type(place[-1]) is Attribute)
         x, z = (listed(list(map(clues.name, places))) for places in (parts.x, parts.z))
-        article, reading = "a predict" if parts.kind == "predict" else "an update", f", and {z} for z" * bool(z)
-        filter_.remarks.note(
-            f"{self.name} was taken for {article}, with {x} for x, {clues.name(parts.P)} for P{reading}."
-        )
+        roles = [f"x = {x}", f"P = {clues.name(parts.P)}", *[f"z = {z}"] * bool(z)]
+        filter_.remarks.note(f"In {self.name}(), the filter's {parts.kind} step, fidcheck reads {listed(roles)}.")
 
     def _described(self, begun: Begun, call: Invocation) -> Iterator[Step]:
         assert begun.inputs is not None

@@ -247,7 +247,7 @@ class Track:
 
 def _is_taken_back(last: StepEnd, its_start: StepStart, now: Estimate) -> bool:
     """The update was reported without its result, and then a gate turned it away."""
-    return last.kind == "update" and last.P is None and _same(now, its_start.estimate)
+    return last.kind == "update" and last.P is None and _same(now, its_start.estimate) and not last.has_left(now.P)
 
 
 def _is_set_back(last: StepEnd, first: Estimate, now: Estimate) -> bool:

@@ -71,7 +71,7 @@ def test_without_either_it_is_unchecked_with_one_message(make, caplog):
     (message,) = caplog.messages
     assert "fx=" in message
     assert "replay=True" in message
-    assert "Verdict: incomplete" in monitor.summary()
+    assert "Verdict: incomplete" in monitor.summary(full=True)
 
 
 @pytest.mark.parametrize("replay", [False, True])
@@ -201,7 +201,7 @@ def test_x_and_p_set_by_hand_without_predict():
         kf.x, kf.P = swing(kf.x), local @ kf.P @ local.T + Q
         correct(kf)
     assert statuses(monitor) == {"ok"}
-    assert "restarted 3 times" in monitor.summary()
+    assert "restarted 3 times" in monitor.summary(full=True)
 
 
 def test_x_moved_by_hand_and_again_by_the_stock_predict():

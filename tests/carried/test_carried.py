@@ -202,7 +202,7 @@ def test_it_restarts_and_says_so(why):
     assert why in monitor.last.restart
     assert monitor.last.carried.since == monitor.last.index
     assert why in monitor.last.explain()
-    assert "restarted 1 time" in monitor.summary()
+    assert "restarted 1 time" in monitor.summary(full=True)
 
 
 @pytest.mark.parametrize("P", [np.zeros((2, 2)), np.diag([0, 1e-3]), np.full((2, 2), 1e-4)])

@@ -79,7 +79,7 @@ def test_a_restart_at_every_step_is_incomplete():
     monitor = quiet()
     for _ in range(10):
         monitor.predict(lambda x: 2 * x, 0.0, 1.0)
-    assert (monitor.verdict, "restarted 9 times" in monitor.summary()) == ("incomplete", True)
+    assert (monitor.verdict, "restarted 9 times" in monitor.summary(full=True)) == ("incomplete", True)
     assert "holds" not in monitor.last.explain()
 
 

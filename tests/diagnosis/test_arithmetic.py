@@ -55,7 +55,7 @@ def test_the_summary_tells_of_a_covariance_that_is_far_too_large():
     for _ in range(3):
         monitor.predict(None, [0], P, 0, 1, after=([0], P := 2 * P))
     assert monitor.verdict == "ok"
-    assert "pessimistic: a variance is 8 times too large" in " ".join(monitor.summary().split())
+    assert "pessimistic: a variance is 8 times too large" in " ".join(monitor.summary(full=True).split())
 
 
 @pytest.mark.parametrize("shown", [True, False])
@@ -90,7 +90,7 @@ def test_the_short_form_with_another_gain_is_named():
 def test_undeclared_noise_is_inferred_and_the_summary_says_so():
     monitor = quiet()
     monitor.predict(lambda x: F @ x, np.zeros(2), np.eye(2), after=(np.zeros(2), F @ F.T + Q))
-    assert (monitor.verdict, monitor.last.noise, "inferred" in monitor.summary()) == ("ok", "inferred", True)
+    assert (monitor.verdict, monitor.last.noise, "inferred" in monitor.summary(full=True)) == ("ok", "inferred", True)
 
 
 def test_an_override_that_adds_no_noise_is_not_vouched_for():

@@ -37,7 +37,7 @@ def test_only_the_biased_sensor_is_flagged_and_nothing_vouches_meanwhile():
     assert {record.sensor for record in monitor.history if record.flagged} == {"range"}
     assert (len(monitor.alerts), monitor.last.disagreeing) == (1, ("range",))
     assert "holds" not in monitor.last.explain()
-    lines = {line.split(":")[0]: line for line in monitor.summary().splitlines()}
+    lines = {line.split(":")[0]: line for line in monitor.summary(full=True).splitlines()}
     assert ("bias +2." in lines["Sensor range"], "bias +2." in lines["Sensor gps"]) == (True, False)
 
 

@@ -54,7 +54,7 @@ class Flight:
 
     @property
     def text(self):
-        return " ".join(self.monitor.summary().split())
+        return " ".join(self.monitor.summary(full=True).split())
 
 
 def in_two_axes(dt, density):
@@ -164,9 +164,9 @@ def test_a_fault_that_begins_in_mid_run(tmp_path):
     assert figure.axes[0].lines[-1].get_xdata()[0] == approx(500, abs=20)
     pyplot.close(figure)
     assert (
-        fidcheck.load(tmp_path / "run.jsonl").summary()
-        == pickle.loads(pickle.dumps(flight.monitor)).summary()
-        == flight.monitor.summary()
+        fidcheck.load(tmp_path / "run.jsonl").summary(full=True)
+        == pickle.loads(pickle.dumps(flight.monitor)).summary(full=True)
+        == flight.monitor.summary(full=True)
     )
 
 
@@ -397,4 +397,4 @@ def test_the_forecast_has_a_caveat_where_the_innovations_are_far_too_small():
     for _ in range(30):
         monitor.update(lambda x: x + x * x, x, P, 1.0, z=x + x * x)
         P = P / (1 + 9 * P)
-    assert "That forecast takes Q and R as true" in monitor.summary()
+    assert "That forecast takes Q and R as true" in monitor.summary(full=True)

@@ -80,7 +80,11 @@ def test_too_little_data_gives_no_number():
 def test_a_failure_inside_the_fit_stays_there(monkeypatch):
     monkeypatch.setattr(fitting, "best_hypothesis", lambda *arguments: 1 / 0)
     monitor = flown(50, after=lambda monitor: monitor.verdict)
-    assert (monitor.verdict, monitor.fit().risk, "ZeroDivisionError" in monitor.summary()) == ("incomplete", None, True)
+    assert (monitor.verdict, monitor.fit().risk, "ZeroDivisionError" in monitor.summary(full=True)) == (
+        "incomplete",
+        None,
+        True,
+    )
 
 
 def test_a_slip_is_not_put_down_to_the_world():
@@ -124,7 +128,7 @@ def test_one_of_several_filters_is_chosen_by_itself_or_by_name():
 def test_a_pickle_keeps_the_fit():
     monitor = flown()
     twin = pickle.loads(pickle.dumps(monitor))
-    assert (twin.verdict, twin.fit(), twin.summary()) == ("flagged", monitor.fit(), monitor.summary())
+    assert (twin.verdict, twin.fit(), twin.summary(full=True)) == ("flagged", monitor.fit(), monitor.summary(full=True))
     assert type(twin.fit().findings[0]) is fidcheck.Finding
 
 

@@ -98,14 +98,14 @@ def test_a_world_is_named_and_its_sound_twin_is_ok(case):
     assert (monitor.verdict, first.kind, first.sensor) == ("flagged", kind, sensor)
     assert first.value == approx(value, abs=3 * first.sigma)
     assert monitor.fit().risk == approx(truly_outside(run), abs=0.2)
-    assert words in " ".join(monitor.summary().split())
+    assert words in " ".join(monitor.summary(full=True).split())
     assert (first.risk_after if first.sure else monitor.fit().risk_after) < monitor.fit().risk / 2
     assert (twin.verdict, twin.fit().findings, twin.fit().risk < 0.03) == ("ok", (), True)
 
 
 def test_a_smaller_R_is_never_advised_while_a_slow_error_fits_as_well():
     monitor = watched(smoothed_fixes)
-    finding, text = monitor.fit().findings[0], " ".join(monitor.summary().split())
+    finding, text = monitor.fit().findings[0], " ".join(monitor.summary(full=True).split())
     assert (finding.kind, finding.rival.kind) == ("R", "colour")
     assert finding.rival_risk == approx(truly_outside(smoothed_fixes, 40), abs=0.15)
     assert ("smooths its fixes" in text, "Multiply it" in text, "pessimistic" in text) == (True, False, False)
@@ -182,7 +182,7 @@ def test_a_bias_that_cannot_be_seen_is_named_with_the_size_that_would_do_harm():
     size = 0.0
     monitor = watched(biased)
     (size,) = (size for _, kind, _, size in monitor.fit().unseen if kind == "bias")
-    assert "only if sensor H has no bias over" in monitor.summary()
+    assert "only if sensor H has no bias over" in monitor.summary(full=True)
     assert truly_outside(biased, 20) == approx(0.25, abs=0.08)
 
 

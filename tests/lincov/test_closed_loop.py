@@ -129,7 +129,7 @@ def test_a_measurement_that_cannot_be_made_is_skipped_and_counted(hidden):
     result = pendulum(events=[Tracking([2, 4, 5, 7], R=lambda t, x: 1e-3 * t, **hidden)])
     plain = pendulum(events=[Tracking(time, sideways, 1e-3 * time) for time in (2, 7)])
     assert (result.covariance(), result["esmd"]) == (approx(plain.covariance()), approx(plain["esmd"], rel=1e-5))
-    assert "Skipped, as not visible: 2 measurements of ranging" in result.summary()
+    assert "Skipped, as not visible: 2 measurements of ranging" in result.summary(full=True)
 
 
 def test_track_again_is_never_at_a_time_when_the_sensor_is_blind():
@@ -182,7 +182,7 @@ def test_the_covariance_outlives_a_model_that_fails_near_the_nominal():
 def test_a_covariance_too_wide_to_check_is_flagged_with_its_numbers():
     result = study(lambda t, x: x**2, 0.1, 4.0, [0, 2])
     assert (result.verdict, result.covariance().item()) == ("flagged", approx(4 / 0.8**4))
-    assert "so wide that" in " ".join(result.summary().split())
+    assert "so wide that" in " ".join(result.summary(full=True).split())
 
 
 def test_the_error_outside_a_singular_covariance_is_told_in_the_users_units():
@@ -246,8 +246,12 @@ def test_input_is_refused_with_its_cause(change, message):
 
 def test_the_summary_the_plot_and_a_pickle_cover_the_dispersion():
     result = rendezvous.analyse()
-    text, figure, twin = result.summary(), result.plot(["risk", "budget", "dv"]), pickle.loads(pickle.dumps(result))
-    assert ("The dispersion at t = 2400" in text, "The Δv" in text, twin.summary()) == (True, True, text)
+    text, figure, twin = (
+        result.summary(full=True),
+        result.plot(["risk", "budget", "dv"]),
+        pickle.loads(pickle.dumps(result)),
+    )
+    assert ("The dispersion at t = 2400" in text, "The Δv" in text, twin.summary(full=True)) == (True, True, text)
     assert figure.axes[1].lines[0].get_ydata()[-1] == approx(twin.dispersion()[0, 0] ** 0.5)
     assert list(figure.axes[-1].lines[0].get_xdata()) == [300, 1800, 2400]
     pyplot.close(figure)
@@ -282,7 +286,7 @@ def test_a_dead_band_or_a_limit_on_thrust_is_judged_as_a_monte_carlo_judges_it(t
     assert result.verdict == sampled.verdict == verdict
     assert worst_dispersed(result) == approx(worst_dispersed(sampled), abs=0.03)
     assert (result.headroom < 1) == (verdict == "flagged") and result.headroom < 10
-    assert "dispersed.risk" in result.summary()
+    assert "dispersed.risk" in result.summary(full=True)
 
 
 def test_a_limit_on_thrust_is_found_whatever_the_units_of_the_states():

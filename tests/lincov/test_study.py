@@ -164,7 +164,7 @@ def test_a_flag_names_its_arc_and_its_advice_holds():
         )
 
     result = run()
-    again, text = result.analysis.track_again, " ".join(result.summary().split())
+    again, text = result.analysis.track_again, " ".join(result.summary(full=True).split())
     assert ("(the arc from t = 0 to" in text, "UKF" in text, f"Track again by t = {again.time:g}" in text) == (
         True,
         False,
@@ -185,7 +185,7 @@ def test_the_risk_alone_sets_a_headroom():
 
 def test_a_flagged_event_is_named():
     result = study(lambda t, x: 0 * x, 0.0, 1.0, [0, 1, 3], events=[Tracking(2, lambda t, x: x + x * x, 0.01, "radar")])
-    assert ("the measurement radar at t = 2" in result.summary(), result.trusted_until) == (True, 1)
+    assert ("the measurement radar at t = 2" in result.summary(full=True), result.trusted_until) == (True, 1)
 
 
 @pytest.mark.parametrize("method", [MonteCarlo(4000), Unscented()], ids=["monte carlo", "unscented"])
@@ -219,7 +219,7 @@ def test_a_failed_integration_keeps_what_came_before(dynamics):
     result = study(dynamics, 1.0, 1e-8, [0, 0.5, 1.5, 2], events=[Burn(1.7, np.copy)])
     assert list(result["status"]) == ["ok", "ok", *["unchecked"] * 4]
     assert (result.verdict, result.trusted_until, result.headroom) == ("incomplete", 0.5, None)
-    assert ("failed at t = " in result.summary(), result.covariance(0.5).item()) == (True, approx(16e-8))
+    assert ("failed at t = " in result.summary(full=True), result.covariance(0.5).item()) == (True, approx(16e-8))
     with pytest.raises(ValueError, match="integration failed"):
         result.covariance()
 
@@ -251,7 +251,7 @@ def test_bad_input_names_the_argument(change, message):
 def test_the_summary_the_plot_and_a_pickle():
     result = pendulum([0, 4, 8], state_names=["$angle", "rate"])
     share = result.budget()["camera"][0, 0] / result.covariance()[0, 0]
-    (row,) = (line.split() for line in result.summary().splitlines() if line.lstrip().startswith("$angle"))
+    (row,) = (line.split() for line in result.summary(full=True).splitlines() if line.lstrip().startswith("$angle"))
     assert (row[4], "camera" in result._repr_html_()) == (f"{share:.0%}", True)
     figure = result.plot()
     figure.canvas.draw()
@@ -263,4 +263,8 @@ def test_the_summary_the_plot_and_a_pickle():
     )
     pyplot.close(figure)
     twin = pickle.loads(pickle.dumps(result))
-    assert (twin.summary(), list(twin), twin[3].headroom) == (result.summary(), list(result), result[3].headroom)
+    assert (twin.summary(full=True), list(twin), twin[3].headroom) == (
+        result.summary(full=True),
+        list(result),
+        result[3].headroom,
+    )

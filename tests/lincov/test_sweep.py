@@ -37,7 +37,7 @@ def test_until_when_lincov_holds():
     history = halo(np.linspace(0, 1.5, 31))
     assert history.trusted_until == approx(0.6)
     assert history["time"][history["flagged"]] == approx([0.65, 0.7, 0.75, 0.8, 0.85])
-    assert "LinCov holds until t = 0.6." in history.summary()
+    assert "LinCov holds until t = 0.6." in history.summary(full=True)
     assert "At t = 0.75" in history.alerts[0].explain()
 
 

@@ -27,8 +27,8 @@ def test_a_calm_filter_is_measured_seldom_and_keeps_its_innovations_and_its_fore
     assert (seldom.verdict, 20 <= measured < 50, np.isfinite(always.history["esmd"]).all()) == ("ok", True, True)
     assert seldom.history["nis"] == approx(always.history["nis"], rel=1e-6, nan_ok=True)
     assert seldom.last.carried.esmd == approx(always.last.carried.esmd, rel=1e-3)
-    assert f"{measured} were measured" in seldom.summary()
-    assert fidcheck.load(tmp_path / "run.jsonl").summary() == seldom.summary()
+    assert f"{measured} were measured" in seldom.summary(full=True)
+    assert fidcheck.load(tmp_path / "run.jsonl").summary(full=True) == seldom.summary(full=True)
 
 
 def test_the_remainder_counts_once_for_each_step_that_it_stands_for():
@@ -115,7 +115,7 @@ def test_the_fit_has_every_step(monkeypatch):
     always = zoo.fly(system, world, 0).monitor.fit()
     monkeypatch.setitem(fidcheck.Monitor.__init__.__kwdefaults__, "every", 20)
     monitor = zoo.fly(system, world, 0).monitor
-    assert (monitor.fit().findings[0].value, "were measured" in monitor.summary()) == (
+    assert (monitor.fit().findings[0].value, "were measured" in monitor.summary(full=True)) == (
         approx(always.findings[0].value, rel=1e-3),
         True,
     )

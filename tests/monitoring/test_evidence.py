@@ -10,7 +10,7 @@ from fidcheck import watch, watch_all
 
 
 def said(monitor):
-    return " ".join(monitor.summary().split())
+    return " ".join(monitor.summary(full=True).split())
 
 
 @pytest.mark.parametrize(("jolt", "verdict"), [(5.0, "incomplete"), (0.0, "ok")])

@@ -84,13 +84,13 @@ def test_a_constant_error_that_chance_explains_is_not_flagged():
     for _ in range(300):
         monitor.predict(None, 0.0, 1.0, F=1.0)
         monitor.truth(3.2)
-    assert (monitor.verdict, "outside the 99% ellipsoid 100% of the time" in monitor.summary()) == ("ok", True)
+    assert (monitor.verdict, "outside the 99% ellipsoid 100% of the time" in monitor.summary(full=True)) == ("ok", True)
 
 
 def test_the_summary_and_the_plot_show_the_real_errors_beside_the_forecast():
     monitor = biased(0.0, state_names=["position", "speed"])
     real, figure = [truth.nees for truth in monitor.history.truths], monitor.plot()
-    assert f"real mean NEES is {np.mean(real):.3g}" in monitor.summary()
+    assert f"real mean NEES is {np.mean(real):.3g}" in monitor.summary(full=True)
     panels = {ax.get_ylabel(): ax for ax in figure.axes}
     assert list(panels["NEES"].lines[0].get_ydata()) == real
     error, upper, _ = (line.get_ydata() for line in panels["speed"].lines)

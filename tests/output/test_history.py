@@ -39,7 +39,7 @@ def test_pandas_takes_it_in_one_call():
 def test_the_summary_counts_steps_that_are_no_longer_kept(keep):
     monitor = mixed(keep=keep)
     assert (len(monitor.history), monitor.last.index) == (keep, 2)
-    assert monitor.summary() == mixed().summary()
+    assert monitor.summary(full=True) == mixed().summary(full=True)
 
 
 def test_memory_is_flat():
@@ -57,18 +57,18 @@ def test_memory_is_flat():
     early, late = used_after(1800), used_after(1200)
     tracemalloc.stop()
     assert late < 1.05 * early
-    assert "600 alerts" in monitor.summary()
+    assert "600 alerts" in monitor.summary(full=True)
 
 
 def test_verdicts():
     kf = ukf()
     monitor = watch(kf)
-    assert "Verdict: nothing was checked" in monitor.summary()
+    assert "Verdict: nothing was checked" in monitor.summary(full=True)
     cycle(kf)
-    assert "Verdict: ok" in monitor.summary()
+    assert "Verdict: ok" in monitor.summary(full=True)
     monitor.predict(None, 0.0, 1.0)
-    assert "Verdict: incomplete" in monitor.summary()
-    assert "Verdict: flagged at 1 of 3 steps" in mixed().summary()
+    assert "Verdict: incomplete" in monitor.summary(full=True)
+    assert "Verdict: flagged at 1 of 3 steps" in mixed().summary(full=True)
 
 
 def test_reprs():
@@ -82,4 +82,4 @@ def test_reprs():
 def test_a_monitor_comes_back_from_another_process_with_its_history():
     monitor = mixed(on_step=lambda record: None)
     twin = pickle.loads(pickle.dumps(monitor))
-    assert (list(twin.history), twin.summary()) == (list(monitor.history), monitor.summary())
+    assert (list(twin.history), twin.summary(full=True)) == (list(monitor.history), monitor.summary(full=True))

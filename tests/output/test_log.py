@@ -36,7 +36,11 @@ def test_a_log_is_strict_json_and_reads_back_exactly(path):
     assert (header["format"], header["version"], len(lines)) == ("fidcheck", 4, 5)
     history = load(path)
     assert list(history) == list(monitor.history)
-    assert (history.name, history.alerts, history.summary()) == (NAME, monitor.alerts, monitor.summary())
+    assert (history.name, history.alerts, history.summary(full=True)) == (
+        NAME,
+        monitor.alerts,
+        monitor.summary(full=True),
+    )
     assert (history[2].esmd, history[3].esmd) == (math.inf, None)
 
 
@@ -58,7 +62,7 @@ def test_a_version_1_log_opens_whole():
 def test_a_version_1_log_has_no_risk_and_no_innovations():
     history = load(DATA / "version1.jsonl")
     assert (history.verdict, history[1].carried.risk, history[1].nis) == ("flagged", None, None)
-    assert "forecast mean NEES is 2.5" in history.summary() + history[1].explain()
+    assert "forecast mean NEES is 2.5" in history.summary(full=True) + history[1].explain()
 
 
 def test_a_version_2_log_opens_whole():
@@ -72,7 +76,7 @@ def test_a_version_3_log_opens_whole():
     history = load(DATA / "version3.jsonl")
     (finding,) = history.overview().fits[0].findings
     assert (len(history), len(history.truths), finding.kind, finding.value) == (43, 22, "bias", approx(3, abs=0.3))
-    assert ([alert.causes for alert in history.alerts], "1 skipped" in history.summary()) == (
+    assert ([alert.causes for alert in history.alerts], "1 skipped" in history.summary(full=True)) == (
         [("truth",), ("fit",)],
         True,
     )
@@ -98,7 +102,11 @@ def test_fits_truths_and_skips_read_back(path):
     monitor = with_every_kind_of_line(path)
     history, lines = load(path), map(json.loads, path.read_text().splitlines())
     assert {next(iter(line)) for line in lines if len(line) == 1} == {"truth", "skip", "flag", "fits"}
-    assert (history.summary(), history.alerts, history.verdict) == (monitor.summary(), monitor.alerts, "flagged")
+    assert (history.summary(full=True), history.alerts, history.verdict) == (
+        monitor.summary(full=True),
+        monitor.alerts,
+        "flagged",
+    )
     assert [truth.nees for truth in history.truths] == [truth.nees for truth in monitor.history.truths]
 
 
@@ -135,7 +143,7 @@ def test_a_full_disk_is_reported_once_and_stops_nothing(path):
 import resource
 resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 for _ in range(20): monitor.predict(lambda x: x, 0.0, 1.0)
-print(monitor.summary())
+print(monitor.summary(full=True))
 """
     done = child(code, path)
     assert (done.returncode, done.stderr.count("stops before step")) == (0, 1)

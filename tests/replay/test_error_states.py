@@ -27,7 +27,7 @@ BLOCKS = {"velocity by attitude": np.s_[3:6, 6:9], "attitude by bias": np.s_[6:9
 
 
 def words(monitor):
-    return " ".join(monitor.summary().split())
+    return " ".join(monitor.summary(full=True).split())
 
 
 def names_the_convention(text, style):

@@ -23,7 +23,7 @@ def run(kf, steps=20):
     monitor = watch(kf, on_alert=None)
     for z in readings(steps=steps):
         kf.predict(), kf.update(z)
-    return monitor, " ".join(monitor.summary().split())
+    return monitor, " ".join(monitor.summary(full=True).split())
 
 
 def test_prints_logs_files_and_lists_happen_once(capsys, caplog, tmp_path):
@@ -151,7 +151,11 @@ def test_a_monitor_that_is_told_too_late_says_so_and_gives_no_fit():
         monitor.predict(None, x, P, Q, F)
         x, P = update(x, P, z)
         monitor.update(None, x, P, R, H, z=z)
-    assert (monitor.verdict, "told too late" in monitor.summary(), monitor.fit().risk) == ("incomplete", True, None)
+    assert (monitor.verdict, "told too late" in monitor.summary(full=True), monitor.fit().risk) == (
+        "incomplete",
+        True,
+        None,
+    )
 
 
 def down(q):
@@ -183,7 +187,7 @@ def test_a_model_that_writes_to_its_sigma_points_is_named():
         S = spread.T @ spread / 4 + R
         K = (points - x).T @ spread / 4 / S
         x, P = x + K @ (3 * z - outputs.mean(axis=0)), P - K @ S @ K.T / 9
-    assert "hx writes to its argument" in monitor.summary()
+    assert "hx writes to its argument" in monitor.summary(full=True)
 
 
 def command(folder, *words):

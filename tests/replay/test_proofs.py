@@ -14,7 +14,7 @@ def run(kf, steps=20, **options):
     monitor = watch(kf, on_alert=None, **options)
     for z in readings(steps=steps):
         kf.predict(), kf.update(z)
-    return monitor, " ".join(monitor.summary().split())
+    return monitor, " ".join(monitor.summary(full=True).split())
 
 
 def lower(*blocks):
@@ -143,7 +143,7 @@ def test_a_step_that_fuses_two_arguments_after_its_predict():
     monitor, q = watch(kf := Attitude(), on_alert=None), np.eye(4)[0]
     for _ in range(6):
         q = kf.update(q, np.array([1, 0.01]), np.array([0.02, -0.01]))
-    assert (monitor.verdict, "both predicts and updates" in monitor.summary()) == ("incomplete", True)
+    assert (monitor.verdict, "both predicts and updates" in monitor.summary(full=True)) == ("incomplete", True)
 
 
 @pytest.mark.parametrize("functions", [False, True])
@@ -199,7 +199,10 @@ def test_predicts_that_were_never_seen(moved):
     correct = monitor.wrap(update)
     for z in np.random.default_rng(0).normal(size=(30, 1)):
         _, P = correct(np.zeros(2), moved @ P @ moved.T + Q, z)
-    assert (monitor.verdict, "no predict was seen" in " ".join(monitor.summary().split())) == ("incomplete", True)
+    assert (monitor.verdict, "no predict was seen" in " ".join(monitor.summary(full=True).split())) == (
+        "incomplete",
+        True,
+    )
 
 
 @pytest.mark.parametrize(
@@ -226,7 +229,7 @@ def test_ranges_that_the_gain_hides(bias, given, verdict):
     truth, monitor = rng.normal(kf.x, 10), watch(kf, on_alert=None, **({"hx": ranges, "R": 9.0} if given else {}))
     for _ in range(40):
         kf.predict(), kf.update(rng.normal(ranges(truth := rng.normal(truth)), 3) + bias * np.eye(7)[2])
-    assert monitor.verdict == verdict, monitor.summary()
+    assert monitor.verdict == verdict, monitor.summary(full=True)
 
 
 @pytest.mark.parametrize("names", [{}, {"x": "x", "P": "P", "predict": "predict"}])
@@ -237,7 +240,11 @@ def test_jax_arrays_are_named(names):
     monitor = watch(kf, on_alert=None, **names)
     for _ in range(6):
         kf.predict()
-    assert (monitor.verdict, "array of JAX" in monitor.summary(), "Name them" in monitor.summary()) == (
+    assert (
+        monitor.verdict,
+        "array of JAX" in monitor.summary(full=True),
+        "Name them" in monitor.summary(full=True),
+    ) == (
         "incomplete",
         True,
         False,
@@ -270,7 +277,7 @@ def test_one_object_predicts_a_batch_and_another_updates_while_the_camera_moves(
         estimates = zip(means, warp @ covariances @ warp.T, rng.normal(truths[:, :2], [1, 2**0.5]), strict=True)
         means, covariances = map(np.array, zip(*(own.update(*each) for each in estimates), strict=True))
     tracks = list(monitor.history["track"])
-    assert (monitor.verdict, tracks == tracks[:4] * 80, len(set(tracks))) == ("ok", True, 4), monitor.summary()
+    assert (monitor.verdict, tracks == tracks[:4] * 80, len(set(tracks))) == ("ok", True, 4), monitor.summary(full=True)
 
 
 def test_dead_targets_are_not_searched(monkeypatch):

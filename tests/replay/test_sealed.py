@@ -70,14 +70,14 @@ def test_a_side_effect_happens_once(outlet, place, threaded, tmp_path, capfd):
         plain, _, _ = behaviour(outlet, place, tmp_path / "plain", capfd, False)
         watched, verdict, monitor = behaviour(outlet, place, tmp_path / "watched", capfd, True)
     assert watched == plain
-    assert verdict == ("incomplete" if outlet in side_effects.UNCHECKED else "ok", 6), monitor.summary()
+    assert verdict == ("incomplete" if outlet in side_effects.UNCHECKED else "ok", 6), monitor.summary(full=True)
 
 
 def cycles(kf, steps=8, **options):
     monitor = watch(kf, on_alert=None, **options)
     for z in readings(steps=steps):
         kf.predict(), kf.update(z)
-    return monitor.verdict, " ".join(monitor.summary().split())
+    return monitor.verdict, " ".join(monitor.summary(full=True).split())
 
 
 class Scaled(Plain):
@@ -433,5 +433,5 @@ def test_a_probe_of_z_stays_near_the_real_one(size):
     kf.P = 1e-4 * np.eye(2)
     monitor = watch(kf, on_alert=None, pure=[spy])
     kf.update(np.array([size + 0.01]))
-    assert (monitor.verdict, len(seen) > 10) == ("ok", True), monitor.summary()
+    assert (monitor.verdict, len(seen) > 10) == ("ok", True), monitor.summary(full=True)
     assert np.abs(np.subtract(seen, size + 0.01)).max() < 6 * 2e-4**0.5

@@ -123,7 +123,7 @@ def test_a_style_is_watched_and_keeps_its_bits(style):
     assert repr(vars(cycles(kf)) if style is not Slots else cycles(kf)) == repr(
         vars(cycles(style())) if style is not Slots else cycles(style())
     )
-    assert (monitor.verdict, len(monitor.history) >= 119) == ("ok", True), monitor.summary()
+    assert (monitor.verdict, len(monitor.history) >= 119) == ("ok", True), monitor.summary(full=True)
 
 
 def test_the_summary_says_what_it_took_for_what_and_the_innovations_are_the_filters():
@@ -134,7 +134,8 @@ def test_the_summary_says_what_it_took_for_what_and_the_innovations_are_the_filt
         told.update(None, kf.x, kf.P, R, H, z=z), kf.update(z)
     assert monitor.history["nis"][1::2] == approx(told.history["nis"][1::2], rel=1e-9)
     assert (
-        "correct was taken for an update, with self.mu for x, self.sigma for P, and reading for z" in monitor.summary()
+        "correct was taken for an update, with self.mu for x, self.sigma for P, and reading for z"
+        in monitor.summary(full=True)
     )
     assert (len(own.trail), monitor.verdict) == (60, "ok")
 
@@ -151,7 +152,7 @@ def test_a_wrong_R_is_found_by_the_fit():
 def test_a_nonlinear_filter(robot, origin):
     monitor = watch(kf := robot(origin), on_alert=None)
     assert tour(kf).x.tobytes() == tour(robot(origin)).x.tobytes()
-    assert (monitor.verdict, set(monitor.history["status"])) == ("ok", {"ok"}), monitor.summary()
+    assert (monitor.verdict, set(monitor.history["status"])) == ("ok", {"ok"}), monitor.summary(full=True)
     assert {record.sigma_point for record in monitor.history[2:] if record.sensor == "see"} == {robot is SigmaRobot}
     assert np.nanmean(monitor.history["nis"]) == approx(2, abs=0.7)
 
@@ -239,7 +240,7 @@ def test_a_jacobian_that_goes_wrong_after_a_steady_spell_is_named(name, wrong):
 def test_float32_is_no_fault():
     monitor = watch(kf := Single(), on_alert=None)
     cycles(kf)
-    assert monitor.verdict != "flagged", monitor.summary()
+    assert monitor.verdict != "flagged", monitor.summary(full=True)
 
 
 def test_a_decorator_on_methods_of_several_objects():
@@ -251,7 +252,7 @@ def test_a_decorator_on_methods_of_several_objects():
     for seed, kf in enumerate([Decorated(), Decorated()]):
         cycles(kf, seed=seed)
     assert (monitor.verdict, len(monitor.history), len(set(monitor.history["track"]))) == ("ok", 240, 2), (
-        monitor.summary()
+        monitor.summary(full=True)
     )
 
 
@@ -269,8 +270,11 @@ def test_keywords_settle_what_is_in_doubt():
     one, two = Twins(), Twins()
     unsure, sure = watch(one, on_alert=None), watch(two, on_alert=None, x="u", P="w")
     cycles(one), cycles(two)
-    assert (unsure.verdict, 'Say which, as in P="b"' in " ".join(unsure.summary().split())) == ("incomplete", True)
-    assert (sure.verdict, "self.u for x, self.w for P" in sure.summary()) == ("ok", True)
+    assert (unsure.verdict, 'Say which, as in P="b"' in " ".join(unsure.summary(full=True).split())) == (
+        "incomplete",
+        True,
+    )
+    assert (sure.verdict, "self.u for x, self.w for P" in sure.summary(full=True)) == ("ok", True)
     with pytest.raises(ValueError, match="no method 'step'"):
         watch(Twins(), predict="step")
 
@@ -287,8 +291,10 @@ def test_two_readings_of_one_state_are_checked_in_part_or_with_hx_and_R():
         steps = monitor.wrap(predict), monitor.wrap(fuse, **given_)
         for z, rng in zip(readings(), np.random.default_rng(1).spawn(60), strict=True):
             estimate = steps[1](*steps[0](*estimate), np.array([z[0], rng.normal(z[0], 3**0.5)]))
-        assert (monitor.verdict, monitor.last.dimension) == ("ok" if given_ else "incomplete", size), monitor.summary()
-        assert ("Pass hx= and R=" in monitor.summary()) == (size == 1)
+        assert (monitor.verdict, monitor.last.dimension) == ("ok" if given_ else "incomplete", size), monitor.summary(
+            full=True
+        )
+        assert ("Pass hx= and R=" in monitor.summary(full=True)) == (size == 1)
 
 
 def three_targets(predict, update, count=3):
@@ -414,5 +420,5 @@ def test_updates_that_are_not_the_textbooks(make, verdict):
     for _ in range(100):
         truth = rng.multivariate_normal(speed.drive(truth), kf.Q)
         kf.predict(), kf.update(rng.multivariate_normal(speed.sight(truth), kf.R))
-    assert monitor.verdict == verdict, monitor.summary()
-    assert ("Is the line for P missing?" in monitor.summary()) == (make is NeverShrinks)
+    assert monitor.verdict == verdict, monitor.summary(full=True)
+    assert ("Is the line for P missing?" in monitor.summary(full=True)) == (make is NeverShrinks)

@@ -75,7 +75,10 @@ def test_a_hook_that_has_come_off_is_put_back(steps_in_between, verdict):
     Mine.predict = patched
     for _ in range(steps_in_between):
         kf.predict()
-    assert (monitor.verdict, "Mine.predict was given other code" in monitor.summary()) == (verdict, verdict != "ok")
+    assert (monitor.verdict, "Mine.predict was given other code" in monitor.summary(full=True)) == (
+        verdict,
+        verdict != "ok",
+    )
     kf.predict(), monitor.detach()
     assert (monitor.history.steps, patched.__code__.co_filename) == (3, __file__)
 

@@ -40,7 +40,7 @@ def test_what_is_not_watched_is_counted_with_the_reason():
     earlier = ukf()
     with watch_all() as monitor:
         InformationFilter(1, 1), InformationFilter(1, 1), cycle(earlier, 2), cycle(ukf())
-    text = " ".join(monitor.summary().split())
+    text = " ".join(monitor.summary(full=True).split())
     assert monitor.verdict == "incomplete"
     assert "Not watched, 2 filters: no adapter can watch an InformationFilter" in text
     assert "Not watched, 1 filter: it was made before watch_all()" in text

@@ -1,0 +1,104 @@
+"""Run a simulation many times, in serial or on an executor."""
+
+from __future__ import annotations
+
+import numbers
+import os
+import traceback
+import uuid
+import weakref
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._measures.monte_carlo import require_executor
+from .._measures.settings import require_function
+from .._monitoring.monitor import Monitor
+from .._probing.errors import describe
+from .._progress import progress
+from .._records.campaign import Campaign
+from .._records.history import History
+from .._records.totals import Run, Totals
+from .run import run_of
+
+Simulate = Callable[[np.random.Generator], Monitor | History[Any]]
+
+# The most runs that wait on the executor, or for their turn to be added.
+_IN_FLIGHT = 256
+
+# The campaign in which each history has counted, to tell if a second run returns it again.
+_counted: weakref.WeakKeyDictionary[History[Any], str] = weakref.WeakKeyDictionary()
+
+
+def campaign(simulate: Simulate, runs: int, seed: int | None = 0, executor: Executor | None = None) -> Campaign:
+    """Call ``simulate(rng)`` so many times, and judge the runs together. docs/campaigns.md teaches it.
+
+    ``simulate`` draws all its noise from ``rng``, and returns a new `Monitor` or its `History`. Run ``k`` gets
+    ``np.random.default_rng((seed, k))``, and ``seed=None`` draws a fresh seed. ``executor`` is anything with the
+    ``submit`` of ``concurrent.futures``, such as Dask's client, and does not change a digit.
+    """
+    require_function(simulate, "simulate")
+    if simulate is None or isinstance(runs, bool) or not isinstance(runs, numbers.Integral) or runs < 1:
+        raise ValueError(f"campaign takes a function, and runs as a whole number from 1 up, not {runs!r}")
+    if seed is not None and not (isinstance(seed, numbers.Integral) and seed >= 0):
+        raise ValueError(f"seed must be a whole number from 0 up, or None, not {seed!r}")
+    require_executor(executor)
+    first = int(np.random.SeedSequence().generate_state(1)[0] if seed is None else seed)
+    seeds, totals, token = [(first, k) for k in range(runs)], Totals(), uuid.uuid4().hex
+    jobs = (partial(_one_run, simulate, each, token) for each in seeds)
+    with progress("run", len(seeds), "fidcheck: campaign") as advance:
+        for number, result in enumerate(jobs if executor is None else _submitted(jobs, executor)):
+            try:
+                run = result()
+            except Exception as error:
+                # It is the executor that has failed, or what simulate returns. In the first run, so will all.
+                if not number:
+                    raise
+                run = describe(error)
+            totals.failures.update({number: run}) if isinstance(run, str) else totals.add(number, run)
+            advance(1)
+    return Campaign(totals, seeds)
+
+
+def campaign_of_logs(paths: Sequence[str], load: Callable[[str], History[Any]]) -> Campaign:
+    totals = Totals()
+    with progress("log", len(paths), "fidcheck: reading") as advance:
+        for number, path in enumerate(paths):
+            totals.add(number, run_of(load(path)))
+            advance(1)
+    return Campaign(totals, logs=paths)
+
+
+def _submitted(jobs: Iterable[Callable[[], Run | str]], executor: Executor) -> Iterator[Callable[[], Run | str]]:
+    """For each job in its order, the function that waits for its result."""
+    pending: deque[Any] = deque()
+    try:
+        for job in jobs:
+            pending.append(executor.submit(job))
+            if len(pending) == _IN_FLIGHT:
+                yield pending.popleft().result
+        while pending:
+            yield pending.popleft().result
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _one_run(simulate: Simulate, seed: tuple[int, int], token: str) -> Run | str:
+    """The text is for what the simulation has raised, which need not pickle."""
+    try:
+        result = simulate(np.random.default_rng(seed))
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return f"{describe(error)} at {os.path.basename(place.filename)}:{place.lineno}"
+    history = result.history if isinstance(result, Monitor) else result
+    if not isinstance(history, History):
+        raise TypeError(f"simulate must return its Monitor, or a History, not {result!r:.60}")
+    if _counted.get(history) == token:
+        raise ValueError("simulate has returned the monitor of an earlier run. Make a new one in each run")
+    _counted[history] = token
+    return run_of(history)

@@ -1,0 +1,88 @@
+"""One verdict on many runs. docs/campaigns.md gives the rules, and the rate of false alarms."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from .pooling import LEVEL, PooledNis, PooledTruth, chance_of_count, pool_innovations, pool_truths
+from .tally import Verdict
+from .totals import Sample, Totals
+
+# The share of a sound filter's runs that one cause is allowed to flag by chance.
+_BY_CHANCE = 0.05
+# However few the runs are, a cause that flags over the first share of them counts, and over the second leaves doubt.
+_MOST, _MANY = 0.5, 0.25
+
+
+class Design(NamedTuple):
+    """The pooled evidence on the filters that were made at one line."""
+
+    origin: str | None
+    truth: PooledTruth | None
+    sensors: dict[str, PooledNis]
+    # The mean of the runs' own risks, without the worst run.
+    risk: float
+
+    def is_over(self, limit: float) -> bool:
+        """Where there is the truth, it has the last word."""
+        if self.truth is not None:
+            return self.truth.is_over(limit)
+        return self.risk > limit or any(each.is_over(limit) for each in self.sensors.values())
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict
+    limit: float
+    designs: list[Design]
+    # The row of the truths at which more runs are outside than the limit and chance allow, if there is one.
+    worst_row: int | None
+    # The causes that flag the campaign, and those that too few runs leave in doubt.
+    causes: list[str]
+    doubts: list[str]
+    # Whether the runs are all one and the same.
+    is_repeated: bool
+
+
+def judge(totals: Totals) -> Judgement:
+    limit, runs = totals.limits.get("risk", math.inf), len(totals.finished)
+    by_design: dict[str | None, list[Sample]] = defaultdict(list)
+    for sample in totals.samples:
+        by_design[sample.design].append(sample)
+    designs = [_pooled(origin, samples) for origin, samples in by_design.items()]
+
+    counts = {cause: len(numbers) for cause, numbers in totals.flagged.items()}
+    causes = [cause for cause, count in counts.items() if totals.worst[cause][1].is_slip or _is_no_chance(count, runs)]
+    doubts = [cause for cause, count in counts.items() if cause not in causes and count > _MANY * runs]
+    with_truth = sum(sample.truth is not None for sample in totals.samples) > len(designs)
+    is_repeated = with_truth and all(each.truth is None or each.truth.runs == 1 for each in designs)
+    worst_row = None if is_repeated else _worst_row(totals, limit)
+
+    verdict: Verdict = "incomplete" if totals.failures or totals.gaps or doubts or is_repeated else "ok"
+    if causes or worst_row is not None or any(each.is_over(limit) for each in designs):
+        verdict = "flagged"
+    return Judgement(verdict, limit, designs, worst_row, causes, doubts, is_repeated)
+
+
+def _pooled(origin: str | None, samples: list[Sample]) -> Design:
+    truths = [each.truth for each in samples if each.truth is not None]
+    names = dict.fromkeys(name for each in samples for name in each.sensors)
+    sensors = {name: pool_innovations([s.sensors[name] for s in samples if name in s.sensors]) for name in names}
+    risks = sorted(each.risk for each in samples)
+    return Design(origin, pool_truths(truths) if truths else None, sensors, float(np.mean(risks[:-1] or [0.0])))
+
+
+def _is_no_chance(count: int, runs: int) -> bool:
+    return count > _MOST * runs or chance_of_count(count, runs, _BY_CHANCE) < LEVEL
+
+
+def _worst_row(totals: Totals, limit: float) -> int | None:
+    """A short stretch of time can be wrong in most runs, and still be a small share of all the truths."""
+    if ("outside", None) not in totals.sums or limit >= 1:
+        return None
+    outside, runs = totals.sums["outside", None].astype(int).tolist()
+    chances = [chance_of_count(k, n, limit) if k else 1.0 for k, n in zip(outside, runs, strict=True)]
+    return int(np.argmin(chances)) if min(chances) * len(chances) < LEVEL else None
