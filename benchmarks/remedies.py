@@ -9,6 +9,7 @@ import argparse
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from cases import CASES, Case
@@ -18,6 +19,7 @@ from navigation import inertial, slam
 from new_cases import NEW_CASES
 
 import fidcheck
+from fidcheck._remedies import search
 
 
 def textbook(case, kf, rng):
@@ -98,6 +100,19 @@ def watched(simulate, keywords, seed, kind="none", size=1.0):
     return monitor
 
 
+def timed(monitor, simulate):
+    """The remedies, and how many times faster they are found than their filters would run one by one."""
+    start = time.perf_counter()
+    with mock.patch.object(search, "fly", wraps=search.fly) as fly:
+        remedies = monitor.remedies()
+    tried, start = time.perf_counter() - start, time.perf_counter()
+    # The plain EKF is the cheapest of them.
+    for seed in range(5):
+        outside(simulate, "none", 1.0, seed)
+    filters = sum(len(call.args[2]) * call.args[3] for call in fly.call_args_list)
+    return remedies, filters * (time.perf_counter() - start) / 5 / tried
+
+
 def is_kept(remedy, real):
     """Whether the promise was within 5 points or a third, or was called rough."""
     return abs(remedy.risk - real) <= max(0.05, real / 3) or remedy.rough
@@ -108,12 +123,13 @@ def main():
     parser.add_argument("--runs", type=int, default=400, help="the navigation filters get a quarter")
     parser.add_argument("--seed", type=int, default=0, help="of the one run that is watched")
     parser.add_argument("--only", default="", help="the cases whose names hold this")
-    options, counts = parser.parse_args(), np.zeros((2, 3), int)
+    options, counts, ratios = parser.parse_args(), np.zeros((2, 3), int), []
     print("| case | as it is | first remedy | | first change of code | | then reads |\n|---|--:|---|--:|---|--:|---|")
     with ProcessPoolExecutor() as pool:
         for name, simulate, keywords, share in (each for each in PROBLEMS if options.only in each[0]):
             monitor, seeds = watched(simulate, keywords, options.seed), range(1000, 1000 + int(share * options.runs))
-            remedies = monitor.remedies()
+            remedies, ratio = timed(monitor, simulate)
+            ratios.append(ratio)
             none, code = (next(r for r in remedies if (r.kind == "none") == k and r.kind != "start") for k in (1, 0))
             real = {
                 each: np.mean(list(pool.map(partial(outside, simulate, each.kind, each.size), seeds, chunksize=10)))
@@ -127,6 +143,7 @@ def main():
             print("|", " | ".join([*cells, verdict]), "|", flush=True)
     for title, (cases, mended, kept) in zip(["first remedy", "first change of code"], counts, strict=True):
         print(f"The {title} leaves {mended} of {cases} at 5% or less, and keeps its promise in {kept}.")
+    print(f"Trying them is {min(ratios):.0f} to {max(ratios):.0f} times faster than so many filters one by one.")
 
 
 if __name__ == "__main__":

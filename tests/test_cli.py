@@ -1,9 +1,12 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from carts import cart, follow, roll
 from models import DATA
 
+import fidcheck
 from fidcheck import __version__, load
 
 SCRIPT = """
@@ -67,13 +70,13 @@ def test_replay_log_plot_and_report(command, tmp_path):
 
 def test_a_scripts_own_watch_takes_over(command):
     done = command("run", "sim/nav.py", "0", ending="import fidcheck; fidcheck.watch(ukf, name='own'); ukf.predict()")
-    assert (done.returncode, "fidcheck, own: 1 step" in done.stderr) == (0, True)
+    assert (done.returncode, "1 step (1 predict) in “own”" in done.stderr) == (0, True)
 
 
 def test_other_frameworks_are_found_too(command):
     rigs = "[make(swing).cycle(0.5) for name, make in RIGS.items() if name.startswith(('stonesoup', 'pykalman'))]"
     ending = f"sys.path.append({str(DATA.parent)!r}); from frameworks import RIGS; from filters import swing; {rigs}"
-    assert "13 steps (7 predicts, 6 updates): 12 ok" in command("run", "sim/nav.py", "0", ending=ending).stderr
+    assert "13 steps (7 predicts, 6 updates) of 7 filters" in command("run", "sim/nav.py", "0", ending=ending).stderr
 
 
 @pytest.mark.parametrize(
@@ -82,7 +85,7 @@ def test_other_frameworks_are_found_too(command):
         (["run", "missing.py"], "no script 'missing.py'"),
         (["run", "--threshold", "nees=1", "sim/nav.py"], "unknown measure 'nees'"),
         (["run", "--threshold", "mcr", "sim/nav.py"], "NAME=VALUE"),
-        (["run", "--log", "sim/nav.py", "sim/nav.py"], "exists already"),
+        (["run", "--log", "sim/nav.py", "sim/nav.py"], "is named twice"),
         (["run", "--plot", "nowhere/a.png", "sim/nav.py"], "does not exist"),
         (["run", "nav.ipynb"], "fidcheck.watch_all()"),
         (["run", "-m", "missing"], "no module 'missing'"),
@@ -130,7 +133,7 @@ def test_a_test_suite_is_run_as_a_module(command, tmp_path):
     (tmp_path / "test_nav.py").write_text(test)
     done = command("run", "--strict", "-m", "pytest", "-q", "test_nav.py")
     assert (done.returncode, "1 passed" in done.stdout) == (3, True)
-    assert "KalmanFilter 1 (test_nav.py:3): flagged for innovation" in done.stderr
+    assert "KalmanFilter 1): flagged at test_nav.py:3" in done.stderr
 
 
 def test_version(command):
@@ -151,3 +154,39 @@ def test_pytests_workers_are_said_to_be_unwatched(command, tmp_path):
     (tmp_path / "test_it.py").write_text("from filterpy.kalman import *\ndef test(): KalmanFilter(1, 1).predict()")
     done = command("run", "--strict", "-m", "pytest", "-n", "2", "test_it.py")
     assert (done.returncode, "1 passed" in done.stdout, "other Python processes" in done.stderr) == (3, True, True)
+
+
+def test_several_logs_are_one_campaign(command, tmp_path):
+    for k in range(12):
+        monitor = fidcheck.watch(kf := cart(), on_alert=None, log=tmp_path / f"{k}.jsonl", thresholds={"nis": None})
+        follow(kf, roll(kf, rng := np.random.default_rng(k), 18), rng, 2, monitor.truth)
+        monitor.detach()
+    done = command("report", *(f"{k}.jsonl" for k in range(12)), "--html", "out.html", "--full", "--fail-on-alert")
+    assert (done.returncode, "Over 12 runs, P is too small" in done.stdout, "rms error" in done.stdout) == (
+        3,
+        True,
+        True,
+    )
+    assert "Over 12 runs" in (tmp_path / "out.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "--threshold", "risk=5", "sim/nav.py"], "from 0 to 1"),
+        (["run", "--plot", "a.doc", "sim/nav.py"], "cannot write the format"),
+        (["run", "--html", "no/a.html", "sim/nav.py"], "does not exist"),
+        (["run", "-m", "nav.py"], "drop the .py"),
+        (["report", "sim/nav.py", "--html", "sim/nav.py"], "named twice"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_the_run(command, arguments, message):
+    done = command(*arguments)
+    assert (done.returncode, done.stdout, message in done.stderr.lower()) == (2, "", True), done.stderr
+
+
+@pytest.mark.parametrize("option", ["--plot", "--html"])
+def test_output_that_could_not_be_written_is_a_failure(command, tmp_path, option):
+    (tmp_path / "out").mkdir()
+    done = command("run", option, "out/a.png", "sim/nav.py", "0", ending="import os; os.rmdir('out')")
+    assert (done.returncode, "could not be written" in done.stderr, "Verdict" in done.stderr) == (2, True, True)

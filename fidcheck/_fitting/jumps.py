@@ -26,6 +26,8 @@ from .step_log import LoggedPredict, LoggedUpdate, Remap, Stretch
 _FOLLOWING, _EARLIER = 12, 8
 # A jump is this many times the usual NIS at least. It explains all but this share of what is over the usual.
 _GROSS, _LEFT = 50.0, 0.01
+# So many updates before it are no larger than the usual ones are with this chance.
+_QUIET, _QUIET_TAIL = 6, 3e-4
 # In more of the updates than this share, gross innovations are no events.
 _MOST_GROSS = 0.05
 # Two jumps that add up to less than this share of either are a sensor's fault that came and went.
@@ -78,7 +80,9 @@ def _cleaned(stretch: Stretch) -> tuple[Stretch, list[Jump]]:
             level = max(float(np.median(levels[-4 * _FOLLOWING :])), 1.0) if len(levels) >= _EARLIER else np.inf
             is_gross = nis > level * max(_GROSS, critical_value(len(entry.z), LONE_TAIL))
             tries -= is_gross
-            if is_gross and tries > 0 and (jump := _jump_at(stretch, k, error, level)) is not None:
+            # What has crept up, or echoes an outlier, is no jump.
+            is_sudden = is_gross and max(levels[-_QUIET:]) < level * critical_value(1, _QUIET_TAIL)
+            if is_sudden and tries > 0 and (jump := _jump_at(stretch, k, error, level)) is not None:
                 unit, before = identity(len(error))[:, [jump.state]], stretch[k - 1]
                 entries.append(Remap(identity(len(error)), abs(jump.size) * unit, before.x, before.root))
                 jumps.append(jump)

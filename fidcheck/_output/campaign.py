@@ -10,7 +10,7 @@ from .._measures.diagnosis import ordered
 from .._measures.states import listed
 from .._records.campaign import Pool
 from .._records.fit import Fit
-from .._records.judgement import Design, Judgement
+from .._records.judgement import Judgement, PooledDesign
 from .._records.report import Record
 from .._records.tally import Reasons
 from .._records.text import counted, measure_name, moment, number, percent, sentence, wrapped
@@ -40,7 +40,7 @@ def summarise_campaign(pool: Pool, full: bool) -> Summary:
     remarks = [*_by_chance(pool) * (full or not is_small), *_errors(pool) * (not is_small)]
     remarks += [line for each in calm for line in _evidence(pool, each)[1:]]
     if not full:
-        last = f"fidcheck saw {counted(len(totals.finished), 'run')}{f' of {totals.name}' * bool(totals.name)}. {MORE}"
+        last = f"fidcheck saw {counted(len(totals.finished), 'run')}{f' of “{totals.name}”' * bool(totals.name)}. {MORE}"
         return short_form(_verdict(pool), problems, [*facts[:1], *measures], [*facts[1:], *remarks], last)
     others = [line for line in _findings(pool, 0.0) if not is_small or line not in _advice(pool)]
     texts = [wrapped([_verdict(pool)]), *problems, wrapped([*facts, *remarks, *others, _repeat(pool)])]
@@ -139,7 +139,7 @@ def _problems(pool: Pool, full: bool) -> list[Problem]:
     return problems
 
 
-def _evidence(pool: Pool, design: Design) -> list[str]:
+def _evidence(pool: Pool, design: PooledDesign) -> list[str]:
     limit = pool.judgement.limit
     sensors = sorted(design.sensors.items(), key=lambda item: -item[1].nis / item[1].ideal)[:_NAMES]
     parts = [f"{name} {number(each.nis)} (ideal {number(each.ideal)})" for name, each in sensors]
@@ -233,7 +233,7 @@ def _repeat(pool: Pool) -> str:
     return f"simulate(np.random.default_rng(({pool.seeds[0][0]}, k))) repeats run k." if pool.seeds else ""
 
 
-def _of(design: Design) -> str:
+def _of(design: PooledDesign) -> str:
     return "" if design.origin is None else f" of the filter from {design.origin}"
 
 

@@ -43,7 +43,7 @@ def details(run: Overview) -> str:
 def counts_line(run: Overview, short: bool = False) -> str:
     total, filters = run.tally.total, len(run.tally.tracks) + run.tally.dropped.total()
     kinds = ", ".join(counted(total.kinds[kind], kind) for kind in ("predict", "update") if total.kinds[kind])
-    whose = f" of {counted(filters, 'filter')}" * (filters > 1) + ("" if run.name is None else f" in {run.name}")
+    whose = f" of {counted(filters, 'filter')}" * (filters > 1) + ("" if run.name is None else f" in “{run.name}”")
     text = f"fidcheck saw {counted(total.steps, 'step')}{f' ({kinds})' * bool(kinds)}{whose}"
     if not short:
         text += ": " + ", ".join(f"{total.statuses[status]:,} {status}" for status in ("ok", "flagged", "unchecked"))

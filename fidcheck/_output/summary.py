@@ -18,7 +18,7 @@ from .verdict import verdict_sentence
 
 # The most lines of a run without a problem, and of one with a problem.
 _SOUND, _FAULTY = 8, 20
-MORE = "The rest is under summary(full=True), or --full."
+MORE = "More: summary(full=True), or --full."
 
 
 class Summary(str):

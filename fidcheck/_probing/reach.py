@@ -78,10 +78,10 @@ def owners(items: Iterable[Any], depth: int = 3) -> list[Any]:
             held = list(_held_by_function(item, set())) if item.__closure__ or item.__defaults__ else []
         elif isinstance(item, MethodType):
             held = [item.__self__]
-        elif isinstance(item, functools.partial | tuple) or (kind in (dict, list) and len(item) <= _FEW):
-            held = list(_contents(item))[:_FEW]
+        elif isinstance(item, functools.partial | tuple) or kind is list or (kind is dict and len(item) <= _FEW):
+            held = item[:_FEW] if kind is list else list(_contents(item))[:_FEW]
         else:
-            is_a_value = not (hasattr(item, "__dict__") or hasattr(item, "__slots__") or kind in (dict, list))
+            is_a_value = not (hasattr(item, "__dict__") or hasattr(item, "__slots__") or kind is dict)
             found += [] if is_a_value and not isinstance(item, GENERATOR_TYPES) else [item]
             continue
         found += owners(held, depth - 1) if depth and held else ()

@@ -18,7 +18,7 @@ _BY_CHANCE = 0.05
 _MOST, _MANY = 0.5, 0.25
 
 
-class Design(NamedTuple):
+class PooledDesign(NamedTuple):
     """The pooled evidence on the filters that were made at one line."""
 
     origin: str | None
@@ -37,7 +37,7 @@ class Design(NamedTuple):
 class Judgement(NamedTuple):
     verdict: Verdict
     limit: float
-    designs: list[Design]
+    designs: list[PooledDesign]
     # The row of the truths at which more runs are outside than the limit and chance allow, if there is one.
     worst_row: int | None
     # The causes that flag the campaign, and those that too few runs leave in doubt.
@@ -67,12 +67,12 @@ def judge(totals: Totals) -> Judgement:
     return Judgement(verdict, limit, designs, worst_row, causes, doubts, is_repeated)
 
 
-def _pooled(origin: str | None, samples: list[Sample]) -> Design:
+def _pooled(origin: str | None, samples: list[Sample]) -> PooledDesign:
     truths = [each.truth for each in samples if each.truth is not None]
     names = dict.fromkeys(name for each in samples for name in each.sensors)
     sensors = {name: pool_innovations([s.sensors[name] for s in samples if name in s.sensors]) for name in names}
     risks = sorted(each.risk for each in samples)
-    return Design(origin, pool_truths(truths) if truths else None, sensors, float(np.mean(risks[:-1] or [0.0])))
+    return PooledDesign(origin, pool_truths(truths) if truths else None, sensors, float(np.mean(risks[:-1] or [0.0])))
 
 
 def _is_no_chance(count: int, runs: int) -> bool:

@@ -33,9 +33,10 @@ def require_script(script: str) -> None:
 def require_module(name: str) -> None:
     """Only its top package is looked for, as finding the rest would run that."""
     sys.path[0] = os.getcwd()
-    if name.endswith(".py") and os.path.isfile(name):
+    is_found = bool(name) and not name.startswith(".") and importlib.util.find_spec(name.partition(".")[0]) is not None
+    if name.endswith(".py") and (os.path.isfile(name) or not is_found):
         raise ValueError(f"-m takes the name of a module. Drop the .py, as in -m {Path(name).stem}, or drop the -m")
-    if not name or name.startswith(".") or importlib.util.find_spec(name.partition(".")[0]) is None:
+    if not is_found:
         raise ModuleNotFoundError(f"there is no module {name!r}")
 
 

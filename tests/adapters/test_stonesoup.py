@@ -249,3 +249,17 @@ def test_isinstance_is_left_alone():
     with watch(linear):
         assert (type(linear), isinstance(linear, type(extended))) == (predictors.KalmanPredictor, False)
     assert isinstance(extended, predictors.KalmanPredictor)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sound_iterated_updater_is_ok(seed):
+    rng, first = np.random.default_rng(seed), np.array([900, 1, 600, -1.0])
+    predictor, updater = predictors.ExtendedKalmanPredictor(COAST), updaters.IteratedKalmanUpdater(RADAR)
+    monitor, second = watch(predictor, updater, on_alert=None), timedelta(seconds=1)
+    truth, state = rng.normal(first), GaussianState(first, np.eye(4), START)
+    for _ in range(60):
+        truth = rng.multivariate_normal(COAST.matrix(time_interval=second) @ truth, COAST.covar(time_interval=second))
+        prediction = predictor.predict(state, state.timestamp + second)
+        z = RADAR.function(State(truth)) + rng.normal(0, np.sqrt(R.diagonal()))[:, None]
+        state = updater.update(SingleHypothesis(prediction, Detection(z, prediction.timestamp)))
+    assert monitor.verdict == "ok", monitor.summary()

@@ -134,7 +134,7 @@ def test_explain_keeps_the_step_and_the_run_apart():
     text = last.explain()
     assert "too nonlinear" not in text
     assert "can no longer be trusted" in text
-    assert "by curvature" in text
+    assert "by nonlinearity" in text
     # The drag peaks about ten seconds in.
     assert last.carried.steps
     assert all(14 < step < 40 for step in last.carried.steps)
@@ -154,7 +154,7 @@ def test_a_ukf_that_copes_with_a_nonlinear_step_is_said_to():
     kf.predict()
     assert monitor.last.exceeded
     assert not monitor.last.carried.flagged
-    assert "too nonlinear for LinCov" in monitor.last.explain()
+    assert "too nonlinear for a linearised covariance" in monitor.last.explain()
     assert "coping" in monitor.last.explain()
 
 

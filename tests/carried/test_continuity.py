@@ -174,7 +174,7 @@ def test_an_error_state_without_plus_is_told_of_it():
     ("fault", "causes", "words"),
     [
         ({}, (), ""),
-        ({"heading": 0.8}, ("nonlinearity",), "curvature"),
+        ({"heading": 0.8}, ("nonlinearity",), "by nonlinearity"),
         ({"wrong_sign": True}, ("jacobian",), "by rate bias"),
     ],
 )

@@ -102,7 +102,11 @@ def test_the_step_log_is_bounded_and_says_what_it_dropped(monkeypatch):
     tracemalloc.stop()
     fit = monitor.fit()
     assert held < 1_200_000
-    assert (fit.findings[0].kind, fit.updates < 400, "dropped from the step log" in fit.explain()) == ("Q", True, True)
+    assert (fit.findings[0].kind, fit.updates < 400, "dropped to bound the memory" in fit.explain()) == (
+        "Q",
+        True,
+        True,
+    )
 
 
 def test_two_matrices_are_two_sensors_and_one_that_changes_is_one():

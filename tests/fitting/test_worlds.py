@@ -83,7 +83,7 @@ def smoothed_fixes(rng, start, decay=0.99):
 
 WORLDS = [
     (little_Q, {"factor": 1}, {}, "Q", None, 10, "times too small"),
-    (late_fix, {"delay": 0}, {}, "delay", "H #2", 3, "predicts late"),
+    (late_fix, {"delay": 0}, {}, "delay", "H #2", 3, "filter cycles late"),
     (slow_sensor, {"factor": 1}, {}, "R", "H #2", 9, "times too small"),
     (repeated_fix, {"times": 1}, {}, "repeat", "H", 10, "is fused 10 times"),
     (gyro_gain, {"gain": 1}, {"fx": steer, "state_names": ["x", "y", "yaw"]}, "input", None, 1 / 1.3 - 1, "of yaw"),

@@ -48,7 +48,7 @@ def test_a_gentle_model_passes(method):
 def test_a_bend_that_only_the_sigma_points_see_is_explained():
     case = lambda x: [x[0], x[1] + x[1] ** 4], [0, 0], np.eye(2)
     assert "along b at a higher order" in check(*case, state_names=["a", "b"]).explain()
-    assert "up to 9 σ off" in check(*case).explain()
+    assert f"up to {3**1.5:.2g} σ (limit 0.3) off" in check(*case).explain()
     assert check(*case, thresholds={"wussadl": None}).status == "ok"
 
 
@@ -103,9 +103,9 @@ def test_a_wrong_jacobian_is_named():
 
 def test_explain_gives_the_limit_the_excess_the_states_and_a_remedy():
     text = check(polar, POLAR["mean"], POLAR["cov"], state_names=["range", "bearing"]).explain()
-    assert "esmd is 10.8, over its limit of 3" in text
+    assert "ESMD 10.8 (limit 3)" in text
     assert "bends along bearing" in text
-    assert "would help" in text
+    assert "It would hold up to 0.337 times every σ" in text
 
 
 def test_thresholds_lie_over_the_defaults():

@@ -286,7 +286,7 @@ def test_a_dead_band_or_a_limit_on_thrust_is_judged_as_a_monte_carlo_judges_it(t
     assert result.verdict == sampled.verdict == verdict
     assert worst_dispersed(result) == approx(worst_dispersed(sampled), abs=0.03)
     assert (result.headroom < 1) == (verdict == "flagged") and result.headroom < 10
-    assert "dispersed.risk" in result.summary(full=True)
+    assert "risk of the dispersion" in result.summary(full=True)
 
 
 def test_a_limit_on_thrust_is_found_whatever_the_units_of_the_states():

@@ -165,7 +165,7 @@ def test_a_flag_names_its_arc_and_its_advice_holds():
 
     result = run()
     again, text = result.analysis.track_again, " ".join(result.summary(full=True).split())
-    assert ("(the arc from t = 0 to" in text, "UKF" in text, f"Track again by t = {again.time:g}" in text) == (
+    assert ("(the arc from t = 0 to" in text, "a UKF first" in text, f"Track again by t = {again.time:g}" in text) == (
         True,
         False,
         True,

@@ -33,7 +33,7 @@ def path(tmp_path):
 def test_a_log_is_strict_json_and_reads_back_exactly(path):
     monitor = write(path)
     header, *lines = [json.loads(line, parse_constant=pytest.fail) for line in path.read_text().splitlines()]
-    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 4, 5)
+    assert (header["format"], header["version"], len(lines)) == ("fidcheck", 5, 6)
     history = load(path)
     assert list(history) == list(monitor.history)
     assert (history.name, history.alerts, history.summary(full=True)) == (
@@ -165,20 +165,30 @@ def test_a_log_that_windows_has_saved(path, encoding, newline):
 @pytest.mark.parametrize("ending", ["", "\r\n", "\0" * 30])
 def test_a_cut_last_line_is_left_out_with_a_warning(path, lost, ending):
     monitor = write(path)
-    path.write_text(path.read_text()[:-lost] + ending)
+    path.write_text("".join(path.read_text().splitlines(True)[:6])[:-lost] + ending)
     with pytest.warns(UserWarning, match="line 6"):
         assert list(load(path)) == monitor.history[:4]
+
+
+@pytest.mark.parametrize("kept", [2, 4, 6])
+def test_a_log_that_has_lost_whole_lines_is_incomplete(path, kept):
+    with Monitor(log=path, on_alert=None) as monitor:
+        for k in range(6):
+            monitor.predict(None, 0.0, 1.0 + k, 1.0, F=1.0)
+    assert load(path).verdict == "ok"
+    path.write_text("".join(path.read_text().splitlines(True)[:kept]))
+    assert (load(path).verdict, "cut short" in load(path).summary()) == ("incomplete", True)
 
 
 DAMAGE = [
     (lambda lines: [], "is empty"),
     (lambda lines: lines[1:], "line 1: this is not a fidcheck log"),
-    (lambda lines: [lines[0].replace('"version":4', '"version":5'), *lines[1:]], "line 1: .* version is 5"),
+    (lambda lines: [lines[0].replace('"version":5', '"version":6'), *lines[1:]], "line 1: .* version is 6"),
     (lambda lines: [*lines[:2], lines[2][:40], *lines[3:]], "line 3: it is not valid JSON"),
     (lambda lines: [*lines[:2], *lines[3:]], "line 3: step 1 should come next"),
-    (lambda lines: [*lines, *lines], "line 7: a second log"),
-    (lambda lines: [*lines, "[]"], "line 7: it is not a JSON object"),
-    (lambda lines: [*lines, "done"], "line 7: it is not valid JSON"),
+    (lambda lines: [*lines, *lines], "line 8: a second log"),
+    (lambda lines: [*lines, "[]"], "line 8: it is not a JSON object"),
+    (lambda lines: [*lines, "done"], "line 8: it is not valid JSON"),
     (lambda lines: [line.replace('"inf"', "Infinity") for line in lines], "line 4: it is not strict JSON"),
     (lambda lines: [line.replace('"ok"', '"fine"') for line in lines], "line 2: status: 'fine'"),
     (lambda lines: [line.replace('"kind"', '"type"') for line in lines], "line 2: the field 'kind' is missing"),

@@ -32,7 +32,7 @@ def monitor():
 
 def test_measures_limits_and_episodes_over_time():
     figure = drawn(monitor().plot())
-    assert [ax.get_ylabel() for ax in figure.axes] == ["risk, %", "smdm", "esmd − dim", "mcr", "esmdole", "wussadl"]
+    assert [ax.get_ylabel() for ax in figure.axes] == ["risk, %", "SMDM", "ESMD − dim", "MCR", "ESMDoLE", "W-US-SADL"]
     assert [line.get_xdata().tolist() for line in figure.axes[0].lines if line.get_label() == "nonlinearity"] == [
         [20, 30]
     ]

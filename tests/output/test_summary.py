@@ -31,7 +31,7 @@ def test_the_verdict_comes_first_then_the_worst_filter_and_the_table_last():
     assert lines[2].startswith("  ExtendedKalmanFilter 3 (")
     assert f"test_summary.py:{line}" in lines[2]
     assert "H[0, 0] is -1" in monitor.summary(full=True)
-    assert lines[-1].startswith("  carried.")
+    assert lines[-1].startswith("  accumulated ")
 
 
 def test_a_thousand_tracks_fit_on_a_screen_and_in_a_picture():
@@ -51,7 +51,7 @@ def test_the_worst_alert_is_explained_and_a_mild_one_reads_as_mild():
         monitor.predict(lambda x, bend=bend: x + bend * x**2, 0.0, 1.0)
     assert ("Step 4" in monitor.summary(full=True), "Step 0" in monitor.summary(full=True)) == (True, False)
     assert "a little too nonlinear" in monitor.history[0].explain()
-    assert "somewhat optimistic" in monitor.history[0].explain()
+    assert "somewhat too small" in monitor.history[0].explain()
     assert "runs of 10." in monitor.last.explain()
     assert max(map(len, monitor.last.explain().splitlines())) <= 120
 

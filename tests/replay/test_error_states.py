@@ -196,7 +196,7 @@ def test_a_framework():
     monitor = watch(kf, fx=lambda q, u: tracker.moved(q, u), quaternions=[0], on_alert=None)
     for _ in range(10):
         kf.predict(np.array([0.3, 0.2, 0.1]))
-    assert (monitor.verdict, "taken for a quaternion" in words(monitor)) == ("ok", True), words(monitor)
+    assert (monitor.verdict, "as a quaternion" in words(monitor)) == ("ok", True), words(monitor)
 
 
 @pytest.mark.parametrize(

@@ -133,10 +133,7 @@ def test_the_summary_says_what_it_took_for_what_and_the_innovations_are_the_filt
         told.predict(None, kf.x, kf.P, Q, F), kf.predict()
         told.update(None, kf.x, kf.P, R, H, z=z), kf.update(z)
     assert monitor.history["nis"][1::2] == approx(told.history["nis"][1::2], rel=1e-9)
-    assert (
-        "correct was taken for an update, with self.mu for x, self.sigma for P, and reading for z"
-        in monitor.summary(full=True)
-    )
+    assert "update step, fidcheck reads x = self.mu, P = self.sigma and z = reading" in monitor.summary(full=True)
     assert (len(own.trail), monitor.verdict) == (60, "ok")
 
 
@@ -274,7 +271,7 @@ def test_keywords_settle_what_is_in_doubt():
         "incomplete",
         True,
     )
-    assert (sure.verdict, "self.u for x, self.w for P" in sure.summary(full=True)) == ("ok", True)
+    assert (sure.verdict, "x = self.u and P = self.w" in sure.summary(full=True)) == ("ok", True)
     with pytest.raises(ValueError, match="no method 'step'"):
         watch(Twins(), predict="step")
 
