@@ -77,7 +77,7 @@ def judge_innovation(
     reason = (
         f"the measurements of {sensor} {DISAGREE}: their mean NIS over the last {len(values)} is "
         f"{number(sum(values) / len(values))} or more (limit {number(_most(len(values), m, limit) / len(values))}), "
-        f"where {m} is ideal. The summary, or monitor.fit(), looks for the cause"
+        f"where {m} is ideal. monitor.fit() looks for the cause"
     )
     return RecentNis(values, rejected, outlier_for, True), Fault("innovation", reason, True)
 

@@ -106,7 +106,8 @@ def describe(
     i, j = sorted(np.unravel_index((np.abs(P - right) / scale / scale[:, None]).argmax(), P.shape))
     entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
     found, expected = told_apart(P[i, j], right[i, j])
-    size = f" It falls short by {in_sigmas(math.sqrt(most) - 1, limit)}." * (math.sqrt(most) > 1 + limit)
+    lack = math.sqrt(most) - 1
+    size = f" In the worst direction, P falls short by {in_sigmas(lack, limit)}." * (lack > limit)
     reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{size}{how}"
     certain = slip is not None and most > 1 + CERTAIN_GAP and limit < math.inf
-    return Fault("covariance", reason.removesuffix("."), certain or math.sqrt(most) > 1 + limit)
+    return Fault("covariance", reason.removesuffix("."), certain or lack > limit)

@@ -98,7 +98,9 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
     if wrong_time is not None:
         told: tuple[Finding, ...] = (findings.of_time(wrong_time),)
     elif (events := findings.events(jumps)) and _is_thrown_off(stretches, trials):
-        told, misfit = tuple(replace(each, risk_after=None, helps=None) for each in events), None
+        # Their echo is slow, so it cannot pass for a sensor's white noise.
+        white = [each for each in findings.told(misfit, []) if each.kind == "R" and each.sure and each.value > 1]
+        told, misfit = tuple(replace(each, risk_after=None, helps=None) for each in (*events, *white)), None
     else:
         told = findings.told(misfit, jumps)
     since, until = findings.steps(trials.stretches[0].window or WHOLE)
@@ -127,7 +129,9 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         curves=_curves(model, checks.residuals, trials, names),
     )
     if misfit is not None and wrong_time is None:
-        fit = _without_figures(fit, shows_overconfidence(checks.residuals))
+        # A reading that is held makes the innovations small, and the filter too sure all the same.
+        is_held = any(each.kind == "repeat" for each in told)
+        fit = _without_figures(fit, is_held or shows_overconfidence(checks.residuals))
     return Fitted(fit, found.nearest_miss)
 
 
@@ -137,8 +141,10 @@ def _is_thrown_off(stretches: list[Stretch], trials: Trials) -> bool:
     They can then not be taken out, and any other finding may be only their echo.
     """
     steps = [entry for each in stretches for entry in each if isinstance(entry, LoggedPredict | LoggedUpdate)]
-    errors = trials.true_error.squares[AS_IT_IS][:, 0] / trials.true_error.sigma**2
-    return bool(np.mean([each.linearisation.curvature for each in steps]) * np.nanmean(errors, axis=0).max() > _BENT)
+    true_error = trials.true_error
+    now, without = (np.nanmean(true_error.squares[k][:, 0] / true_error.sigma**2, axis=0) for k in (AS_IT_IS, "facts"))
+    by_the_events = now[now > 2 * without].max(initial=0.0)
+    return bool(np.mean([each.linearisation.curvature for each in steps]) * by_the_events > _BENT)
 
 
 def _without_figures(fit: Fit, is_overconfident: bool) -> Fit:

@@ -139,7 +139,7 @@ class Monitor(Portable):
         ``fx`` may return another number of states, m, than it is given. ``F`` is then (m, n), and ``Q`` (m, m).
 
         Among several targets, the step belongs to the one whose last result it starts from, unless ``track`` names it.
-        A batch, with ``x`` as (N, n) and ``P`` as (N, n, n), is N steps, and gives the worst of their records.
+        A batch, with ``x`` as (N, n) and ``P`` as (N, n, n), is N steps, and gives the first flagged record, if any.
         """
         step = Step(
             kind="predict", model=fx, x=x, P=P, noise=Q, jacobian=F, hessian=hessian, sigma_point=sigma_point, time=time

@@ -40,7 +40,8 @@ def summarise_campaign(pool: Pool, full: bool) -> Summary:
     remarks = [*_by_chance(pool) * (full or not is_small), *_errors(pool) * (not is_small)]
     remarks += [line for each in calm for line in _evidence(pool, each)[1:]]
     if not full:
-        last = f"fidcheck saw {counted(len(totals.finished), 'run')}{f' of “{totals.name}”' * bool(totals.name)}. {MORE}"
+        name = f" of “{totals.name}”" * bool(totals.name)
+        last = f"fidcheck saw {counted(len(totals.finished), 'run')}{name}. {MORE}"
         return short_form(_verdict(pool), problems, [*facts[:1], *measures], [*facts[1:], *remarks], last)
     others = [line for line in _findings(pool, 0.0) if not is_small or line not in _advice(pool)]
     texts = [wrapped([_verdict(pool)]), *problems, wrapped([*facts, *remarks, *others, _repeat(pool)])]

@@ -35,7 +35,7 @@ def details(run: Overview) -> str:
     head = "\n".join([wrapped([verdict_sentence(run), f"{counts_line(run)}."]), *map(printable, lines)])
     # A fit that is flagged names the cause, of which large innovations are only the symptom.
     first = any(fit.flagged for fit in run.fits) and tally.total.worst.keys() <= {"innovation"}
-    remarks = wrapped([*_episodes(run), *gap_sentences(run), *remarks_on(run)])
+    remarks = wrapped([*_episodes(run), *gap_sentences(run, full=True), *remarks_on(run)])
     rest = [truth_lines(tally), "\n".join(filter(None, [sensor_lines(tally), remarks])), measure_table(run).text()]
     return "\n\n".join(filter(None, [head, *((fits, alerts) if first else (alerts, fits)), *rest]))
 

@@ -41,7 +41,9 @@ def problems_of(run: Overview) -> tuple[list[Problem], list[str]]:
     found = [_of_steps(run, cause, report) for cause, (_, report) in run.tally.total.worst.items()]
     found += [_of_run(record) for record in {record.causes: record for record in reversed(run.flags)}.values()]
     fits = sorted((fit for fit in run.fits if fit.flagged), key=lambda fit: -(fit.worst_risk or 0.0))
-    found += [_of_fit(fit) for fit in fits[:1] or risky_fits(run)[:1]]
+    # Large innovations ask for their cause, however little harm the fit sees in it.
+    causes = [fit for fit in run.fits if fit.findings and "innovation" in run.tally.total.worst]
+    found += [_of_fit(fit) for fit in (fits or risky_fits(run) or causes)[:1]]
     told, symptoms = list[Problem](), list[str]()
     for problem in sorted(found, key=lambda each: each.depth):
         earlier = [each for each in told if each.explains and each.track in (problem.track, None)]
@@ -54,14 +56,14 @@ def problems_of(run: Overview) -> tuple[list[Problem], list[str]]:
     return told, [f"Mend that first. It can also explain the flags for {others}."] * bool(symptoms)
 
 
-def gap_sentences(run: Overview) -> list[str]:
+def gap_sentences(run: Overview, full: bool = False) -> list[str]:
     """Why parts of the run went unseen. Each reason holds its own way out."""
     tally = run.tally
     lines = [sentence(f"Unchecked, {counted(n, 'step')}: {why}") for why, n in tally.unchecked.commonest(REASONS)]
     lines += [sentence(f"Not watched, {counted(n, 'filter')}: {why}") for why, n in tally.unwatched.commonest(REASONS)]
     if run.verdict == "flagged":
         lines += [sentence(f"Also, {why}") for why, _ in tally.gaps.commonest(REASONS)]
-    for why, _ in tally.restarts.commonest(1):
+    for why, _ in tally.restarts.commonest(1) if full or tally.restarts.total > tally.unchecked.total else ():
         times = counted(tally.restarts.total, "time")
         lines.append(f"The forecast of the error restarted {times}, {'mostly ' * (tally.restarts.total > 1)}as {why}.")
     return lines + [sentence(f"No fit was made, as {f.reason}") for f in run.fits if FAILED in (f.reason or "")][:1]

@@ -231,7 +231,8 @@ class Method:
             filter_.known[role].update(place for place in places if type(place[-1]) is Attribute)
         x, z = (listed(list(map(clues.name, places))) for places in (parts.x, parts.z))
         roles = [f"x = {x}", f"P = {clues.name(parts.P)}", *[f"z = {z}"] * bool(z)]
-        filter_.remarks.note(f"In {self.name}(), the filter's {parts.kind} step, fidcheck reads {listed(roles)}.")
+        kind = f", the filter's {parts.kind} step" * (self.name != parts.kind)
+        filter_.remarks.note(f"In {self.name}(){kind}, fidcheck reads {listed(roles)}.")
 
     def _described(self, begun: Begun, call: Invocation) -> Iterator[Step]:
         assert begun.inputs is not None

@@ -32,7 +32,7 @@ class _Sum(NamedTuple):
 def padded(noise: Any, extra: Any) -> Any:
     """``noise + extra``, where a scalar beside a matrix is that multiple of the identity."""
     parts = {"noise": as_floats(noise, "noise"), "extra": as_floats(extra, "extra")}
-    size = max(map(side_of, parts.values()))
+    size = side_of(parts["noise"] if parts["noise"].size > 1 else parts["extra"])
     first, second = (as_square(part, size, name) for name, part in parts.items())
     factor(second, "extra", precision(extra), asymmetry=ASYMMETRY)
     return (first + second).item() if parts["noise"].ndim == parts["extra"].ndim == 0 else first + second

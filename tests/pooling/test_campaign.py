@@ -207,7 +207,13 @@ def test_many_runs_under_one_monitor_are_pooled(anew, bias, verdict, tmp_path):
         for k in range(25):
             kf = cart() if anew or not k else kf  # noqa: F821
             kf.x, kf.P = np.array([0.0, 1.0]), np.eye(2)
-            follow(kf, roll(kf, rng, 40) + np.array([bias, 0]), rng, None, lambda x, kf=kf: monitor.truth(x - [bias, 0], kf))
+            follow(
+                kf,
+                roll(kf, rng, 40) + np.array([bias, 0]),
+                rng,
+                None,
+                lambda x, kf=kf: monitor.truth(x - [bias, 0], kf),
+            )
     assert (monitor.verdict, fidcheck.load(tmp_path / "log").verdict, len(alerts)) == (verdict, verdict, bias > 0)
     assert ("of 25 runs" in monitor.summary(), monitor.history.truths[-1].forecast) == (True, approx(2))
 
