@@ -99,7 +99,7 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         told: tuple[Finding, ...] = (findings.of_time(wrong_time),)
     elif (events := findings.events(jumps)) and _is_thrown_off(stretches, trials):
         # Their echo is slow, so it cannot pass for a sensor's white noise.
-        white = [each for each in findings.told(misfit, []) if each.kind == "R" and each.sure and each.value > 1]
+        white = [each for each in findings.told(misfit, []) if _is_in_every_reading(each, stretches)]
         told, misfit = tuple(replace(each, risk_after=None, helps=None) for each in (*events, *white)), None
     else:
         told = findings.told(misfit, jumps)
@@ -145,6 +145,14 @@ def _is_thrown_off(stretches: list[Stretch], trials: Trials) -> bool:
     now, without = (np.nanmean(true_error.squares[k][:, 0] / true_error.sigma**2, axis=0) for k in (AS_IT_IS, "facts"))
     by_the_events = now[now > 2 * without].max(initial=0.0)
     return bool(np.mean([each.linearisation.curvature for each in steps]) * by_the_events > _BENT)
+
+
+def _is_in_every_reading(finding: Finding, stretches: list[Stretch]) -> bool:
+    """Whether it is a larger R for all of a sensor, which even its median NIS shows."""
+    if (finding.kind, finding.sure, finding.component) != ("R", True, None):
+        return False
+    updates = (e for each in stretches for e in each if isinstance(e, LoggedUpdate) and e.sensor == finding.sensor)
+    return bool(np.median([each.nis / len(each.z) for each in updates]) > max(finding.value**0.5, 1))
 
 
 def _without_figures(fit: Fit, is_overconfident: bool) -> Fit:
