@@ -38,7 +38,7 @@ class Jump(NamedTuple):
     step: int
     state: int
     size: float
-    # Whether more than one reading has shown it, so that it is no step in a sensor's bias.
+    # Whether enough readings have shown it, so that it is no step in a sensor's bias.
     witnessed: bool
 
 
@@ -116,7 +116,9 @@ def _jump_at(stretch: Stretch, k: int, error: Array, level: float) -> Jump | Non
         if isinstance(each, LoggedUpdate)
         for row in each.H[:, state].nonzero()[0]
     }
-    return Jump(update.step, state, float(sizes[state]), len(readers) > 1)
+    # A step in the bias of two components can lie along one state by chance.
+    witnessed = len(readers) > 2 or len({sensor for sensor, _ in readers}) > 1
+    return Jump(update.step, state, float(sizes[state]), witnessed)
 
 
 def _traces(part: Stretch, errors: Array) -> tuple[Array, Array]:

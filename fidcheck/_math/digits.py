@@ -13,7 +13,6 @@ def in_sigmas(size: float, limit: float) -> str:
     """With the limit, if that is what it has passed."""
     if size > 1e100:
         return "any number of σ"
-    if not size > limit:
-        return f"{size:.2g} σ"
-    found, allowed = told_apart(size, limit, 2)
-    return f"{found} σ (limit {allowed})"
+    found, allowed = told_apart(size, limit, 2) if size > limit else (f"{size:.2g}", None)
+    found = f"{float(found):,.0f}" if 100 <= float(found) < 1e6 else found
+    return f"{found} σ" if allowed is None else f"{found} σ (limit {allowed})"

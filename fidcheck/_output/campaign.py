@@ -61,14 +61,19 @@ def compare_campaigns(pool: Pool, other: Pool) -> Summary:
 
 def campaign_tables(pool: Pool) -> list[Table]:
     totals = pool.totals
-    states = [[name, number(rms), number(sigma), _ratio(rms, sigma)] for name, (rms, sigma) in _rms(pool).items()]
+    ratios = {name: f"{ratio:.2f}" for name, ratio in totals.error_ratios().items()}
+    states = [[name, number(rms), number(sigma), ratios.get(name, "-")] for name, (rms, sigma) in _rms(pool).items()]
     sensors = [
         [name + _of(design), number(each.nis), number(each.ideal)]
         for design in pool.judgement.designs
         for name, each in design.sensors.items()
     ]
     return [
-        Table("The errors, over all runs and times", ("state", "rms error", "the filter's σ", "ratio"), states),
+        Table(
+            "The errors, over all runs and times",
+            ("state", "rms error", "the filter's σ", "rms of their ratio"),
+            states,
+        ),
         Table("The sensors", ("sensor", "mean NIS", "ideal"), sensors),
         peak_table(totals.peaks, totals.limits),
     ]
@@ -164,7 +169,7 @@ def _worst_time(pool: Pool) -> list[str]:
 
 
 def _errors(pool: Pool) -> list[str]:
-    ratios = {name: rms / sigma for name, (rms, sigma) in _rms(pool).items() if sigma > 0}
+    ratios = pool.totals.error_ratios()
     worst = sorted(ratios, key=lambda name: -ratios[name])[:_NAMES]
     parts = [f"{name} {ratios[name]:.2f}" for name in ratios if name in worst]
     rest = ", the rest no more" * (len(ratios) > _NAMES)
@@ -275,7 +280,7 @@ def _paired_ratio(pool: Pool, other: Pool, state: str) -> str | None:
     if len(a) < 2 or not (a.any() and b.any()):
         return None
     ratio = math.sqrt(b.mean() / a.mean())
-    return f"{number(ratio)} ± {ratio / 2 * np.std(b / b.mean() - a / a.mean(), ddof=1) / math.sqrt(len(a)):.1g}"
+    return f"{ratio:.3f} ± {ratio / 2 * np.std(b / b.mean() - a / a.mean(), ddof=1) / math.sqrt(len(a)):.3f}"
 
 
 def _pairing(pool: Pool, other: Pool) -> str:

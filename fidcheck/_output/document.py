@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from .._records.campaign import Pool
 from .._records.history import History
 from .._records.study import Study
+from .._records.tally import Tally
 from .._records.text import printable
 from .._records.views import as_figure, as_summary, write_report
 from .campaign import campaign_tables, comparison, design_names
@@ -22,7 +23,7 @@ from .evidence import sensor_table
 from .html import colour_of, table_html
 from .study import study_tables
 from .summary import MORE
-from .tables import Table
+from .tables import Table, is_nonlinear
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +60,8 @@ th, td {{ padding: 0.15em 0; border-bottom: 1px solid #eee }}
 
 @write_report.register(History)
 def write_history(history: History[Any], path: str | os.PathLike[str]) -> None:
-    run, pictures = history.overview(), [("The run", history.plot)] * bool(len(history))
+    run = history.overview()
+    pictures = [("The run", partial(history.plot, _panels(history, run.tally)))] * bool(len(history))
     fits = [fit for fit in run.fits if fit.findings and fit.curves is not None][:_FITS]
     tables = study_tables(history) if isinstance(history, Study) else [filter_table(run), sensor_table(run.tally)]
     texts = history.summary(), history.summary(full=True)
@@ -75,6 +77,13 @@ def write_campaign(pool: Pool, path: str | os.PathLike[str], other: Pool | None 
         beside = [_section(title, _text(as_summary(other, False))), _table(comparison(pool, other))]
     pictures = [("The runs against time", partial(as_figure, pool, other))] * bool(pool.totals.finished)
     _write(path, pool.totals.name, pool.judgement.verdict, texts, beside, pictures, campaign_tables(pool))
+
+
+def _panels(history: History[Any], tally: Tally) -> list[str] | None:
+    """The measures of a linear filter are flat lines."""
+    if isinstance(history, Study) or is_nonlinear(tally.peaks) or not tally.sensors:
+        return None
+    return ["risk", *["nees", "errors"] * bool(history.truths), "nis"]
 
 
 def _write(

@@ -35,11 +35,11 @@ def plot_campaign(pool: Pool, other: Pool | None = None) -> Figure:
     names = ["over the runs"] if other is None else [f" {name}" for name in design_names(pool, other)]
     timed = all(np.isfinite(times := each.totals.mean("step time")).all() and len(times) for each in pools)
     for ax, (quantity, part) in zip(axes, panels, strict=True):
-        for each, name, colour in zip(pools, names, (TRUTH, CARRIED), strict=False):
-            _draw(ax, each, quantity, part, timed, {"color": colour, "label": name, "lw": 1.3})
-        labels = {"nees": "mean NEES", "outside": "outside, %", "risk": "risk, %", "nis": f"NIS / dim\n{part}"}
-        literal(ax.set_ylabel(labels.get(quantity, f"rms error of {part}").replace("\n", " of ")))
-        ax.yaxis.label.set(size="small", wrap=False)
+        for each, name, colour, width in zip(pools, names, (TRUTH, CARRIED), (2.0, 1.0), strict=False):
+            _draw(ax, each, quantity, part, timed, {"color": colour, "label": name, "lw": width})
+        labels = {"nees": "mean NEES", "outside": "outside, %", "risk": "risk, %", "nis": f"NIS / dim of {part}"}
+        literal(ax.set_ylabel(labels.get(quantity, f"rms error of {part}"), size="small"))
+        ax.tick_params(which="minor", labelleft=False)
         ax.grid(alpha=0.25)
     axes[-1].set_xlabel("time" if timed else "step")
     return with_legend(axes, True)
@@ -86,7 +86,6 @@ def _rows_of_the_worst_filter(totals: Totals, length: int) -> Array:
 
 def _worst_states(totals: Totals) -> list[str]:
     """In their own order."""
-    sums = {name: [totals.sums[k, name][0].sum() for k in ("square", "variance")] for name in totals.parts("square")}
-    ratios = {name: square / variance for name, (square, variance) in sums.items() if square > 0 and variance > 0}
+    ratios = totals.error_ratios()
     worst = sorted(ratios, key=lambda name: -ratios[name])[:_STATES]
     return [name for name in ratios if name in worst]

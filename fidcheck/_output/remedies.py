@@ -99,7 +99,8 @@ def _what_to_write(remedy: Remedy) -> list[str]:
             when, real = (" and ".join(each) for each in ([steps[k][0] for k in noises], [f"{k}0" for k in noises]))
             return [f"Pad the noise before each {when}, with {real} for what you have now:", *lines]
         case "ukf":
-            return ["Use a UKF with these points:", f"  MerweScaledSigmaPoints(n, alpha={size}, beta=2, kappa=3 - n)"]
+            points = f"  MerweScaledSigmaPoints(n, alpha={size}, beta=2, kappa=3 - n)"
+            return ["Use a UKF with these points. Its steps may still be flagged, so judge it by its risk:", points]
         case "iterate":
             return [
                 f"Make {size} passes of each update from xi = x, with H and K at xi, and then update P once:",

@@ -74,4 +74,4 @@ def _flagged(run: Overview) -> str:
     ending = "" if until is None else f" LinCov holds until t = {moment(until)}."
     causes = f", for {listed([CAUSE_NAMES[cause] for cause in ordered(total.worst)])}" * bool(total.worst)
     steps = f"{total.statuses['flagged']:,} of {counted(total.steps, 'step')}"
-    return f"flagged at {steps}{causes}{f', and {listed(whole)}' * bool(whole)}.{ending}"
+    return f"flagged at {steps}{causes}.{f' Also, {listed(whole)}.' * bool(whole)}{ending}"

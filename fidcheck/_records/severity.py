@@ -58,15 +58,20 @@ def badness(report: Report, cause: str) -> tuple[float, ...]:
     if cause == "nonlinearity":
         risk = max(getattr(getattr(report, name, None), "risk", None) or 0.0 for name in ("carried", "dispersed"))
         return round(risk, 2), max(own_nearness(report), carried_nearness(report))
-    return severity(report)
+    # The step that shows a slip tells more than those that only suffer from it.
+    return bool(report.reason) and not _is_of_chance(report), *severity(report)
 
 
 def is_slip(report: Report, cause: str) -> bool:
     """Whether the cause lies in the filter's code, so that no chance can have made it."""
     if cause != "innovation":
         return cause in ("jacobian", "covariance", "model", "smoother")
-    carried, reason = getattr(report, "carried", None), report.reason or ""
-    return bool(carried and cause in carried.causes) or not (OUTLIER in reason or DISAGREE in reason)
+    carried = getattr(report, "carried", None)
+    return bool(carried and cause in carried.causes) or not _is_of_chance(report)
+
+
+def _is_of_chance(report: Report) -> bool:
+    return OUTLIER in (report.reason or "") or DISAGREE in (report.reason or "")
 
 
 def _highest(values: Report | Carried, names: tuple[str, ...] | list[str], limits: Mapping[str, float]) -> float:

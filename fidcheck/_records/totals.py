@@ -100,6 +100,15 @@ class Totals:
         """The states, or the sensors, that have a curve of this quantity."""
         return [of for name, of in self.sums if name == quantity and of is not None]
 
+    def error_ratios(self) -> dict[str, float]:
+        """For each state that has a variance: the rms, over time, of its rms error over the filter's σ."""
+        ratios = {}
+        for name in self.parts("square"):
+            squares, variances = self.mean("square", name), self.mean("variance", name)
+            if (known := (variances > 0) & ~np.isnan(squares)).any():
+                ratios[name] = float(np.sqrt(np.mean(squares[known] / variances[known])))
+        return ratios
+
     def plain(self) -> dict[str, Any]:
         return {
             **vars(self),
