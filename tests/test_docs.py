@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def text(page):
@@ -31,7 +31,9 @@ def run(command, folder):
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     # Other libraries may have things to say on standard error.
-    return done.stdout + "".join(re.findall(r"^(?:Step \d+ \(|Verdict: ).*", done.stderr, re.MULTILINE | re.DOTALL))
+    ours = "".join(re.findall(r"^(?:Step \d+ \(|Verdict: ).*", done.stderr, re.MULTILINE | re.DOTALL))
+    # An alert comes as the program runs, and the command's summary after it.
+    return ours + done.stdout if ours.startswith("Step") else done.stdout + ours
 
 
 def assert_shows(output, shown):

@@ -132,17 +132,23 @@ def _problems(pool: Pool, full: bool) -> list[Problem]:
     causes = sorted(judgement.causes, key=lambda cause: (not totals.worst[cause][1].is_slip, cause != "nonlinearity"))
     if lines:
         problems.append(Problem("truth", 0, None, [*lines, *_errors(pool), *_advice(pool)]))
-    for cause in causes if full else causes[:1]:
-        run, (evidence, _, _) = totals.worst[cause]
-        count, name = f"{len(totals.flagged[cause]):,} of {counted(len(totals.finished), 'run')}", _run(pool, run)
-        title = f"{count} are flagged for {CAUSE_NAMES[cause]}. The worst is {name}."
-        if isinstance(evidence, Fit):
-            told = fit_lines(evidence)
-        else:
-            told = record_sentences(evidence, advice=False) if isinstance(evidence, Record) else [evidence.explain()]
-        do = f"Do: read the summary of {_again(pool, run)}, which tries the remedies." * (cause == "nonlinearity")
-        problems.append(Problem(cause, 0, None, [title, *(line for each in told for line in each.splitlines()), do]))
-    return problems
+    return problems + [_of_cause(pool, cause) for cause in (causes if full else causes[:1])]
+
+
+def _of_cause(pool: Pool, cause: str) -> Problem:
+    run, (evidence, _, _) = pool.totals.worst[cause]
+    count = f"{len(pool.totals.flagged[cause]):,} of {counted(len(pool.totals.finished), 'run')}"
+    title = f"{count} are flagged for {CAUSE_NAMES[cause]}."
+    # The worst run's estimate of a fault is too high.
+    if isinstance(evidence, Fit) and (typical := _findings(pool, _COMMON)[:2]):
+        return Problem(cause, 0, None, [title, *typical])
+    if isinstance(evidence, Fit):
+        told = fit_lines(evidence)
+    else:
+        told = record_sentences(evidence, advice=False) if isinstance(evidence, Record) else [evidence.explain()]
+    do = f"Do: read the summary of {_again(pool, run)}, which tries the remedies." * (cause == "nonlinearity")
+    lines = (line for each in told for line in each.splitlines())
+    return Problem(cause, 0, None, [f"{title} The worst is {_run(pool, run)}.", *lines, do])
 
 
 def _evidence(pool: Pool, design: PooledDesign) -> list[str]:

@@ -74,5 +74,5 @@ def peak_table(peaks: Mapping[str, Peak], limits: Mapping[str, float], over: Map
 
 
 def _shown(value: float) -> float:
-    """Two digits are enough for a small one."""
-    return float(f"{value:.2g}") if math.isfinite(value) and value < 0.1 else value
+    """Two digits are enough for a small one, and rounding is no measure."""
+    return float(f"{round(value, 12):.2g}") if math.isfinite(value) and value < 0.1 else value

@@ -32,7 +32,7 @@ FAILED = "the fit failed"
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Finding(Portable):
-    """One way in which the truth differs from the filter's model. docs/world.md says what each kind's ``value`` is."""
+    """One way in which the truth differs from the filter's model. docs/fit.md says what each kind's ``value`` is."""
 
     kind: FindingKind
     #: The estimate, and its standard error.
