@@ -114,7 +114,8 @@ def _linearised(step: FlightStep, design: _Design, errors: Array, P: Array) -> _
     if taylor.curved and kind == "pad":
         noise = noise + size * _nonlinear_noise(taylor, P)
     if kind == "underweight" and step.kind == "update":
-        noise = noise + size * congruence(J, P)
+        # The user's estimate may lie just where H P Hᵀ is least. Each filter's own H would hide that.
+        noise = noise + size * congruence(taylor.G, P)
     return _Linearised(surprise, J, noise)
 
 
