@@ -105,9 +105,10 @@ def describe(
     scale = np.where(sigma > 0, sigma, np.inf)
     i, j = sorted(np.unravel_index((np.abs(P - right) / scale / scale[:, None]).argmax(), P.shape))
     entry = f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
-    found, expected = told_apart(P[i, j], right[i, j])
+    found, expected = told_apart(P[i, j] + 0.0, right[i, j] + 0.0)
     lack = math.sqrt(most) - 1
     size = f" In the worst direction, P falls short by {in_sigmas(lack, limit)}." * (lack > limit)
-    reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{size}{how}"
     certain = slip is not None and most > 1 + CERTAIN_GAP and limit < math.inf
+    size = size or f" A variance is short by {most - 1:.1%} (limit {CERTAIN_GAP:.0%})." * certain
+    reason = f"{subject}: P[{i}, {j}], {entry}, is {found}, where it should be {expected}.{size}{how}"
     return Fault("covariance", reason.removesuffix("."), certain or lack > limit)

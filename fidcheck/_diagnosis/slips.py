@@ -63,12 +63,19 @@ def name_slip(arithmetic: Arithmetic, new_P: Array) -> KnownSlip | None:
         return float(np.vdot((new_P - others) / scale, term / scale)) / (square_norm(term / scale) or 1.0)
 
     best, bound = None, LEFT_BY_A_SLIP * departure
-    for slip, P in _candidates(arithmetic, moved, noise, factor_of, new_P):
+    candidates = _candidates(arithmetic, moved, noise, factor_of, new_P)
+    for slip, P in candidates:
         if P.shape == new_P.shape and (left := norm((new_P - P) / scale)) < bound:
             best, bound = slip, left / CLOSER_SLIP
             if left < LEFT_BY_ROUNDING * departure:
                 break
-    return best
+    if best is None or best.fitted or arithmetic.K is not None:
+        return best
+    # From a diagonal P, as the first one often is, several slips of a predict give the same.
+    same = (
+        each for each, P in candidates if not each.fitted and norm((new_P - P) / scale) < LEFT_BY_ROUNDING * departure
+    )
+    return KnownSlip(", or if ".join(each.text for each in (best, *same)))
 
 
 def _candidates(

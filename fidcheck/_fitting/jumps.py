@@ -73,7 +73,7 @@ def _cleaned(stretch: Stretch) -> tuple[Stretch, list[Jump]]:
         return stretch, []
     entries, jumps, levels, tries = stretch[:1], list[Jump](), list[float](), _EARLIER + _MOST_GROSS * len(updates)
     # What the jumps so far have added to the filter's error.
-    error = np.zeros((len(stretch[0].root.S), 1))
+    error, readings = np.zeros((len(stretch[0].root.S), 1)), dict[str, Array]()
     for k, entry in enumerate(stretch[1:], 1):
         if isinstance(entry, LoggedUpdate):
             nis = entry.nis if not jumps else square_norm(_traces(stretch[k - 1 : k + 1], error)[0])
@@ -88,7 +88,10 @@ def _cleaned(stretch: Stretch) -> tuple[Stretch, list[Jump]]:
                 jumps.append(jump)
                 error = error + jump.size * unit
                 nis = square_norm(_traces(stretch[k - 1 : k + 1], error)[0])
-            levels.append(nis / len(entry.z))
+            # A reading that is held jumps whenever it is new.
+            is_held = np.array_equal(entry.z, readings.get(entry.sensor, ()))
+            readings[entry.sensor] = entry.z
+            levels.append(np.inf if is_held else nis / len(entry.z))
             entry = entry._replace(nis=nis)
         entries.append(entry)
         error = _after(stretch[k - 1 : k + 1], error) if jumps else np.zeros((len(entry.root.S), 1))

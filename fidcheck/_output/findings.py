@@ -55,7 +55,7 @@ def fit_sentences(fit: Fit, most: int | None = None) -> list[str]:
     # Beside what is unexplained, nothing is known well enough to weigh it against a rival.
     misfit = any(each.kind == "unexplained" and each.form != "start" for each in fit.findings)
     for finding in (replace(each, rival=None, rivals=()) if misfit else each for each in fit.findings[:most]):
-        lines += [_seen(finding)] * (_seen(finding) not in lines) + _inferred(finding, fit.risk)
+        lines += [_seen(finding)] * (_seen(finding) not in lines) + _inferred(finding, fit.risk, most is None)
     if most is not None and most < len(fit.findings):
         lines.append(f"monitor.fit() has {counted(len(fit.findings) - most, 'more finding')}.")
     elif sum(finding.sure for finding in fit.findings) == len(fit.findings) > 1 and fit.risk_after is not None:
@@ -125,7 +125,7 @@ def _disagreement(finding: Finding, partner: Finding) -> str:
     )
 
 
-def _inferred(finding: Finding, risk: float | None) -> list[str]:
+def _inferred(finding: Finding, risk: float | None, full: bool = True) -> list[str]:
     cause, remedy = cause_of(finding), remedy_for(finding)
     if finding.kind == "unexplained" and finding.form != "start":
         return [f"{_capital(cause)}. No cause that fidcheck knows explains that: {remedy}."]
@@ -155,10 +155,11 @@ def _inferred(finding: Finding, risk: float | None) -> list[str]:
         ]
     causes = [finding, *finding.rivals[:_RIVALS]]
     risks = [finding.risk if risk is None else risk, finding.rival_risk, *(each.risk for each in causes[2:])]
+    is_short = full or len(causes) < _RIVALS
     lines = ["The data cannot say which of these is the cause:"]
     for each, its_risk in zip(causes, risks, strict=True):
         harm = "" if its_risk is None else f" The risk is then {percent(its_risk)}."
-        lines.append(f"- {_capital(cause_of(each))}.{harm} If it is this one, {remedy_for(each)}.")
+        lines.append(f"- {_capital(cause_of(each))}.{harm}" + f" If it is this one, {remedy_for(each)}." * is_short)
     more = len(finding.rivals) - _RIVALS
     return [*lines, f"There {'is' if more == 1 else 'are'} {more} more in finding.rivals. " * (more > 0) + _SETTLES]
 

@@ -14,7 +14,7 @@ from .._records.text import counted, percent, printable, sentence, wrapped
 from .explain import CAUSE_NAMES, carried_sentences, record_sentences, step_sentences, stretch_of
 from .findings import fit_sentences, subject_of
 from .remedies import remedy_lines
-from .tables import against_limit, measure_lines
+from .tables import measure_lines
 from .verdict import REASONS, risky_fits
 
 # The lines that one fit may take, and the most problems that are told.
@@ -30,6 +30,7 @@ class Problem(NamedTuple):
     lines: list[str]
     # Whether it is known to do harm, so that it can explain the deeper ones.
     explains: bool = True
+    since: int = 0
 
     def text(self) -> str:
         first, *rest = filter(None, self.lines)
@@ -45,7 +46,7 @@ def problems_of(run: Overview) -> tuple[list[Problem], list[str]]:
     causes = [fit for fit in run.fits if fit.findings and "innovation" in run.tally.total.worst]
     found += [_of_fit(fit) for fit in (fits or risky_fits(run) or causes)[:1]]
     told, symptoms = list[Problem](), list[str]()
-    for problem in sorted(found, key=lambda each: each.depth):
+    for problem in sorted(found, key=lambda each: (each.depth, each.since)):
         earlier = [each for each in told if each.explains and each.track in (problem.track, None)]
         is_same = any(each.lines[1:2] == problem.lines[1:2] or each.lines[0] == problem.lines[0] for each in earlier)
         if is_same or any(each.depth < problem.depth for each in earlier) or len(told) == _PROBLEMS:
@@ -84,10 +85,36 @@ def _of_steps(run: Overview, cause: str, report: Report) -> Problem:
     if cause == "nonlinearity":
         carried = report.carried
         harms = carried is not None and cause in carried.causes
-        return Problem(cause, _NONLINEAR, report.track, _nonlinear(run, report, harms), harms)
+        # It explains nothing else if its harm does not show in a trial of the same filter.
+        explains = harms and not any(each.kind == "none" and each.holds for each in run.remedies.get(report.track, ()))
+        is_minor = not explains and any(fit.flagged for fit in run.fits)
+        return Problem(
+            cause, _SYMPTOM if is_minor else _NONLINEAR, report.track, _nonlinear(run, report, harms), explains
+        )
     if is_slip(report, cause):
-        return Problem(cause, _SLIP, report.track, record_sentences(report, advice=False))
+        return _of_slip(run, cause, report)
     return Problem(cause, _SYMPTOM, report.track, record_sentences(report, with_carried=False))
+
+
+def _of_slip(run: Overview, cause: str, worst: Record) -> Problem:
+    """It shows best where it first shows, before the filter has gone astray."""
+    firsts = (alert.first for alert in run.alerts if isinstance(alert.first, Record))
+    own = (each for each in (*firsts, worst) if each.track == worst.track and cause in each.causes)
+    record = next((each for each in own if each.reason and is_slip(each, cause)), None)
+    if record is None:
+        return Problem(cause, _SLIP, worst.track, record_sentences(worst, advice=False), since=worst.index)
+    lines = [*record_sentences(record, with_carried=False), *_too_small(worst, cause)]
+    return Problem(cause, _SLIP, worst.track, lines, since=record.index)
+
+
+def _too_small(worst: Record, cause: str) -> list[str]:
+    carried = worst.carried
+    if carried is None or cause not in carried.causes or carried.risk is None or carried.esmd <= carried.dimension:
+        return []
+    shows = f", most of all in {listed(carried.states)}" * bool(carried.states)
+    limit = f" (limit {percent(worst.limits['risk'])})" if "risk" in worst.limits else ""
+    outside = f"outside the 99% ellipsoid in up to {percent(carried.risk)} of runs{limit}"
+    return [f"P is too small{shows}: the truth is {outside}."]
 
 
 def _of_run(record: Record) -> Problem:
@@ -116,12 +143,6 @@ def _nonlinear(run: Overview, worst: Record, harms: bool) -> list[str]:
     along = next((f", mostly along {listed(each.states)}" for each in own if each.states), "")
     design = "sigma points" if worst.sigma_point else "an EKF"
     lines = [f"The {kind}{which}{where} is too nonlinear for {design}, {when}{along}."]
-    if harms and carried and carried.risk is not None and carried.esmd > carried.dimension:
-        shows = f", most of all in {listed(carried.states)}" * bool(carried.states)
-        limit = against_limit("carried.risk", carried.risk, worst.limits, 0).partition("%")[2]
-        outside = f"outside the 99% ellipsoid in up to {percent(carried.risk)} of runs{limit}"
-        lines.append(f"P is too small{shows}: the truth is {outside}.")
-    else:
-        lines += [*step_sentences(worst)[2:], *carried_sentences(worst)[:1]]
+    lines += _too_small(worst, "nonlinearity") or [*step_sentences(worst)[2:], *carried_sentences(worst)[:1]]
     lines += measure_lines(tally.peaks, worst.limits, accumulated=harms)
     return lines + (remedy_lines(run.remedies[worst.track]) if worst.track in run.remedies else [])

@@ -37,15 +37,25 @@ def remedy_lines(remedies: tuple[Remedy, ...], full: bool = False) -> list[str]:
     (none,), others = ([each for each in remedies if (each.kind == "none") == is_none] for is_none in (True, False))
     if none.reason is not None:
         return [_not_tried(none.reason)]
-    if none.holds and not none.rough and not full:
-        return [f"No remedy is needed: filters like this one keep the risk to {percent(none.worst_risk)} at worst."]
+    if none.holds and not full:
+        return [_none_needed(none)]
     others = [each for each in others if (each.kind, each.size) != ("start", 1.0)]
     advised = _advised(others)
     shown = others if full else [each for each in others if each is advised or each in others[: _ROWS - 1]]
     shown += [each for each in others if each not in shown][: _ROWS - len(shown)] * (not full)
     rows = [(_name(r), percent(r.risk), percent(r.worst_risk), f"{r.error:.2f}") for r in (none, *shown)]
     table = Table("", (f"Tried on steps {none.since} to {none.until}", "outside", "at worst", "error"), rows)
-    return [*(line[2:] for line in table.lines()), *_what_to_do(advised), _ROUGH * none.rough]
+    return [
+        *(line[2:] for line in table.lines()),
+        *([_none_needed(none)] if none.holds else [*_what_to_do(advised), _ROUGH * none.rough]),
+    ]
+
+
+def _none_needed(none: Remedy) -> str:
+    risk = f"filters like this one keep the risk to {percent(none.worst_risk)} at worst"
+    if none.rough:
+        return f"No remedy could be chosen: in a trial, which is only rough, {risk}. A campaign would tell."
+    return f"No remedy is needed: {risk}."
 
 
 def best_remedy(remedies: tuple[Remedy, ...]) -> str:

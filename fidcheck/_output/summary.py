@@ -52,7 +52,7 @@ def summarise(run: Overview, full: bool) -> Summary:
     tally, (problems, symptoms), gaps = run.tally, problems_of(run), gap_sentences(run) + locked_out(run.tally)
     texts = [problem.text() for problem in problems]
     # What has made a run incomplete is its problem.
-    if not run.is_complete and gaps:
+    if run.verdict == "incomplete" and gaps:
         texts, gaps = [*texts, wrapped(gaps)], []
     is_told = any(each.cause == "nonlinearity" and tally.total.kinds["time"] == 0 for each in problems)
     measures = [] if is_told or tally.last is None else measure_lines(tally.peaks, tally.last.limits)
