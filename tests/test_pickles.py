@@ -112,6 +112,26 @@ def test_a_pickle_of_version_3_and_a_log_of_version_4():
     assert (study.delta_v()["trim"][1].item(), study.dispersion().item()) == approx((5, 1))
 
 
+def test_an_earlier_forecast_for_one_state_becomes_that_of_the_nees():
+    for truth in (released("monitor", 3).history.truths[-1], fidcheck.load(DATA / "release3/run.jsonl").truths[-1]):
+        assert (truth.dimension, truth.forecast) == (2, approx(2, abs=0.01))
+
+
+def test_a_pickle_of_version_4_and_a_log_of_version_5():
+    (monitor, campaign), log = (
+        pickle.loads((DATA / "version4.pickle").read_bytes()),
+        fidcheck.load(DATA / "version5.jsonl"),
+    )
+    assert (log.verdict, log.truths, log.summary(full=True)) == (
+        "flagged",
+        monitor.history.truths,
+        monitor.summary(full=True),
+    )
+    # x + x² has a mean NEES of 1 + 3.
+    assert (log.truths[0].forecast, len(monitor.remedies())) == (approx(4), 7)
+    assert (campaign.verdict, campaign.nees.shape, campaign.seeds) == ("flagged", (1,), ((0, 0), (0, 1), (0, 2)))
+
+
 def test_they_open_before_fidcheck_is_imported():
     code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
     assert subprocess.check_output([sys.executable, "-c", code, DATA / "release1/methods.pickle"], text=True) == "3\n"

@@ -92,7 +92,7 @@ def _one_run(simulate: Simulate, seed: tuple[int, int], token: str) -> Run | str
     """The text is for what the simulation has raised, which need not pickle."""
     try:
         result = simulate(np.random.default_rng(seed))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         return f"{describe(error)} at {os.path.basename(place.filename)}:{place.lineno}"
     history = result.history if isinstance(result, Monitor) else result

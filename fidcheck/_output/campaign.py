@@ -161,7 +161,8 @@ def _evidence(pool: Pool, design: PooledDesign) -> list[str]:
         return [pooled_truth(truth, limit, _of(design)) + generous, *nis]
     risk = max([design.risk, *(each.risk for each in design.sensors.values() if each.is_significant)])
     shown = f" (limit {percent(limit)})" if limit < 1 else ""
-    return [f"The truth should be outside the 99% ellipsoid{_of(design)} {percent(risk)} of the time{shown}.", *nis]
+    outside = f"The truth should be outside the 99% ellipsoid{_of(design)} {percent(risk)} of the time{shown}."
+    return [outside] * bool(risk) + nis
 
 
 def _worst_time(pool: Pool) -> list[str]:

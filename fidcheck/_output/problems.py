@@ -145,4 +145,4 @@ def _nonlinear(run: Overview, worst: Record, harms: bool) -> list[str]:
     lines = [f"The {kind}{which}{where} is too nonlinear for {design}, {when}{along}."]
     lines += _too_small(worst, "nonlinearity") or [*step_sentences(worst)[2:], *carried_sentences(worst)[:1]]
     lines += measure_lines(tally.peaks, worst.limits, accumulated=harms)
-    return lines + (remedy_lines(run.remedies[worst.track]) if worst.track in run.remedies else [])
+    return lines + remedy_lines(run.remedies.get(worst.track, ()))

@@ -45,10 +45,8 @@ def remedy_lines(remedies: tuple[Remedy, ...], full: bool = False) -> list[str]:
     shown += [each for each in others if each not in shown][: _ROWS - len(shown)] * (not full)
     rows = [(_name(r), percent(r.risk), percent(r.worst_risk), f"{r.error:.2f}") for r in (none, *shown)]
     table = Table("", (f"Tried on steps {none.since} to {none.until}", "outside", "at worst", "error"), rows)
-    return [
-        *(line[2:] for line in table.lines()),
-        *([_none_needed(none)] if none.holds else [*_what_to_do(advised), _ROUGH * none.rough]),
-    ]
+    advice = [_none_needed(none)] if none.holds else [*_what_to_do(advised), _ROUGH * none.rough]
+    return [*(line[2:] for line in table.lines()), *advice]
 
 
 def _none_needed(none: Remedy) -> str:

@@ -236,8 +236,10 @@ class Tally:
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
         dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
         for name, label in labels.items():
-            value = values.get(name)
-            if value is not None and is_higher(name, peak := (value, index, dimension), peaks.get(label)):
+            value, highest = values.get(name), peaks.get(label)
+            # Most values are plainly no peak.
+            is_lower = value is None or (highest is not None and value <= highest[0] and dimension >= highest[2])
+            if not is_lower and is_higher(name, peak := (values[name], index, dimension), highest):
                 peaks[label] = peak
         for name in part.exceeded:
             self.over[labels[name]] += 1
