@@ -143,7 +143,8 @@ def _check_covariance(
     # Matrices that a replay has recovered have fewer digits than the filter's own.
     sigma = _size_of_terms(step, outcome, right)
     rounding = rounding_of(sigma, step.after.eps) + step.propagation.least_gap * np.outer(sigma, sigma)
-    comparison = compare(P, right, gap, rounding, arithmetic, allowance.of_P, isinstance(step, Update))
+    updated = step.before.space if isinstance(step, Update) else None
+    comparison = compare(P, right, gap, rounding, arithmetic, allowance.of_P, updated)
     if outcome.in_null_space and not expansion.in_null_space:
         comparison = comparison.without_bound()
     subject = f"the new P is not {arithmetic.identity}"

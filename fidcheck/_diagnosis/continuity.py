@@ -96,9 +96,8 @@ def change_of_P(
     gap = np.zeros((0, 0)) if gap is None else gap
     right, arithmetic = last.root.S.dot(last.root.S.T), last.arithmetic
     sigma = last.root.sigma if arithmetic is None or arithmetic.K is None else arithmetic.prior.sigma[: len(right)]
-    comparison = compare(
-        now.P, right, gap, rounding_of(sigma, now.eps), arithmetic, last.allowance, last.kind == "update"
-    )
+    updated = now.space if last.kind == "update" else None
+    comparison = compare(now.P, right, gap, rounding_of(sigma, now.eps), arithmetic, last.allowance, updated)
     departure = comparison.departure
     comparison = comparison.without_bound() if in_null_space else comparison
     if arithmetic is None:

@@ -13,6 +13,7 @@ from .._check.tolerances import CERTAIN_GAP, NEGLIGIBLE_GAP, RESET_TURN, RESET_V
 from .._math.arrays import Array, norm
 from .._math.digits import in_sigmas, told_apart
 from .._math.lapack import eigenvalues
+from .._probing.space import Space
 from .slips import Arithmetic, KnownSlip, name_slip
 
 
@@ -48,11 +49,12 @@ def compare(
     rounding: Array,
     arithmetic: Arithmetic | None,
     allowance: float,
-    after_update: bool,
+    updated: Space | None,
 ) -> Comparison:
     """``gap`` is ``right``, whitened by ``P``, less the identity.
 
     ``rounding`` is what each entry of ``P`` may be off by, and ``allowance`` the whitened gap that curvature explains.
+    ``updated`` is the state's space if the step was an update.
     """
     size, excess = norm(gap), P - right
     if (np.abs(excess) <= rounding).all():
@@ -67,18 +69,24 @@ def compare(
     no_variance_is_less = excess.diagonal().min() >= -rounding.diagonal().max()
     if no_variance_is_less and most - 1 <= NEGLIGIBLE_GAP + allowance + 1e-3 * size:
         return Comparison(Departure.LARGER, most, least, slip)
-    if after_update and slip is None and _is_turned(excess, right, spectrum):
+    if updated is not None and slip is None and _is_turned(excess, right, spectrum, updated.plus is not None):
         return Comparison(Departure.RESET)
     return Comparison(Departure.SMALLER, most, least, slip)
 
 
-def _is_turned(excess: Array, right: Array, spectrum: Array) -> bool:
+def _is_turned(excess: Array, right: Array, spectrum: Array, on_a_manifold: bool) -> bool:
     """A turn changes the shape of an ellipsoid far more than its volume."""
     if spectrum[0] <= 0:
         return False
     sigma = np.sqrt(right.diagonal())
-    is_slight = (np.abs(excess) <= RESET_TURN * np.outer(sigma, sigma)).all()
-    return abs(float(np.log(spectrum).sum())) < (RESET_VOLUME if is_slight else SAME_VOLUME) * norm(np.log(spectrum))
+    is_slight = bool((np.abs(excess) <= RESET_TURN * np.outer(sigma, sigma)).all())
+    shrinks = float(np.log(spectrum).sum())
+    if abs(shrinks) < (RESET_VOLUME if is_slight else SAME_VOLUME) * norm(np.log(spectrum)):
+        return True
+    # The textbook's reset is a turn only to first order. After a large correction, it also widens its three angles.
+    changed = np.abs(excess) > NEGLIGIBLE_GAP * np.outer(sigma, sigma)
+    others = (np.delete(np.arange(len(sigma)), slice(k, k + 3)) for k in range(len(sigma) - 2))
+    return on_a_manifold and is_slight and shrinks < 0 and any(not changed[np.ix_(k, k)].any() for k in others)
 
 
 def worth_comparing(gap: Array | None, tolerance: float = 0.0) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from .._measures.diagnosis import ordered
@@ -30,7 +31,9 @@ class Problem(NamedTuple):
     lines: list[str]
     # Whether it is known to do harm, so that it can explain the deeper ones.
     explains: bool = True
+    # The step that shows a slip, and for nonlinearity the first that it has flagged alone.
     since: int = 0
+    began: float = math.inf
 
     def text(self) -> str:
         first, *rest = filter(None, self.lines)
@@ -49,7 +52,8 @@ def problems_of(run: Overview) -> tuple[list[Problem], list[str]]:
     for problem in sorted(found, key=lambda each: (each.depth, each.since)):
         earlier = [each for each in told if each.explains and each.track in (problem.track, None)]
         is_same = any(each.lines[1:2] == problem.lines[1:2] or each.lines[0] == problem.lines[0] for each in earlier)
-        if is_same or any(each.depth < problem.depth for each in earlier) or len(told) == _PROBLEMS:
+        follows = any(each.depth < problem.depth and each.since <= problem.began for each in earlier)
+        if is_same or follows or len(told) == _PROBLEMS:
             symptoms.append(problem.cause)
         else:
             told.append(problem)
@@ -88,9 +92,12 @@ def _of_steps(run: Overview, cause: str, report: Report) -> Problem:
         # It explains nothing else if its harm does not show in a trial of the same filter.
         explains = harms and not any(each.kind == "none" and each.holds for each in run.remedies.get(report.track, ()))
         is_minor = not explains and any(fit.flagged for fit in run.fits)
-        return Problem(
-            cause, _SYMPTOM if is_minor else _NONLINEAR, report.track, _nonlinear(run, report, harms), explains
+        alone = (each.first for each in run.alerts if each.first.causes == (cause,))
+        began = (
+            min((each.index for each in alone if isinstance(each, Record)), default=math.inf) if explains else math.inf
         )
+        depth, lines = _SYMPTOM if is_minor else _NONLINEAR, _nonlinear(run, report, harms)
+        return Problem(cause, depth, report.track, lines, explains, began=began)
     if is_slip(report, cause):
         return _of_slip(run, cause, report)
     return Problem(cause, _SYMPTOM, report.track, record_sentences(report, with_carried=False))

@@ -107,7 +107,7 @@ def _damage(study: Study, record: Record) -> str:
     steps = [steps[0], steps[-1]]
     # Several looks along one arc are told as the last of them.
     legs = {(study[k].leg or "").rpartition(" to ")[0] or study[k].leg: study[k].leg for k in steps}
-    return f"The damage was done {'from' if len(legs) > 1 else 'in'} {', until '.join(map(str, legs.values()))}."
+    return f"The damage {'began in' if len(legs) > 1 else 'was done in'} {', and ended in '.join(map(str, legs.values()))}."
 
 
 def _margin(study: Study) -> str:

@@ -1,5 +1,6 @@
 """A filter that grows sure of what nothing measures, and its cures."""
 
+import inertial
 import numpy as np
 import pytest
 from bound import attitude, is_flagged
@@ -56,3 +57,9 @@ def test_first_estimate_jacobians_are_no_slip_but_a_wrong_one_is(wrong):
         x, P = x + K @ (z - sight(x)), P - K @ H @ P
     assert any("jacobian" in record.causes for record in monitor.history) == wrong
     assert wrong or any("first-estimate" in (record.reason or "") for record in monitor.history)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_reset_after_a_large_correction_is_no_slip(seed):
+    inertial.navigate(monitor := inertial.watched(), 1.2, seed=seed, steps=60)
+    assert {cause for record in monitor.history for cause in record.causes} <= {"nonlinearity", "innovation"}

@@ -203,3 +203,9 @@ def test_underweighting_is_judged_from_the_users_own_estimate():
     east = truths[:, 0] - 100 - gain * (rng.normal(np.hypot(*truths.T)) - 100)
     real = np.mean(east**2 / (1 - gain) + truths[:, 1] ** 2 / 900 > chi2.ppf(0.99, 2))
     assert (remedy.holds, remedy.risk) == (False, approx(real, abs=0.1))
+
+
+def test_a_study_tries_its_remedies_on_the_filter_that_would_fly_it():
+    result = fidcheck.study(lambda t, x: [x[2], x[3], *(-x[:2] / np.hypot(*x[:2]) ** 3)], X0, P0, [0, 5, 10])
+    by_kind = {each.kind: each for each in result.remedies()}
+    assert (by_kind["none"].risk, by_kind["pad"].holds) == (approx(result[-1].carried.risk, abs=0.08), True)
