@@ -107,7 +107,8 @@ def _damage(study: Study, record: Record) -> str:
     steps = [steps[0], steps[-1]]
     # Several looks along one arc are told as the last of them.
     legs = {(study[k].leg or "").rpartition(" to ")[0] or study[k].leg: study[k].leg for k in steps}
-    return f"The damage {'began in' if len(legs) > 1 else 'was done in'} {', and ended in '.join(map(str, legs.values()))}."
+    first, *last = legs.values()
+    return f"The damage began in {first}, and ended in {last[0]}." if last else f"The damage was done in {first}."
 
 
 def _margin(study: Study) -> str:
