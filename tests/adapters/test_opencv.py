@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import weakref
 
@@ -59,6 +60,8 @@ def test_a_subclass_counts_each_step_once():
             return super().correct(z)
 
     monitor = fidcheck.watch(kf := walk(Own(1, 1)), on_alert=None)
+    # OpenCV corrupts the heap when it frees an instance of a subclass, watched or not. So this one is never freed.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(kf))
     follow(kf)
     assert (monitor.verdict, len(monitor.history), set(monitor.history["sensor"])) == ("ok", 60, {None, "H"})
 

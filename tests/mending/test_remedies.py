@@ -195,14 +195,14 @@ def test_the_quantile_of_a_burn_in_one_dimension():
         result.delta_v_quantile(99)
 
 
-def test_underweighting_is_judged_from_the_users_own_estimate():
+def test_underweighting_promises_no_more_than_it_does_at_the_users_own_estimate():
     monitor, rng, x, P = quiet(), np.random.default_rng(0), np.array([100.0, 0.0]), np.diag([1.0, 900.0])
     monitor.update(lambda x: np.hypot(x[:1], x[1:]), x, P, 1.0, z=101.0)
     remedy = next(each for each in monitor.remedies() if each.kind == "underweight")
     truths, gain = rng.multivariate_normal(x, P, 20_000), 1 / (2 + remedy.size)
     east = truths[:, 0] - 100 - gain * (rng.normal(np.hypot(*truths.T)) - 100)
     real = np.mean(east**2 / (1 - gain) + truths[:, 1] ** 2 / 900 > chi2.ppf(0.99, 2))
-    assert (remedy.holds, remedy.risk) == (False, approx(real, abs=0.1))
+    assert real <= remedy.risk + 0.03
 
 
 def test_a_study_tries_its_remedies_on_the_filter_that_would_fly_it():

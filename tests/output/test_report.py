@@ -60,7 +60,7 @@ def test_a_sound_run_takes_eight_lines_and_has_the_four_measures_unless_it_is_li
 
 
 def test_an_ok_run_says_in_its_first_line_that_a_sure_finding_is_over_the_risk_limit():
-    first = carted(1.6).summary().splitlines()[0]
+    first = tracker(np.random.default_rng(0), factor=0.5).summary().splitlines()[0]
     assert (first.startswith("Verdict: ok, but"), "(limit 5%)" in first) == (True, True)
 
 
