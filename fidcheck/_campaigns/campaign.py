@@ -59,7 +59,10 @@ def campaign(simulate: Simulate, runs: int, seed: int | None = 0, executor: Exec
                 if not number:
                     raise
                 run = describe(error)
-            totals.failures.update({number: run}) if isinstance(run, str) else totals.add(number, run)
+            if isinstance(run, str):
+                totals.failures[number] = run
+            else:
+                totals.add(number, run)
             advance(1)
     return Campaign(totals, seeds)
 

@@ -1,10 +1,8 @@
-"""Tell a campaign: the verdict, the pooled evidence, what to do, and how two designs compare."""
+"""Tell a campaign: the verdict, the pooled evidence, and what to do."""
 
 from __future__ import annotations
 
 import math
-
-import numpy as np
 
 from .._measures.diagnosis import ordered
 from .._measures.states import listed
@@ -13,15 +11,15 @@ from .._records.fit import Fit
 from .._records.judgement import Judgement, PooledDesign
 from .._records.report import Record
 from .._records.tally import Reasons
-from .._records.text import counted, measure_name, moment, number, percent, sentence, wrapped
-from .._records.views import as_comparison, as_html, as_summary
-from .evidence import pooled_truth, share
+from .._records.text import counted, moment, number, percent, sentence, wrapped
+from .._records.views import as_html, as_summary
+from .evidence import pooled_truth
 from .explain import CAUSE_NAMES, record_sentences
 from .findings import finding_line
 from .html import page
 from .problems import Problem, fit_lines
 from .summary import MORE, Summary, short_form
-from .tables import FOUR, Table, is_nonlinear, measure_lines, peak_table
+from .tables import Table, measure_lines, peak_table
 
 # The most runs, and the most states or sensors, that a sentence names.
 _RUNS, _NAMES = 5, 4
@@ -54,17 +52,15 @@ def campaign_table(pool: Pool) -> str:
     return page(pool.judgement.verdict, verdict, *campaign_tables(pool)[0][1:], text.lstrip("\n"))
 
 
-@as_comparison.register
-def compare_campaigns(pool: Pool, other: Pool) -> Summary:
-    return Summary("\n".join(filter(None, [comparison(pool, other).text(), wrapped([_pairing(pool, other)])])))
-
-
 def campaign_tables(pool: Pool) -> list[Table]:
     totals = pool.totals
     ratios = {name: f"{ratio:.2f}" for name, ratio in totals.error_ratios().items()}
-    states = [[name, number(rms), number(sigma), ratios.get(name, "-")] for name, (rms, sigma) in _rms(pool).items()]
+    states = [
+        [name, number(rms), number(sigma), ratios.get(name, "-")]
+        for name, (rms, sigma) in totals.overall_errors().items()
+    ]
     sensors = [
-        [name + _of(design), number(each.nis), number(each.ideal)]
+        [name + whose(design), number(each.nis), number(each.ideal)]
         for design in pool.judgement.designs
         for name, each in design.sensors.items()
     ]
@@ -77,24 +73,6 @@ def campaign_tables(pool: Pool) -> list[Table]:
         Table("The sensors", ("sensor", "mean NIS", "ideal"), sensors),
         peak_table(totals.peaks, totals.limits),
     ]
-
-
-def comparison(pool: Pool, other: Pool) -> Table:
-    """The last column is the other's figure over this one's, with its standard error where the runs are paired."""
-    ours, theirs = _figures(pool), _figures(other)
-    rows = [["verdict", pool.judgement.verdict, other.judgement.verdict, ""]]
-    for label in dict.fromkeys([*ours, *theirs]):
-        a, b = ours.get(label), theirs.get(label)
-        show = share if label.startswith("outside") else number
-        ratio = _paired_ratio(pool, other, label.removeprefix("rms error of ")) if label.startswith("rms") else None
-        ratio = ratio or (_ratio(b, a) if a is not None and b is not None and label != "runs" else "")
-        rows.append([label, *("-" if each is None else show(each) for each in (a, b)), ratio])
-    return Table("Two designs", ("", *design_names(pool, other), "ratio"), rows)
-
-
-def design_names(pool: Pool, other: Pool) -> tuple[str, str]:
-    a, b = pool.totals.name, other.totals.name
-    return (a or "this", b or "other") if a != b else ("this", "other")
 
 
 def _verdict(pool: Pool) -> str:
@@ -155,13 +133,13 @@ def _evidence(pool: Pool, design: PooledDesign) -> list[str]:
     limit = pool.judgement.limit
     sensors = sorted(design.sensors.items(), key=lambda item: -item[1].nis / item[1].ideal)[:_NAMES]
     parts = [f"{name} {number(each.nis)} (ideal {number(each.ideal)})" for name, each in sensors]
-    nis = [f"Mean NIS{_of(design)}: {', '.join(parts)}."] * bool(parts)
+    nis = [f"Mean NIS{whose(design)}: {', '.join(parts)}."] * bool(parts)
     if (truth := design.truth) is not None:
         generous = " So P is larger than it need be." * (truth.nees < _PESSIMISTIC * truth.ideal)
-        return [pooled_truth(truth, limit, _of(design)) + generous, *nis]
+        return [pooled_truth(truth, limit, whose(design)) + generous, *nis]
     risk = max([design.risk, *(each.risk for each in design.sensors.values() if each.is_significant)])
     shown = f" (limit {percent(limit)})" if limit < 1 else ""
-    outside = f"The truth should be outside the 99% ellipsoid{_of(design)} {percent(risk)} of the time{shown}."
+    outside = f"The truth should be outside the 99% ellipsoid{whose(design)} {percent(risk)} of the time{shown}."
     return [outside] * bool(risk) + nis
 
 
@@ -246,57 +224,5 @@ def _repeat(pool: Pool) -> str:
     return f"simulate(np.random.default_rng(({pool.seeds[0][0]}, k))) repeats run k." if pool.seeds else ""
 
 
-def _of(design: PooledDesign) -> str:
+def whose(design: PooledDesign) -> str:
     return "" if design.origin is None else f" of the filter from {design.origin}"
-
-
-def _rms(pool: Pool) -> dict[str, tuple[float, float]]:
-    """Each state's rms error and σ, over all the truths that knew it."""
-    found = {}
-    for name in pool.totals.parts("square"):
-        (squares, known), (variances, counts) = (pool.totals.sums[each, name] for each in ("square", "variance"))
-        if known.any():
-            variance = np.average(variances / np.maximum(counts, 1), weights=known)
-            found[name] = math.sqrt(squares.sum() / known.sum()), math.sqrt(variance)
-    return found
-
-
-def _figures(pool: Pool) -> dict[str, float]:
-    figures, peaks = {"runs": float(len(pool.totals.finished))}, pool.totals.peaks
-    for design in pool.judgement.designs:
-        if design.truth is not None:
-            figures[f"mean NEES{_of(design)} (ideal {number(design.truth.ideal)})"] = design.truth.nees
-            figures[f"outside the 99% ellipsoid{_of(design)}"] = design.truth.outside
-        figures |= {f"mean NIS of {name}{_of(design)}": each.nis for name, each in design.sensors.items()}
-    figures |= {f"rms error of {name}": rms for name, (rms, _) in _rms(pool).items()}
-    worst = {f"worst {measure_name(name)}": peaks[name][0] for name in FOUR if name in peaks}
-    return figures | (worst if is_nonlinear(peaks) else {})
-
-
-def _pairs(pool: Pool, other: Pool) -> list[int]:
-    both = set(pool.totals.finished) & set(other.totals.finished)
-    return sorted(k for k in both if pool.seeds and other.seeds and pool.seeds[k] == other.seeds[k])
-
-
-def _paired_ratio(pool: Pool, other: Pool, state: str) -> str | None:
-    """Of two rms errors, by the delta method."""
-    squares = [
-        [each.totals.squares.get(k, {}).get(state, np.nan) for k in _pairs(pool, other)] for each in (pool, other)
-    ]
-    a, b = np.array(squares)[:, ~np.isnan(squares).any(axis=0)]
-    if len(a) < 2 or not (a.any() and b.any()):
-        return None
-    ratio = math.sqrt(b.mean() / a.mean())
-    return f"{ratio:.3f} ± {ratio / 2 * np.std(b / b.mean() - a / a.mean(), ddof=1) / math.sqrt(len(a)):.3f}"
-
-
-def _pairing(pool: Pool, other: Pool) -> str:
-    if pairs := _pairs(pool, other):
-        return (
-            f"{counted(len(pairs), 'run')} share their seeds, and give the ratio of each error, ± its standard error."
-        )
-    return "The two have no seed in common, so chance counts for more in each ratio. Run both with one seed."
-
-
-def _ratio(a: float, b: float) -> str:
-    return number(a / b) if b and math.isfinite(b) else "-"

@@ -17,7 +17,8 @@ from .._records.study import Study
 from .._records.tally import Tally
 from .._records.text import printable
 from .._records.views import as_figure, as_summary, write_report
-from .campaign import campaign_tables, comparison, design_names
+from .campaign import campaign_tables
+from .comparison import comparison, design_names
 from .details import filter_table, measure_table
 from .evidence import sensor_table
 from .html import colour_of, table_html

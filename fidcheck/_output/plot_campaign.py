@@ -11,8 +11,8 @@ from .._math.arrays import Array
 from .._records.campaign import Pool
 from .._records.totals import Totals
 from .._records.views import as_figure
-from .campaign import design_names
 from .canvas import CARRIED, LINCOV, TRUTH, literal, new_axes, with_legend
+from .comparison import design_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -49,8 +49,8 @@ def pool_truths(runs: Iterable[NeesSums]) -> PooledTruth:
     # A run's mean NEES spreads most if its errors never change, and is then χ².
     by_chance = tail(max((dimensions / counts).sum(), 1.0), (nees / counts).sum())
     by_spread = min(chance_of_mean((nees - dimensions) / counts), chance_of_mean(outside / counts - IDEAL_RISK))
-    means = (float(each.sum() / counts.sum()) for each in (nees, dimensions, outside))
-    return PooledTruth(len(counts), next(means), next(means), next(means), min(by_chance, by_spread) < LEVEL)
+    mean, ideal, share = (float(each.sum() / counts.sum()) for each in (nees, dimensions, outside))
+    return PooledTruth(len(counts), mean, ideal, share, min(by_chance, by_spread) < LEVEL)
 
 
 def pool_innovations(runs: Sequence[tuple[int, int, float]]) -> PooledNis:

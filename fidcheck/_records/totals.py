@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -99,6 +100,16 @@ class Totals:
     def parts(self, quantity: str) -> list[str]:
         """The states, or the sensors, that have a curve of this quantity."""
         return [of for name, of in self.sums if name == quantity and of is not None]
+
+    def overall_errors(self) -> dict[str, tuple[float, float]]:
+        """Each state's rms error and σ, over all the truths that knew it."""
+        found = {}
+        for name in self.parts("square"):
+            (squares, known), (variances, counts) = self.sums["square", name], self.sums["variance", name]
+            if known.any():
+                variance = np.average(variances / np.maximum(counts, 1), weights=known)
+                found[name] = math.sqrt(squares.sum() / known.sum()), math.sqrt(variance)
+        return found
 
     def error_ratios(self) -> dict[str, float]:
         """For each state that has a variance: the rms, over time, of its rms error over the filter's σ."""
