@@ -12,7 +12,7 @@ from .._records.overview import Overview
 from .._records.report import Record, Report
 from .._records.severity import is_slip
 from .._records.text import counted, percent, printable, sentence, wrapped
-from .explain import CAUSE_NAMES, carried_sentences, record_sentences, step_sentences, stretch_of
+from .explain import CAUSE_NAMES, carried_sentences, record_sentences, stretch_of
 from .findings import fit_sentences, subject_of
 from .remedies import remedy_lines
 from .tables import measure_lines
@@ -87,17 +87,7 @@ def _of_steps(run: Overview, cause: str, report: Report) -> Problem:
     if not isinstance(report, Record):
         return Problem(cause, _SLIP, None, report.explain().splitlines())
     if cause == "nonlinearity":
-        carried = report.carried
-        harms = carried is not None and cause in carried.causes
-        # It explains nothing else if its harm does not show in a trial of the same filter.
-        explains = harms and not any(each.kind == "none" and each.holds for each in run.remedies.get(report.track, ()))
-        is_minor = not explains and any(fit.flagged for fit in run.fits)
-        alone = (each.first for each in run.alerts if each.first.causes == (cause,))
-        began = (
-            min((each.index for each in alone if isinstance(each, Record)), default=math.inf) if explains else math.inf
-        )
-        depth, lines = _SYMPTOM if is_minor else _NONLINEAR, _nonlinear(run, report, harms)
-        return Problem(cause, depth, report.track, lines, explains, began=began)
+        return _of_nonlinearity(run, report)
     if is_slip(report, cause):
         return _of_slip(run, cause, report)
     return Problem(cause, _SYMPTOM, report.track, record_sentences(report, with_carried=False))
@@ -116,7 +106,9 @@ def _of_slip(run: Overview, cause: str, worst: Record) -> Problem:
 
 def _too_small(worst: Record, cause: str) -> list[str]:
     carried = worst.carried
-    if carried is None or cause not in carried.causes or carried.risk is None or carried.esmd <= carried.dimension:
+    if carried is None or cause not in carried.causes or carried.risk is None:
+        return []
+    if {"risk", "esmd"}.isdisjoint(carried.exceeded):
         return []
     shows = f", most of all in {listed(carried.states)}" * bool(carried.states)
     limit = f" (limit {percent(worst.limits['risk'])})" if "risk" in worst.limits else ""
@@ -134,22 +126,29 @@ def _of_fit(fit: Fit) -> Problem:
     return Problem("fit", _MODEL, fit.name if fit.tracks == 1 else None, [title, *fit_lines(fit)])
 
 
-def _nonlinear(run: Overview, worst: Record, harms: bool) -> list[str]:
-    carried, tally = worst.carried, run.tally
-    alerts = [each for each in run.alerts if "nonlinearity" in each.causes]
-    records = [each for alert in alerts for each in (alert.first, alert.worst, alert.last) if isinstance(each, Record)]
-    kind = carried.kind if harms and carried and carried.kind else worst.kind
-    own = [each for each in (worst, *records) if each.track == worst.track and each.kind == kind]
-    where = next((f" at {each.location}" for each in own if each.location), "")
-    which = (
-        f" of {worst.track}"
-        if worst.track
-        else f" of the filter from {worst.origin}" * bool(worst.origin and not where)
-    )
-    when = stretch_of(carried.steps if harms and carried and carried.steps else (worst.index,))
+def _of_nonlinearity(run: Overview, worst: Record) -> Problem:
+    remedies, too_small = run.remedies.get(worst.track, ()), _too_small(worst, "nonlinearity")
+    # A bend that no measure shows has a reason of its own.
+    bend = [sentence(f"Note: {worst.reason}")] * bool(worst.states and worst.reason and not worst.exceeded)
+    evidence = [*bend, *(too_small or carried_sentences(worst)[:1])]
+    measures = measure_lines(run.tally.peaks, worst.limits, accumulated=bool(too_small))
+    lines = [_where_it_bends(run, worst, bool(too_small)), *evidence, *measures, *remedy_lines(remedies)]
+    # It explains nothing else unless its harm shows in a trial of the same filter too.
+    if too_small and not any(each.kind == "none" and each.holds for each in remedies):
+        alone = [alert.start for alert in run.alerts if alert.first.causes == ("nonlinearity",)]
+        return Problem("nonlinearity", _NONLINEAR, worst.track, lines, began=min(alone, default=math.inf))
+    depth = _SYMPTOM if any(fit.flagged for fit in run.fits) else _NONLINEAR
+    return Problem("nonlinearity", depth, worst.track, lines, explains=False)
+
+
+def _where_it_bends(run: Overview, worst: Record, has_harmed: bool) -> str:
+    """The worst step may be an update, where it is the predicts that have done the damage."""
+    damage = worst.carried if has_harmed else None
+    kind, steps = (damage and damage.kind) or worst.kind, (damage and damage.steps) or (worst.index,)
+    flagged = [worst, *(each for alert in run.alerts for each in (alert.first, alert.worst, alert.last))]
+    own = [each for each in flagged if isinstance(each, Record) and (each.track, each.kind) == (worst.track, kind)]
+    made_at = f" of the filter from {worst.origin}" * bool(worst.origin)
+    where = f" of {worst.track}" * bool(worst.track) + next((f" at {r.location}" for r in own if r.location), "")
     along = next((f", mostly along {listed(each.states)}" for each in own if each.states), "")
-    design = "sigma points" if worst.sigma_point else "an EKF"
-    lines = [f"The {kind}{which}{where} is too nonlinear for {design}, {when}{along}."]
-    lines += _too_small(worst, "nonlinearity") or [*step_sentences(worst)[2:], *carried_sentences(worst)[:1]]
-    lines += measure_lines(tally.peaks, worst.limits, accumulated=harms)
-    return lines + remedy_lines(run.remedies.get(worst.track, ()))
+    design = "its sigma points" if worst.sigma_point and has_harmed else "an EKF"
+    return f"The {kind}{where or made_at} is too nonlinear for {design}, {stretch_of(steps)}{along}."

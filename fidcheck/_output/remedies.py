@@ -50,10 +50,9 @@ def remedy_lines(remedies: tuple[Remedy, ...], full: bool = False) -> list[str]:
 
 
 def _none_needed(none: Remedy) -> str:
-    risk = f"filters like this one keep the risk to {percent(none.worst_risk)} at worst"
     if none.rough:
-        return f"No remedy could be chosen: in a trial, which is only rough, {risk}. A campaign would tell."
-    return f"No remedy is needed: {risk}."
+        return "No remedy could be chosen: the trial shows no harm, but is only rough here. A campaign would tell."
+    return f"No remedy is needed: filters like this one keep the risk to {percent(none.worst_risk)} at worst."
 
 
 def best_remedy(remedies: tuple[Remedy, ...]) -> str:

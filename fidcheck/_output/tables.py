@@ -37,13 +37,13 @@ def limit_of(label: str, limits: Mapping[str, float], dimension: int) -> float |
 
 
 def against_limit(label: str, value: float, limits: Mapping[str, float], dimension: int) -> str:
-    """Such as "SMDM 6.7 (limit 0.5)". No number is shown as equal to the limit that it has passed."""
+    """Such as "SMDM 6.7 (limit 0.5)". It has the digits that tell it from a limit that it has passed."""
     limit, name = limit_of(label, limits, dimension), label.removeprefix("carried.")
     scale, unit = (100, "%") if name == "risk" else (1, "")
     if limit is None:
         return f"{measure_name(name)} {number(scale * value)}{unit}"
-    texts = (number(scale * value), *(f"{scale * value:.{k}g}" for k in range(4, 18)))
-    shown = next(text for text in texts if text != number(scale * limit) or not value > limit)
+    texts = (number(scale * value), *(f"{scale * value:.{k}g}" for k in range(4, 10)))
+    shown = next((text for text in texts if text != number(scale * limit) or not value > limit), number(scale * value))
     return f"{measure_name(name)} {shown}{unit} (limit {number(scale * limit)}{unit})"
 
 
