@@ -32,13 +32,14 @@ _QUIET, _QUIET_TAIL = 6, 3e-4
 _MOST_GROSS = 0.05
 # Two jumps that add up to less than this share of either are a sensor's fault that came and went.
 _UNDONE = 0.3
+_ROUNDING = 1e-6
 
 
 class Jump(NamedTuple):
     step: int
     state: int
     size: float
-    # Whether enough readings have shown it, so that it is no step in a sensor's bias.
+    # Whether more than one reading has shown it, so that it is no step in a sensor's bias.
     witnessed: bool
 
 
@@ -110,18 +111,23 @@ def _jump_at(stretch: Stretch, k: int, error: Array, level: float) -> Jump | Non
     sizes = left.dot(traces) / column_squares(traces)
     misfits = np.nan_to_num(column_squares(left[:, None] - traces * sizes), nan=np.inf)
     # A state that no reading shows at once is not what has made this innovation gross.
-    state = int(np.where(update.H.any(axis=0), misfits, np.inf).argmin())
+    state = int(np.where(_reads(update).any(axis=0), misfits, np.inf).argmin())
     if not misfits[state] < level * critical_value(len(left), 1e-3) + _LEFT * square_norm(left):
         return None
     readers = {
         (each.sensor, row)
         for each in part[1:]
         if isinstance(each, LoggedUpdate)
-        for row in each.H[:, state].nonzero()[0]
+        for row in _reads(each)[:, state].nonzero()[0]
     }
-    # A step in the bias of two components can lie along one state by chance.
-    witnessed = len(readers) > 2 or len({sensor for sensor, _ in readers}) > 1
-    return Jump(update.step, state, float(sizes[state]), witnessed)
+    return Jump(update.step, state, float(sizes[state]), len(readers) > 1)
+
+
+def _reads(update: LoggedUpdate) -> Array:
+    """Which states each component reads. An H that was found by differences has rounding for its zeros."""
+    sizes = np.abs(update.H) * update.root.sigma
+    reads: Array = sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)
+    return reads
 
 
 def _traces(part: Stretch, errors: Array) -> tuple[Array, Array]:

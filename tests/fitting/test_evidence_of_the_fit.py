@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import worlds
+import zoo
 from carts import cart, follow, kinematics, roll
 from filterpy.kalman import ExtendedKalmanFilter, KalmanFilter
 from models import quiet, wrapped
@@ -142,3 +144,9 @@ def test_a_verdict_that_is_read_twice_is_the_same():
     monitor, rng, pairs = fidcheck.watch(kf := cart(), on_alert=None), np.random.default_rng(0), []
     follow(kf, roll(kf, rng, 150, 12 * kf.Q), rng, 1.4, lambda _: pairs.append((monitor.verdict, monitor.verdict)))
     assert {pair for pair in pairs if pair[0] != pair[1]} == set()
+
+
+def test_a_bias_that_sets_in_is_no_jump_of_the_state():
+    pendulum = next(system for system in zoo.SYSTEMS if system.name == "pendulum")
+    world = next(each for each in worlds.ONSETS if each.bias and each.onset == 0.8)
+    assert [each.kind for each in zoo.fly(pendulum, world, 30_006).monitor.fit().findings][:1] == ["bias"]
