@@ -7,7 +7,8 @@ the covariance of a filter that always linearises about the truth, and no filter
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Stretch
 from .._math.arrays import Array
 from .._math.chi_square import share_outside
-from .flight import Flight, FlightStep, flight_of
+from .flight import FlightStep, flight_steps
 from .taylor import along, congruence, gains, joseph
 
 # The bound is looked at after these shares of the steps, as a later sensor may hide what went before.
@@ -47,20 +48,21 @@ def bounds_of(stretch: Stretch, expansions: Expansions) -> list[Bound]:
     if not updates or sum(step.linearisation.curvature for step in steps.values()) < _STRAIGHT:
         return []
     ends = sorted({updates[int(share * (len(updates) - 1))] for share in _SHARES})
-    flight, rows = flight_of(stretch, expansions, ends), {steps[k].step: row for row, k in enumerate(ends)}
-    on_a_manifold = any(step.manifold is not None for step in flight.steps)
-    return [bound for turns in [False, True][: 1 + on_a_manifold] for bound in _bounds(flight, rows, turns)]
+    rows, P = {steps[k].step: row for row, k in enumerate(ends)}, stretch[0].root.S.dot(stretch[0].root.S.T)
+    on_a_manifold = any(each is not None and each.manifold is not None for each in map(expansions.of, steps.values()))
+    ways = [False, True] if on_a_manifold else [False]
+    return [bound for turns in ways for bound in _bounds(P, flight_steps(stretch, expansions, ends), rows, turns)]
 
 
-def _bounds(flight: Flight, rows: dict[int, int], noise_turns: bool) -> Iterator[Bound]:
+def _bounds(P: Array, steps: Iterable[FlightStep], rows: dict[int, int], noise_turns: bool) -> Iterator[Bound]:
     """``rows`` gives, for each step that ends a path, the row of its offsets.
 
     The path's own noise turns an error that is counted in the body's frame, and none in the world's. Either is a way
     to linearise the same model, and the wrong one only makes the bound smaller, so both are tried.
     """
-    unaided = flight.root.S.dot(flight.root.S.T)
-    bounds = np.tile(unaided, (len(rows), 1, 1))
-    for step, following in zip(flight.steps, flight.steps[1:] + flight.steps[-1:], strict=True):
+    unaided, bounds = P, np.tile(P, (len(rows), 1, 1))
+    for step, following in pairwise(chain(steps, [None])):
+        assert step is not None
         G, H, N, _, C = step.taylor
         J, noise = G if H is None else G + along(H if C is None else C, step.offset), N.dot(N.T)
         if step.kind == "update":
@@ -68,7 +70,7 @@ def _bounds(flight: Flight, rows: dict[int, int], noise_turns: bool) -> Iterator
             if step.index in rows and step.root.rank:
                 yield _judged(step, bounds[rows[step.index]], unaided)
             continue
-        if noise_turns and step.manifold is not None and step.kind == "predict" and following is not step:
+        if noise_turns and step.manifold is not None and step.kind == "predict" and following is not None:
             turn = along(step.manifold, following.offset - step.offset.dot(G.T))
             J = J - 2 * turn @ J
         bounds, unaided = congruence(J, bounds) + noise, congruence(G, unaided) + noise

@@ -58,22 +58,31 @@ class Flight(NamedTuple):
     turn: float = 0.0
 
 
-def flight_of(stretch: Stretch, expansions: Expansions, ends: Sequence[int] | None = None) -> Flight:
-    """With ``ends``, which are places in the stretch, there is a truth for each, smoothed from the steps up to it."""
+def flight_of(stretch: Stretch, expansions: Expansions) -> Flight:
     start, found = stretch[0], dict(_expansions_of(stretch, expansions))
     assert isinstance(start, Start)
-    manifolds = {len(each.manifold): each.manifold for each in found.values() if each.manifold is not None}
-    offsets, steps, index = _smoothed(stretch, ends or [len(stretch) - 1], manifolds), list[FlightStep](), 0
-    for k, entry in enumerate(stretch):
-        offset = offsets[k - 1] if ends else offsets[k - 1][0]
+    steps = [step._replace(offset=step.offset[0]) for step in flight_steps(stretch, expansions, [len(stretch) - 1])]
+    return Flight(start.root, steps, start.late, _is_rough(stretch, expansions), _turn(stretch, _manifolds(found)))
+
+
+def flight_steps(stretch: Stretch, expansions: Expansions, ends: Sequence[int]) -> Iterator[FlightStep]:
+    """One at a time, as each holds a Hessian. There is a truth for each of the ``ends``, smoothed up to that place."""
+    found = dict(_expansions_of(stretch, expansions))
+    manifolds, index = _manifolds(found), 0
+    offsets = _smoothed(stretch, ends, manifolds)
+    for k, (entry, following) in enumerate(pairwise([*stretch, None])):
         if isinstance(entry, LoggedPredict | LoggedUpdate):
-            index = entry.step
-            steps.append(_flight_step(entry, found.get(k), offset, manifolds))
+            step, index = _flight_step(entry, found.get(k), offsets[k - 1], manifolds), entry.step
         elif isinstance(entry, Remap) and not entry.is_reset:
-            steps.append(FlightStep("remap", index, Taylor(entry.F, None, entry.N), offset, entry.root))
-        elif isinstance(entry, Remap) and steps:
-            steps[-1] = steps[-1]._replace(root=entry.root)
-    return Flight(start.root, steps, start.late, _is_rough(stretch, expansions), _turn(stretch, manifolds))
+            step = FlightStep("remap", index, Taylor(entry.F, None, entry.N), offsets[k - 1], entry.root)
+        else:
+            continue
+        yield step._replace(root=following.root) if isinstance(following, Remap) and following.is_reset else step
+
+
+def _manifolds(found: dict[int, Expanded]) -> dict[int, Array]:
+    """By the number of states."""
+    return {len(each.manifold): each.manifold for each in found.values() if each.manifold is not None}
 
 
 def _expansions_of(stretch: Stretch, expansions: Expansions) -> Iterator[tuple[int, Expanded]]:
