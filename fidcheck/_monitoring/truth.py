@@ -51,7 +51,7 @@ class ManyRuns:
                     kind="update",
                     status="flagged",
                     causes=("truth",),
-                    reason=pooled_truth(pooled, limit, f" of {pooled.runs:,} runs"),
+                    reason=pooled_truth(pooled, limit, with_runs=True),
                     origin=origin,
                     limits=Frozen(self._limits),
                 )

@@ -47,10 +47,11 @@ def share(value: float) -> str:
     return f"{value:.1%}" if value < 0.1 else f"{value:.0%}"
 
 
-def pooled_truth(truth: PooledTruth, limit: float, whose: str = "") -> str:
+def pooled_truth(truth: PooledTruth, limit: float, whose: str = "", with_runs: bool = False) -> str:
+    start = f"Over {truth.runs:,} runs, the" if with_runs and truth.runs > 1 else "The"
     outside = f"{share(truth.outside)} of the time" + f" (limit {percent(limit)})" * (limit < 1 and truth.runs > 1)
     nees = f"The mean NEES is {number(truth.nees)} (ideal {number(truth.ideal)})."
-    return f"The truth is outside the 99% ellipsoid{whose} {outside}. {nees}"
+    return f"{start} truth is outside the 99% ellipsoid{whose} {outside}. {nees}"
 
 
 def truth_sentences(tally: Tally, is_flagged: bool = True) -> list[str]:
@@ -59,9 +60,11 @@ def truth_sentences(tally: Tally, is_flagged: bool = True) -> list[str]:
     pools = {origin: pool_truths(runs) for origin, runs in tally.runs_with_truth().items()}
     lines = []
     for origin, truth in sorted(pools.items(), key=lambda item: -item[1].outside)[:_TRUTHS]:
-        whose = f" of {counted(truth.runs, 'run')}" * (truth.runs > 1) + f" from {origin}" * (len(pools) > 1)
+        whose = f" of the filter from {origin}" * (len(pools) > 1)
         by_chance = truth.outside > max(limit, _OFTEN) and not (truth.is_significant or is_flagged)
-        lines.append(pooled_truth(truth, limit, whose) + " It takes more runs to tell that from chance." * by_chance)
+        lines.append(
+            pooled_truth(truth, limit, whose, True) + " It takes more runs to tell that from chance." * by_chance
+        )
     return lines
 
 

@@ -122,7 +122,7 @@ def _of_run(record: Record) -> Problem:
 
 
 def _of_fit(fit: Fit) -> Problem:
-    title = printable(f"The data do not fit the model of {subject_of(fit)}.")
+    title = printable(f"Fit of {subject_of(fit)}: the data do not fit its model.")
     return Problem("fit", _MODEL, fit.name if fit.tracks == 1 else None, [title, *fit_lines(fit)])
 
 

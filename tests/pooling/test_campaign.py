@@ -215,7 +215,7 @@ def test_many_runs_under_one_monitor_are_pooled(anew, bias, verdict, tmp_path):
                 lambda x, kf=kf: monitor.truth(x - [bias, 0], kf),
             )
     assert (monitor.verdict, fidcheck.load(tmp_path / "log").verdict, len(alerts)) == (verdict, verdict, bias > 0)
-    assert ("of 25 runs" in monitor.summary(), monitor.history.truths[-1].forecast) == (True, approx(2))
+    assert ("Over 25 runs" in monitor.summary(), monitor.history.truths[-1].forecast) == (True, approx(2))
 
 
 def test_the_gate():
