@@ -156,6 +156,14 @@ class Robot(ExtendedKalmanFilter):
         self.update(sight(self.x) + 0.01, sight_jacobian, sight)
 
 
+class UnsureRobot(Robot):
+    """It is far from any limit too, but its third order is more than one pass can allow for."""
+
+    def __init__(self):
+        super().__init__()
+        self.P, self.Q, self.R = np.diag([1.0, 1.0, 1e-2]), 1e-3 * np.eye(3), np.diag([1.0, 0.1])
+
+
 class LinearClass:
     """Written by hand, with a list that grows."""
 
@@ -368,6 +376,7 @@ ROWS = {
     "The first, Python and C calls a cycle": lambda: calls_of_a_cycle(coasting, coast),
     "Calm EKF of 3 states, times slower": lambda: times_slower(Robot, Robot.cycle, fx=drive),
     "The same, Python and C calls a cycle": lambda: calls_of_a_cycle(Robot, Robot.cycle, fx=drive),
+    "The same with a σ of 0.1 in heading, times slower": lambda: times_slower(UnsureRobot, Robot.cycle, fx=drive),
     "Hand-written linear class, times slower": lambda: times_slower(LinearClass, coast),
     "Hand-written EKF class of 3 states, times slower": lambda: times_slower(RobotClass, robot_cycle),
     "Hand-written EKF class with its dearest fault, in sound steps": worst_fault,

@@ -3,9 +3,8 @@
 __version__ = "0.5.0"
 
 from . import _released, tensors
-from ._campaigns.campaign import campaign
-from ._campaigns.gate import assert_ok
-from ._flows.propagator import Propagator
+from ._campaigns.campaign import assert_ok, campaign
+from ._flows.dynamics import Propagator
 from ._lincov.check import check
 from ._lincov.events import Burn, Targeting, Tracking
 from ._lincov.nonlinear_noise import nonlinear_noise

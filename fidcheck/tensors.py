@@ -13,7 +13,7 @@ from ._math.arrays import Array, as_floats, as_shape, precision, require_finite
 from ._math.noise import Noise
 from ._math.sphere_maximum import Eigenpair, largest_eigenpair
 from ._math.square_root import SquareRoot, factor, from_columns
-from ._probing.exact import as_jacobian, hessian_along
+from ._probing.propagation import as_jacobian, hessian_along
 
 __all__ = [
     "Eigenpair",

@@ -1,4 +1,4 @@
-"""Run a simulation many times, in serial or on an executor."""
+"""Run a simulation many times, in serial or on an executor, and hold a test suite to its verdict."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from .._probing.errors import describe
 from .._progress import progress
 from .._records.campaign import Campaign
 from .._records.history import History
+from .._records.report import Report
 from .._records.totals import Run, Totals
 from .run import run_of
 
@@ -105,3 +106,21 @@ def _one_run(simulate: Simulate, seed: tuple[int, int], token: str) -> Run | str
         raise ValueError("simulate has returned the monitor of an earlier run. Make a new one in each run")
     _counted[history] = token
     return run_of(history)
+
+
+def assert_ok(subject: Any) -> None:
+    """Raise ``AssertionError``, with the summary, unless the verdict is "ok". So "incomplete" fails too.
+
+    ``subject`` is a `Monitor`, a `History`, a `Study` or a `Campaign`, or the `Report` of one check.
+    """
+    # pytest then shows the caller's line.
+    __tracebackhide__ = True
+    verdict: object
+    if isinstance(subject, Report):
+        verdict, summary = subject.status, subject.explain
+    elif isinstance(verdict := getattr(subject, "verdict", None), str):
+        summary = getattr(subject, "summary", lambda: f"Verdict: {verdict}.")
+    else:
+        raise TypeError(f"assert_ok takes what has a verdict, such as a monitor or a campaign, not {subject!r:.60}")
+    if verdict != "ok":
+        raise AssertionError(str(summary()))

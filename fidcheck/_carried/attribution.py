@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._check.tolerances import FADED_FAULT
 from .._math.arrays import Array, norm, square_norm
 from .._math.lapack import eigenvalues
 from .._measures.moments import Moments
@@ -14,8 +15,6 @@ from .._records.report import Kind
 
 # The stretch that is named begins where this share of the damage had been done. It is marked at each such growth.
 _ONSET, _GROWTH = 0.1, 1.1
-# A fault's share is dropped once it has faded to this whitened size.
-_GONE = 1e-7
 # A cause is named if it has this part of the largest one's share.
 _NAMED = 1 / 3
 
@@ -38,13 +37,13 @@ class Share(NamedTuple):
         moved = Share(excess, None if self.bias is None else G.dot(self.bias), self.reason)
         return moved._replace(worst=self.worst * min(moved.size / (self.size or 1.0), 1.0))
 
-    def harm(self) -> float:
+    def squared_error(self) -> float:
         """As a squared bias, plus the excess of a ratio of variances."""
-        harm = 0.0 if self.bias is None else square_norm(self.bias)
+        total = 0.0 if self.bias is None else square_norm(self.bias)
         if self.excess is not None and self.excess.size and np.isfinite(self.excess).all():
             least, most = eigenvalues(self.excess)[[0, -1]]
-            harm += max(most, 1 / max(1 + least, 0.01) - 1)
-        return harm
+            total += max(most, 1 / max(1 + least, 0.01) - 1)
+        return total
 
 
 class Attribution(NamedTuple):
@@ -64,7 +63,7 @@ class Attribution(NamedTuple):
         if not self.faults:
             return self
         moved = {cause: share.moved(G) for cause, share in self.faults.items()}
-        return self._replace(faults={cause: share for cause, share in moved.items() if share.size > _GONE})
+        return self._replace(faults={cause: share for cause, share in moved.items() if share.size > FADED_FAULT})
 
     def blamed(self, cause: str, new: Share) -> Attribution:
         old = self.faults.get(cause, Share(None, None))
@@ -99,13 +98,13 @@ class Attribution(NamedTuple):
     def causes(self, moments: Moments) -> dict[str, str | None]:
         """Each with its reason, the largest first."""
         bias = moments.d - sum(share.bias for share in self.faults.values() if share.bias is not None)
-        harms = {cause: share.harm() for cause, share in self.faults.items()}
+        errors = {cause: share.squared_error() for cause, share in self.faults.items()}
         reasons = {cause: share.reason for cause, share in self.faults.items()}
         remaining = "nonlinearity" if self.wrap is None else "model"
-        harms[remaining] = harms.get(remaining, 0.0) + square_norm(bias) + (moments.scatter or 0.0)
+        errors[remaining] = errors.get(remaining, 0.0) + square_norm(bias) + (moments.scatter or 0.0)
         reasons[remaining] = self.wrap
-        named = [cause for cause, harm in harms.items() if harm >= _NAMED * max(harms.values())]
-        return {cause: reasons[cause] for cause in sorted(named, key=lambda cause: -harms[cause])}
+        named = [cause for cause, error in errors.items() if error >= _NAMED * max(errors.values())]
+        return {cause: reasons[cause] for cause in sorted(named, key=lambda cause: -errors[cause])}
 
 
 def _sum(a: Array | None, b: Array | None) -> Array | None:

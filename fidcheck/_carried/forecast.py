@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._check.filter_step import FilterStep, Update
+from .._check.filter_step import FilterStep
+from .._check.tolerances import EPISODE, FADED
 from .._math.arrays import square_norm
-from .._math.chi_square import IDEAL_RISK, share_outside
+from .._math.gaussians import IDEAL_RISK, share_outside
 from .._math.square_root import SquareRoot
 from .._measures.diagnosis import ordered
 from .._measures.formulas import moment_measures, variance_range
@@ -19,8 +20,6 @@ from .._records.report import Carried, new_carried
 from .error import CarriedError
 from .quadratic import QuadraticError
 
-# The members are let go once an error that had grown past the first of these, in σ², has faded to the second.
-_EPISODE, _FADED = 1e-2, 1e-4
 # Past this risk, a mean NEES is made by members that have run away.
 _LOST = 0.5
 
@@ -43,35 +42,26 @@ def forecast(
 ) -> tuple[CarriedError, Carried]:
     """``curvature`` is the step's, and ``limits`` the carried check's. It may raise ``OverflowError``."""
     rank, (since, restarts) = root.rank, stretch
-    if error.recursion.ideal and error.members is None:
+    if error.members is None and error.recursion.ideal:
         return error, ideal_forecast(rank, stretch)
     moments, risk, risk_error = _moments_and_risk(error)
-    values = {**moment_measures(moments), "risk": risk}
-    over = exceeded(values, limits, rank)
+    values: dict[str, Any] = moment_measures(moments)
+    values["risk"] = risk
     excess = values["smdm"] + min(values["mcr"], 1e300) - 1
-    attribution = error.attribution.after_step(
-        excess, index, "update" if isinstance(step, Update) else "predict", curvature
-    )
-    over = over and _without_false_alarms(over, step, error, moments, risk - risk_error, limits)
-    causes = attribution.causes(moments) if over else {}
-    carried = new_carried(
-        smdm=values["smdm"],
-        esmd=values["esmd"],
-        mcr=values["mcr"],
-        esmdole=values["esmdole"],
-        dimension=rank,
-        since=since,
-        exceeded=over,
-        causes=ordered(causes) if over else (),
-        steps=attribution.steps() if over else (),
-        states=leading(suffering_outputs(root, moments), step.labels.states(len(root.S))) if over else (),
-        reason=next(filter(None, causes.values()), None) if over else None,
-        risk=risk,
-        sampled=error.sampled or error.expansion_failed,
-        kind=attribution.kind() if "nonlinearity" in causes else None,
-        restarts=restarts,
-    )
-    return _without_faded_members(error._replace(attribution=attribution), values["esmdole"]), carried
+    attribution = error.attribution.after_step(excess, index, step.kind, curvature)
+    over = exceeded(values, limits, rank)
+    if over := over and _without_false_alarms(over, step, error, moments, risk - risk_error, limits):
+        causes = attribution.causes(moments)
+        values |= {
+            "exceeded": over,
+            "causes": ordered(causes),
+            "steps": attribution.steps(),
+            "states": leading(suffering_outputs(root, moments), step.labels.states(len(root.S))),
+            "reason": next(filter(None, causes.values()), None),
+            "kind": attribution.kind() if "nonlinearity" in causes else None,
+        }
+    values.update(dimension=rank, since=since, sampled=error.sampled or error.expansion_failed, restarts=restarts)
+    return _without_faded_members(error._replace(attribution=attribution), values["esmdole"]), new_carried(values)
 
 
 @lru_cache(maxsize=256)
@@ -148,7 +138,7 @@ def _without_false_alarms(
 
 def _is_only_pessimistic(error: CarriedError, moments: Moments, limit: float) -> bool:
     """A P that is too large is flagged only where a fault has made it so."""
-    by_a_fault = any(share.harm() > (limit - 1) / 2 for share in error.attribution.faults.values())
+    by_a_fault = any(share.squared_error() > (limit - 1) / 2 for share in error.attribution.faults.values())
     return variance_range(moments.C)[1] <= limit and not by_a_fault
 
 
@@ -156,7 +146,7 @@ def _without_faded_members(error: CarriedError, esmdole: float) -> CarriedError:
     """After an episode that has faded away, the recursion has the word again."""
     if error.members is None:
         return error
-    if esmdole > _EPISODE:
+    if esmdole > EPISODE:
         return error._replace(missed=math.inf)
-    faded = error.missed == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < _FADED
+    faded = error.missed == math.inf and max(esmdole, square_norm(error.members.D) / error.members.D.shape[1]) < FADED
     return error._replace(members=None, sampled=False, expansion_failed=False, missed=0.0) if faded else error

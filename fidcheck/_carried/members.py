@@ -10,10 +10,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._check.filter_step import Transition
-from .._math.arrays import Array, column_squares, square_norm, trace
-from .._math.chi_square import IDEAL_RISK, critical_value
+from .._check.tolerances import MOST_PER_MEMBER
+from .._math.arrays import Array, column_squares, ones, square_norm, trace
 from .._math.cumulants import quadratic_moments
-from .._math.lapack import cholesky, positive_root
+from .._math.gaussians import IDEAL_RISK, critical_value
+from .._math.lapack import cholesky, identity, positive_root
 from .._math.square_root import SquareRoot
 from .._measures.moments import Moments
 from .._probing.expansion import Expansion
@@ -26,8 +27,7 @@ _CAP = 3e3
 _STRAY, _BULK = 25.0, 0.85
 # Members contradict the recursion beyond this many standard errors, for a squared χ² variable, and this many σ².
 _CHANCE, _KURTOSIS, _NEGLIGIBLE = 2.5, 11.0, 0.05
-# The most, in σ, that a member should get in one step. It sets how many are probed.
-MOST_PER_MEMBER = 0.05
+# The members that are probed at each step, at least.
 _FEWEST = 2
 # A remainder is a surprise if it is this many times the last one.
 _SURPRISE = 10.0
@@ -39,6 +39,10 @@ class ProbedMembers(NamedTuple):
     indices: Array
     errors: Array
     remainders: Array
+
+    def repeated(self, times: float) -> ProbedMembers:
+        """As `Transition.repeated`."""
+        return self._replace(remainders=times * self.remainders)
 
     def about(self, new: Expansion, old: Expansion) -> ProbedMembers:
         """With the remainders of a ``new`` expansion."""
@@ -56,7 +60,7 @@ class Members(NamedTuple):
 
     def advanced(self, transition: Transition, generator: np.random.Generator, probed: ProbedMembers | None) -> Members:
         """The remainders of the ``probed`` members are errors of the new state, whitened."""
-        G, N, _, H, shift, _ = transition
+        G, N, _, H, shift, _, _ = transition
         L, D = G.dot(self.L), G.dot(self.D)
         if N.size:
             L += N.dot(generator.standard_normal((N.shape[1], L.shape[1])))
@@ -100,15 +104,14 @@ class Members(NamedTuple):
         """From the control variate's exact covariance, in the same way."""
         L, D = self.L, self._without_strays()
         count = L.shape[1]
-        d = np.add.reduce(D, axis=1) / count
-        spread = (D - d[:, None]) / math.sqrt(count - 1)
-        scatter, cross = square_norm(spread), spread.dot(L.T) / math.sqrt(count - 1)
-        if scatter < square_norm(L + D) / count or scatter < 1:
+        d = D.dot(ones(count)) / count
+        spread = D - d[:, None]
+        scatter, cross = square_norm(spread) / (count - 1), spread.dot(L.T) / (count - 1)
+        if scatter < 1 or scatter < square_norm(L + D) / count:
             # Chance alone would give a large filter a spurious direction. The trace has no such fault, and is kept.
             signal = max(1 - scatter * trace(control_variate) / count / (square_norm(cross) or 1.0), 0.0)
-            both = signal * (cross + cross.T)
-            both.flat[:: len(L) + 1] += 2 * (1 - signal) * trace(cross) / len(L)
-            C = control_variate + spread.dot(spread.T) + both
+            both = signal * (cross + cross.T) + 2 * (1 - signal) * trace(cross) / len(L) * identity(len(L))
+            C = control_variate + spread.dot(spread.T) / (count - 1) + both
             if scatter < 0.01 or cholesky(C) is not None:
                 return Moments(d, C, scatter)
         # The errors have little to do with their control variates any more, as when a wrap keeps them bounded.
@@ -123,7 +126,7 @@ class Members(NamedTuple):
         if square_norm(self.D) < least:
             return self.D
         squares = column_squares(self.D)
-        most = max(least, _STRAY * float(np.quantile(squares, _BULK)))
+        most = max(least, _STRAY * float(np.sort(squares)[round(_BULK * (len(squares) - 1))]))
         held: Array = self.D * np.sqrt(most / np.maximum(squares, most))
         return held
 
@@ -155,10 +158,12 @@ class Turns:
     _found: float = 0.0
     _far: float = 0.0
 
-    def next_members(self, members: int) -> Array:
-        """The indices of the members to probe now."""
-        count = max(math.ceil(members * min(self._found / MOST_PER_MEMBER, 1.0)), _FEWEST)
-        return np.arange(self._next, self._next + count) % members
+    def next_members(self, members: Members) -> tuple[Array, Array]:
+        """Those to probe now: their indices, and their errors."""
+        count = members.L.shape[1]
+        probed = max(math.ceil(count * min(self._found / MOST_PER_MEMBER, 1.0)), _FEWEST)
+        indices = np.arange(self._next, self._next + probed) % count
+        return indices, members.L.take(indices, 1) + members.D.take(indices, 1)
 
     def is_surprised(self, found: float, far: float, probed: int, members: int) -> bool:
         """Whether all must be probed, after ``probed`` members found an rms remainder of ``found``."""

@@ -45,7 +45,7 @@ class QuadraticError(NamedTuple):
         return Moments(d, C if self.W is None else C + self.W, self.scatter)
 
     def advanced(self, transition: Transition) -> QuadraticError:
-        G, N, consistent, H, shift, _ = transition
+        G, N, consistent, H, shift, _, _ = transition
         _, S, b, U, W = self
         b = None if b is None else G.dot(b)
         if shift is not None:

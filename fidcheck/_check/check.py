@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._math.arrays import Array, norm, square_norm
+from .._math.arrays import Array, as_shape, norm, require_finite, square_norm
 from .._math.lapack import identity
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, covariance_gap
@@ -23,12 +23,11 @@ from .._measures.moments import Moments
 from .._measures.second_order import quadratic_output
 from .._measures.unscented import Unscented, unscented_output
 from .._probing.curvature import Remainder
-from .._probing.stencil import left_over
-from .filter_step import Transition
+from .filter_step import Estimate, Transition, Update
 from .probe import Probed
 
 # For the far points' typical distance: their even part over ½ H[y, y] at one σ, and their odd part over wussadl.
-EVEN_GAIN, ODD_GAIN = 8.0, 5.0
+EVEN_GAIN, _ODD_GAIN = 8.0, 5.0
 # What they miss is at least this many times the error of the derivative that has caused it.
 _MISS_GAIN = 4.0
 # Fewer members than this say less than the far points do.
@@ -52,12 +51,12 @@ class Covariances(NamedTuple):
         return self.root.whiten(B if self.K is None else -self.K.dot(B))
 
     def transition(
-        self, noise: Noise, consistent: bool, H: Array | None = None, shift: Array | None = None
+        self, noise: Noise, consistent: bool, H: Array | None = None, shift: Array | None = None, far: float = 0.0
     ) -> Transition:
         """Of the true error, which has only the real part of a ``noise`` that is padded."""
         if noise.real is None:
-            return Transition(self.G, self.N, consistent, H, shift)
-        return Transition(self.G, self.to_state(noise.real.root(len(self.output.S)).S), False, H, shift, True)
+            return Transition(self.G, self.N, consistent, H, shift, False, far)
+        return Transition(self.G, self.to_state(noise.real.root(len(self.output.S)).S), False, H, shift, True, far)
 
 
 class Checked(NamedTuple):
@@ -70,17 +69,24 @@ class Checked(NamedTuple):
     slope_gap: Array | None
     size: float
     error: float
-    # In the new state: the Hessian, the rms of what it adds, the size of what the far points find beyond it, and any
-    # members' remainders.
+    # In the new state: the Hessian, the rms of what it adds, and the size of what the far points find beyond it.
     H: Array | None
     quadratic: float
     far: float
-    remainders: Array | None
 
 
 def kalman_gain(output: SquareRoot, J: Array, S: Array) -> Array:
     """``P Hᵀ (H P Hᵀ + R)⁻¹``, for ``P = S Sᵀ``, ``J = H S`` and the root of the bracket."""
     return output.weights(output.whiten(J).dot(S.T)).T
+
+
+def gain_of(step: Update, output: SquareRoot, J: Array, S: Array) -> Array:
+    """The one that the filter has used. Where it has shown none, that is taken to be Kalman's."""
+    if step.rejected:
+        return np.zeros((len(S), len(J)))
+    if step.K is None:
+        return kalman_gain(output, J, S)
+    return require_finite(as_shape(step.K, (len(S), len(J)), "K"), "K")
 
 
 def new_columns(S: Array, J: Array, N: Array, K: Array | None) -> tuple[Array, Array]:
@@ -92,60 +98,68 @@ def check_covariances(
     columns: tuple[Array, Array], K: Array | None, output: SquareRoot, root: SquareRoot
 ) -> Covariances:
     """Whether the ``columns`` give the new P whose ``root`` the filter has."""
-    white, rank = root.whiten(np.concatenate(columns, axis=1)), columns[0].shape[1]
-    return Covariances(output, root, K, white[:, :rank], white[:, rank:], covariance_gap(white))
+    G, N = root.whiten(columns[0]), root.whiten(columns[1])
+    return Covariances(output, root, K, G, N, covariance_gap(G, N))
+
+
+def gap_in_x(before: Estimate, move: Array, x: Array) -> Array:
+    """The new ``x`` less what it should be, where the ``move`` is ``K ν``."""
+    return before.minus(x, before.plus(move))
 
 
 def check(plan: Plan, linear: Covariances, probed: Probed, members: Array | None) -> Checked:
     """``members`` are the errors, (r, N), at which the model has been probed besides."""
-    whiten, H, rank = linear.output.whiten, probed.H, probed.J.shape[1]
-    remainders = (
-        None if members is None or probed.at_members is None else left_over(probed.J, H, members, probed.at_members)
-    )
-    slope_gap = None
-    if probed.slope is None or probed.curvature is None:
-        remainder, esmdole = estimated(linear.output, probed.misses, members, remainders)
-        moments, size = remainder_moments(linear.output, remainder, identity(len(probed.J))), math.sqrt(esmdole)
-        error = ODD_GAIN * (remainder.slope_error or 0.0) * math.sqrt(rank) / probed.reach
+    output, blocks, (size_of_z, rank) = linear.output, probed.blocks, probed.J.shape
+    white = output.whiten(probed.terms)
+    in_state = white if output is linear.root else linear.to_state(probed.terms)
+    H = slope_gap = None
+    if probed.reach is not None:
+        remainders = None if probed.remainders is None else output.whiten(probed.remainders)
+        remainder, esmdole = estimated(white, members, remainders)
+        moments, size = remainder_moments(remainder, identity(size_of_z)), math.sqrt(esmdole)
+        error = _ODD_GAIN * (remainder.slope_error or 0.0) * math.sqrt(rank) / probed.reach
     elif isinstance(plan.method, Unscented):
-        A, slope, curvature = whiten(probed.J), whiten(probed.slope), whiten(probed.curvature)
-        moments, slope_gap = (
-            unscented_output(plan.method, A, slope, curvature, identity(len(A)), plan.spread or 0.0),
-            slope - A,
+        slope, slope_gap, curvature = (
+            white[:, blocks.slope],
+            white[:, blocks.slope_gap].copy(),
+            white[:, blocks.curvature],
+        )
+        moments = unscented_output(
+            plan.method, slope - slope_gap, slope, curvature, identity(size_of_z), plan.spread or 0.0
         )
         size, error = norm(curvature), norm(slope_gap)
     else:
-        assert H is not None
-        white, slope_gap, missed = whiten(H), whiten(probed.slope - probed.J), norm(whiten(probed.misses))
-        size, error = norm(white), norm(slope_gap) + missed / _MISS_GAIN
+        white_H, slope_gap = white[:, blocks.H].copy(), white[:, blocks.slope_gap].copy()
+        size, missed = norm(white_H), norm(white[:, blocks.misses])
+        error = norm(slope_gap) + missed / _MISS_GAIN
         # Curvature that is only noise would pile up in the carried error.
-        H = H if size > missed or remainders is not None else None
-        moments = quadratic_output(None if H is None else white, rank, identity(len(white)))
+        H = in_state[:, blocks.H].copy() if size > missed or members is not None else None
+        moments = quadratic_output(None if H is None else white_H, rank, identity(size_of_z))
 
     measures = formulas.moment_measures(moments)
     measures["wussadl"] = moments.slope_error or 0.0 if slope_gap is None else formulas.wussadl(slope_gap)
-    H, far = None if H is None else linear.to_state(H), norm(linear.to_state(probed.misses))
     quadratic = 0.0 if H is None else norm(H) / math.sqrt(2)
-    remainders = None if remainders is None else linear.to_state(remainders)
-    return Checked(moments, measures, slope_gap, size, error, H, quadratic, far, remainders)
+    return Checked(moments, measures, slope_gap, size, error, H, quadratic, norm(in_state[:, blocks.misses]))
 
 
-def estimated(
-    output: SquareRoot, misses: Array, members: Array | None, remainders: Array | None
-) -> tuple[Remainder, float]:
+def left_out(quadratic: float, at_members: float, far: float) -> float:
+    """The rms of what linearisation leaves out of a step: its Hessian's part, and what is found beyond that."""
+    return math.hypot(quadratic, at_members or far / EVEN_GAIN)
+
+
+def estimated(misses: Array, members: Array | None, remainders: Array | None) -> tuple[Remainder, float]:
     """What a Jacobian leaves out, and its ``esmdole``, from the far points' ``misses`` and any members' remainders.
 
-    A quadratic remainder is even in the error, and a cubic one odd. So the even part estimates the shift of the mean,
-    and the odd part ``wussadl``. Enough members give the first directly.
+    All are whitened. A quadratic remainder is even in the error, and a cubic one odd. So the even part estimates the
+    shift of the mean, and the odd part ``wussadl``. Enough members give the first directly.
     """
-    even, odd = output.whiten(misses).T
+    mean = misses[:, 0] / EVEN_GAIN
     # As for a square, whose variance is twice its mean squared.
-    mean, esmdole = misses[:, 0] / EVEN_GAIN, 3 * square_norm(even) / EVEN_GAIN**2
-    spread = math.sqrt(2) * mean[:, None]
+    spread, esmdole = math.sqrt(2) * mean[:, None], 3 * square_norm(mean)
     if members is not None and remainders is not None and (count := members.shape[1]) >= _FEWEST_SAMPLES:
         # A pessimistic filter's members lie nearer than its P says, and a remainder grows as the square.
         samples = remainders * max(members.size / square_norm(members), 1.0)
         mean = samples.mean(axis=1)
         spread = (samples - mean[:, None]) / math.sqrt(count)
-        esmdole = max(esmdole / 2, square_norm(output.whiten(samples)) / count)
-    return Remainder(mean, spread, slope_error=norm(odd) / ODD_GAIN), esmdole
+        esmdole = max(esmdole / 2, square_norm(samples) / count)
+    return Remainder(mean, spread, None, norm(misses[:, 1]) / _ODD_GAIN), esmdole

@@ -12,8 +12,8 @@ from .._math.arrays import Array
 from .._math.square_root import SquareRoot, covariance_gap
 from .._measures.states import Labels
 from .._probing.propagation import Propagation
-from .._probing.space import Space
-from .._records.report import NoiseSource
+from .._probing.space import FLAT, Space
+from .._records.report import Kind, NoiseSource
 
 
 class Estimate(NamedTuple):
@@ -32,8 +32,9 @@ class Estimate(NamedTuple):
 
     def minus(self, a: Array, b: Array) -> Array:
         """``a − b``, for two states, in the space of ``P``."""
-        difference = self.space.minus(a, b, self.shape)
-        return difference if difference.size == self.P.shape[0] else a - b
+        if self.space is not FLAT and len(difference := self.space.minus(a, b, self.shape)) == len(self.P):
+            return difference
+        return a - b
 
 
 class Shown(NamedTuple):
@@ -62,6 +63,10 @@ class Predict(NamedTuple):
     outputs: Space
     noise: NoiseSource
 
+    @property
+    def kind(self) -> Kind:
+        return "predict"
+
 
 class Update(NamedTuple):
     """``z = h(x) + v``, and then ``x⁺ = x + K (z − h(x))``. It starts with the fields of a `Predict`."""
@@ -83,6 +88,10 @@ class Update(NamedTuple):
     innovation: Array | None = None
     S: ArrayLike | None = None
 
+    @property
+    def kind(self) -> Kind:
+        return "update"
+
 
 FilterStep = Predict | Update
 
@@ -93,8 +102,21 @@ def linear_x(step: FilterStep) -> Array | None:
     return claim.matrix.dot(step.before.x) if claim and step.before.space.plus is None else None
 
 
+def expected_z(step: Update, value: Array | None) -> Array | None:
+    """The filter's own, or else ``h(x)``: the model's ``value``, or ``H x`` where that is the model."""
+    if step.expected is not None:
+        return step.expected
+    return linear_x(step) if step.propagation.model is None else value
+
+
+def innovation_from(step: Update, z: Array, expected: Array) -> Array:
+    """``z − expected``, as the filter should subtract them."""
+    model = step.propagation.model
+    return step.outputs.minus(z, expected, (model and model.output_shape) or z.shape)
+
+
 class Fault(NamedTuple):
-    """Without a ``cause`` it is a remark. Unless ``flagged``, it only counts once the carried check shows its harm."""
+    """Without a ``cause`` it is a remark. Unless ``flagged``, it counts only once it shows in the carried check."""
 
     cause: str | None
     reason: str
@@ -112,11 +134,20 @@ class Transition(NamedTuple):
     shift: Array | None = None
     # N is the real noise, and the filter has used more.
     padded: bool = False
+    # What the far points have found beyond this expansion, in σ.
+    far: float = 0.0
+
+    def repeated(self, times: float, with_shift: bool) -> Transition:
+        """For a step whose remainder stands for that of so many, as ``every`` has skipped the others.
+
+        ``with_shift`` says that sigma points have made up for the curvature of each.
+        """
+        shift = times * self.shift if self.shift is not None and with_shift else self.shift
+        return self._replace(H=None if self.H is None else times * self.H, shift=shift, far=times * self.far)
 
 
 def linear(G: Array, N: Array | None = None) -> Transition:
-    N = np.zeros((len(G), 0)) if N is None else N
-    return Transition(G, N, covariance_gap(G, N) is None)
+    return Transition(G, np.zeros((len(G), 0)) if N is None else N, covariance_gap(G, N) is None)
 
 
 def widening(rank: int, wider: int) -> Transition:

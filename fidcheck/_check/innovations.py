@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, square_norm
-from .._math.chi_square import critical_value, tail
 from .._math.digits import in_sigmas
+from .._math.gaussians import critical_value, tail
 from .._math.square_root import SquareRoot
 from .._records.entries import DISAGREE, OUTLIER
 from .._records.text import number
@@ -38,7 +38,7 @@ class Innovation(NamedTuple):
 def innovation_of(used: Array, root: SquareRoot, fused: bool = True) -> Innovation:
     """``root`` is that of its covariance ``S``."""
     normalised = tuple((used / root.scale).tolist())
-    return Innovation(square_norm(root.whiten_vector(used)), normalised, root.rank, fused, "", used)
+    return Innovation(square_norm(root.whiten(used)), normalised, root.rank, fused, "", used)
 
 
 class RecentNis(NamedTuple):

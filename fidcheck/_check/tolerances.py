@@ -1,4 +1,4 @@
-"""How near is near enough, in a step's check and its diagnosis.
+"""How near is near enough, in a step's check, in the error that it carries on, and in its diagnosis.
 
 Sizes are whitened: in σ for a state, an innovation or a derivative, and in σ² for a gap in a covariance.
 """
@@ -51,6 +51,32 @@ RECOVERED_JACOBIAN = 1e-4
 NEGLIGIBLE_MISMATCH = 2e-4
 # The wussadl and the esmdole under which `Ensemble`'s estimate of them is good to 0.02.
 MOST_SLOPE_ERROR, MOST_ESMDOLE = 0.01, 0.02
+
+# --- The carried error
+
+# Members are drawn once the recursion may have missed this many σ, or its own scatter is this many σ².
+MOST_MISSED, MOST_SCATTER = 0.05, 0.02
+# What the far points find counts towards the first at this share, as they lie so far out.
+FAR_SHARE = 0.15
+# The most that a member should get in one step. It sets how many are probed.
+MOST_PER_MEMBER = 0.05
+# An expansion has failed if it misses this much at the members, which then have the last word.
+FAILED_EXPANSION = 0.1
+# The members are let go once an error that had grown past the first of these, in σ², has faded to the second.
+EPISODE, FADED = 1e-2, 1e-4
+# A fault's share of the error that has faded too far to be worth following.
+FADED_FAULT = 1e-7
+
+# --- Steps that `every` skips
+
+# What the curvature of all those in a row may add to the error.
+MOST_SKIPPED_CURVATURE = 0.2
+# None is skipped from this share of the way to a limit on, or while the gap in P is this large.
+NEAR_A_LIMIT, CALM_GAP = 0.25, 0.01
+# The factor by which a σ has changed sharply.
+SHARP_SIGMA = 1.5
+# A Jacobian has if its change in a step is this many times the usual one, and this large.
+SHARP_JACOBIAN, LEAST_CHANGE = 2.0, 0.02
 
 # --- Rounding
 

@@ -125,7 +125,7 @@ def _check_sigma_point_mean(
     if not step.sigma_point or mean is None or model is None or value is None:
         return None
     shift = model.minus(mean, value)
-    size = norm(expansion.root.whiten_vector(shift))
+    size = norm(expansion.root.whiten(shift))
     is_off = size > allowance.of_mean + _least_shift(limit) or is_beyond_curvature(expansion, shift)
     return misplaced_mean(step, expansion, shift, size, limit) if is_off else None
 

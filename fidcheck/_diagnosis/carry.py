@@ -24,16 +24,13 @@ def carry(step: FilterStep, probes: Probes, audit: Audit, generator: np.random.G
     if step.prior.singular:
         _require_digits(step, outcome)
     shift, consistent = _shift_to_carry(step, probes, audit), outcome.gap is None and outcome.mismatch is None
-    if probed is not None:
-        probed = probed._replace(remainders=outcome.to_state(probed.remainders))
-    error, transition, probed = probes.error.repeated(
-        probes.stands_for,
-        outcome.covariances(expansion.root).transition(step.propagation.noise, consistent, outcome.H, shift),
-        probed,
-        probes.far,
-        step.sigma_point and audit.for_shift is None,
+    transition = outcome.covariances(expansion.root).transition(
+        step.propagation.noise, consistent, outcome.H, shift, probes.far
     )
-    error, shift = error.stepped(transition, outcome.root, generator, probed), transition.shift
+    transition = transition.repeated(probes.stands_for, step.sigma_point and audit.for_shift is None)
+    if probed is not None:
+        probed = probed._replace(remainders=outcome.to_state(probed.remainders)).repeated(probes.stands_for)
+    error, shift = probes.error.advanced(transition, generator, probed, outcome.root), transition.shift
     if not consistent or shift is not None:
         error = error._replace(attribution=_charged(error.attribution, step, expansion, audit, shift))
     if probes.wraps:

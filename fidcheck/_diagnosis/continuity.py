@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from .._carried.error import CarriedError
+from .._carried.forecast import Stretch
 from .._check.filter_step import Estimate, Fault, Transition, linear
 from .._check.tolerances import ASYMMETRY, CERTAIN_GAP, GIVEN_UP, NEGLIGIBLE_GAP, SAME_P, SAME_X
 from .._math.arrays import Array, norm
@@ -21,6 +23,7 @@ from .covariance import Comparison, Departure, compare, describe, rounding_of, w
 from .rounding import check_rounding
 from .slips import Arithmetic
 
+RESET, SET_BACK = "reset() was called", "x and P were set back to their first values"
 NO_PREDICT = "P grows between updates, and no predict was seen. Watch the code that does that too"
 
 
@@ -47,9 +50,38 @@ class StepEnd(NamedTuple):
         """To the bit."""
         return self.P is not None and self.P.tobytes() == P.tobytes()
 
+    def has_implied(self, P: Array) -> bool:
+        """Where it has shown none: to the last digits."""
+        return self.P is None and not self.root.singular and self.root.is_root_of(P)
+
     def has_left(self, P: Array) -> bool:
         """To within what a sigma-point filter, or another order of sums, may differ by."""
         return self.has_shown(P) or self.root.is_root_of(P, SAME_P)
+
+
+class StepStart(NamedTuple):
+    """Where a step starts from, and how the filter got there from its last step."""
+
+    estimate: Estimate
+    root: SquareRoot
+    error: CarriedError
+    stretch: Stretch
+    # None if the carried check starts afresh here, and then why, unless this is the track's first step.
+    last: StepEnd | None = None
+    restart: str | None = None
+    # Slips in the step before, which only its result has shown.
+    faults: tuple[Fault, ...] = ()
+    # The last update has been taken back, or the estimate has been mixed with others.
+    undone: bool = False
+    merged: bool = False
+    # The error itself has changed, and not only the P that it is judged by: by this transition, or else with P.
+    remaps: bool = False
+    transition: Transition | None = None
+
+    @property
+    def anew(self) -> bool:
+        """Whether the user has started the filter again, so that its P is a first one."""
+        return self.restart in (RESET, SET_BACK)
 
 
 class Change(NamedTuple):
@@ -63,10 +95,9 @@ class Change(NamedTuple):
     remaps: bool = False
 
 
-def root_of(now: Estimate, last: StepEnd | None) -> SquareRoot:
-    if last is not None and last.has_shown(now.P):
-        return last.root
-    if last is not None and last.P is None and not last.root.singular and last.root.is_root_of(now.P):
+def root_of(now: Estimate, last: StepEnd | None = None) -> SquareRoot:
+    """Of its ``P``, which the ``last`` step has mostly factored already."""
+    if last is not None and (last.has_shown(now.P) or last.has_implied(now.P)):
         return last.root
     rank = last.root.rank if last is not None and last.root.singular and len(last.root.S) == len(now.P) else None
     return factor(now.P, "P", now.eps, asymmetry=ASYMMETRY, rank=rank)

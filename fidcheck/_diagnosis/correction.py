@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._check.filter_step import Estimate, Fault, Update, linear_x
+from .._check.check import gap_in_x
+from .._check.filter_step import Estimate, Fault, Update, expected_z, innovation_from
 from .._check.innovations import Innovation, innovation_of
 from .._check.tolerances import CORRECTION_PLACES, CURVATURE_MARGIN, LEAST_CLIP, SAME_X, SUSPECT_TURN, WRAP_MARGIN
 from .._math.arrays import EPS, Array, as_square, norm
@@ -33,11 +34,8 @@ class Correction(NamedTuple):
     # What the filter may miss by, in σ, as it has rounding or sigma points.
     allowance: float
 
-    def target(self, innovation: Array) -> Array:
-        return self.before.plus(self.K.dot(innovation))
-
     def new_x(self) -> Array:
-        return self.target(self.innovation)
+        return self.before.plus(self.K.dot(self.innovation))
 
 
 class Move(NamedTuple):
@@ -66,7 +64,7 @@ def check_innovation(correction: Correction, used: Array, limit: float) -> Move:
         advice = "Its sign is wrong" if norm((used + right) / sigma) < SAME_X * norm(right / sigma) else _STALE
         found, expected = told_apart(used[k], right[k], 3)
         reason = f"the innovation is not z − h(x): that of z[{k}] is {found}, not {expected}"
-    shift = correction.root.whiten_vector(correction.K.dot(gap))
+    shift = correction.root.whiten(correction.K.dot(gap))
     size = max(norm(shift), norm(gap / sigma))
     reason = f"{reason}. That is an error of {in_sigmas(size, limit)}. {advice}"
     return Move(used, Fault("innovation", reason, size > limit), shift)
@@ -78,11 +76,11 @@ def check_move(correction: Correction, x: Array, labels: Labels, limit: float, *
     tolerance = SAME_X + correction.allowance
 
     def miss(innovation: Array) -> Array:
-        gap = correction.before.minus(x, correction.target(innovation))
+        gap = gap_in_x(correction.before, correction.K.dot(innovation), x)
         if norm(gap) > math.pi:
             # A state may have been wrapped since, without the monitor knowing it for an angle.
             gap = gap - whole_turns(gap) * (np.abs(gap - whole_turns(gap)) < SAME_X * root.sigma)
-        return root.whiten_vector(gap)
+        return root.whiten(gap)
 
     shift = miss(right)
     if norm(shift) <= tolerance:
@@ -144,12 +142,17 @@ def unwrapped_hint(z: Array, innovation: Array, sigma: Array) -> str:
 
 def correction_of(step: Update, expansion: Expansion, outcome: Outcome, allowance: Allowance) -> Correction | None:
     """``None`` without the measurement."""
-    z, expected, K, model = step.z, _expected(step, expansion), outcome.arithmetic.K, step.propagation.model
+    z, expected, K, model = (
+        step.z,
+        expected_z(step, expansion.derivatives.value),
+        outcome.arithmetic.K,
+        step.propagation.model,
+    )
     if z is None or expected is None or K is None:
         return None
     if z.size != expected.size:
         raise ValueError(f"z has {len(z)} numbers, but the model gives {len(expected)}")
-    right = step.outputs.minus(z, expected, z.shape if model is None else model.output_shape)
+    right = innovation_from(step, z, expected)
     plain = None if step.outputs.flat or right.size != z.size else z - expected
     root, sigma, x = outcome.root, expansion.root.scale, step.before.x
     eps = max(step.after.eps, step.before.eps, EPS if model is None else model.eps)
@@ -191,11 +194,6 @@ def innovation_for(step: Update, expansion: Expansion, moments: Moments, used: A
     if innovation.nis < SUSPECT_TURN or step.z is None or step.z.shape != used.shape:
         return innovation
     return innovation._replace(hint=unwrapped_hint(step.z, used, root.scale))
-
-
-def _expected(step: Update, expansion: Expansion) -> Array | None:
-    expected = expansion.derivatives.value if step.expected is None else step.expected
-    return linear_x(step) if expected is None else expected
 
 
 def _hides_its_gain_or_mean(step: Update) -> bool:

@@ -18,7 +18,7 @@ from .._measures.methods import Plan, true_moments
 from .._probing.expansion import Expansion
 from .._probing.space import nearest_turn
 from .._records.fields import measure_fields
-from .._records.plot_data import plot_data_for
+from .._records.plot_data import plot_source
 from .._records.report import NoiseSource
 from . import first_estimates, iterated
 from .audit import Audit, audit
@@ -68,11 +68,11 @@ def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
         "noise": _noise_source(step, expansion, case.noise),
         # An update that leaves x and P as they were is no refusal if its measurement had nothing to tell.
         "rejected": isinstance(step, Update) and step.rejected and square_norm(expansion.A) > NEGLIGIBLE_GAP,
-        "plot_data": plot_data_for(expansion, step.labels),
     }
     trouble = Trouble(diagnose(expansion, measured, case.limits, step.labels, offset), remark=remark)
+    plot = plot_source(expansion, step.labels)
     if audited is None or new_error is None:
-        return Found(fields, None, len(expansion.J), probes.curvature, trouble)
+        return Found(fields, None, len(expansion.J), probes.curvature, trouble, None, plot)
     trouble = trouble._replace(
         faults=audited.faults,
         unbounded_by=_why_unbounded(expansion, audited),
@@ -81,7 +81,7 @@ def diagnose_step(step: FilterStep, error: CarriedError, case: Case) -> Found:
     result = _result(step, expansion, audited, new_error, case.index)
     if examined.iterated and isinstance(step, Update):
         result = iterated.at_the_prior(step, result)
-    return Found(fields, result, len(expansion.J), probes.curvature, trouble, _expanded(examined))
+    return Found(fields, result, len(expansion.J), probes.curvature, trouble, _expanded(examined), plot)
 
 
 def _expanded(examined: _Examined) -> Expanded | None:

@@ -13,13 +13,10 @@ from .._math.arrays import Array
 from .._math.square_root import SquareRoot
 from .._measures.diagnosis import Diagnosis
 from .._probing.stencil import SPREAD
+from .._records.plot_data import PlotSource
 from .continuity import StepEnd
 from .correction import Correction
 from .slips import Arithmetic
-
-
-class InDoubt(Exception):
-    """One pass has left a doubt, so the step needs a diagnosis."""
 
 
 class Trouble(NamedTuple):
@@ -93,6 +90,7 @@ class Found(NamedTuple):
     curvature: float = 0.0
     trouble: Trouble = NO_TROUBLE
     expanded: Expanded | None = None
+    plot: PlotSource | None = None
 
 
 def end_of(
@@ -105,33 +103,26 @@ def end_of(
     allowance: float,
 ) -> StepEnd:
     """What the filter has not shown is taken to be what an EKF would have. ``value`` is the model's at the mean."""
-    (x, P), before = step.after[:2], step.before.x
+    x, P, before, uncontrolled = step.after.x, step.after.P, step.before.x, None
     # Only what was not shown has to be checked when the next step shows it.
-    arithmetic, allowance = (arithmetic, allowance) if P is None else (None, 0.0)
-    if type(step) is Update:
-        correction = correction if x is None else None
-        x = x if correction is None else correction.new_x()
-        return StepEnd(index, "update", root, x, P, arithmetic, correction, allowance, True, None, before)
-    x, declared = value if x is None else x, P is not None or step.propagation.noise.given
-    return StepEnd(
-        index,
-        "predict",
-        root,
-        x,
-        P,
-        arithmetic,
-        None,
-        allowance,
-        declared,
-        linear_x(step) if x is None else None,
-        before,
-    )
+    if P is not None:
+        arithmetic, allowance = None, 0.0
+    if x is not None:
+        correction = None
+    elif isinstance(step, Update):
+        x = None if correction is None else correction.new_x()
+    else:
+        x, uncontrolled = value, linear_x(step) if value is None else None
+    declared = P is not None or isinstance(step, Update) or step.propagation.noise.given
+    return StepEnd(index, step.kind, root, x, P, arithmetic, correction, allowance, declared, uncontrolled, before)
 
 
 def change_in_a_predict(step: FilterStep, end: StepEnd) -> Array | None:
-    x, before = end.uncontrolled if end.x is None else end.x, step.propagation.mean[: step.before.x.size]
-    change = step.before.minus(x, before) if x is not None and x.shape == before.shape else None
-    return change if change is not None and change.shape == end.root.sigma.shape else None
+    x, before = end.uncontrolled if end.x is None else end.x, step.before
+    if x is None or len(x) != len(before.x):
+        return None
+    change = before.minus(x, step.propagation.mean[: len(x)])
+    return change if len(change) == len(end.root.S) else None
 
 
 def in_users_units(step: FilterStep, J: Array, N: Array) -> tuple[Array, Array]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._check.check import Covariances, check_covariances, kalman_gain
-from .._check.filter_step import FilterStep, Predict, Shown, Update, linear_x
+from .._check.check import Covariances, check_covariances, gain_of, gap_in_x
+from .._check.filter_step import FilterStep, Predict, Shown, Update, expected_z, innovation_from
 from .._check.tolerances import ASYMMETRY, SAME_MEAN, SAME_X
-from .._math.arrays import Array, all_finite, as_shape, norm, require_finite
+from .._math.arrays import Array, all_finite, norm
 from .._math.square_root import CovarianceError, SquareRoot, factor
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
@@ -83,7 +83,7 @@ def update_outcome(step: Update, expansion: Expansion) -> Outcome:
     # An augmented model's inputs are the state and then the noise.
     inputs, J, claimed = step.propagation.prior, expansion.J, _claimed_J(expansion)
     S = inputs.S[: step.prior.S.shape[0]]
-    K = _gain(step, expansion, claimed, S)
+    K = gain_of(step, expansion.root, claimed, S)
     arithmetic = Arithmetic(
         inputs, claimed, expansion.N, K, step.propagation.claim, _has_another_gain(step, expansion, K)
     )
@@ -95,26 +95,18 @@ def update_outcome(step: Update, expansion: Expansion) -> Outcome:
     return _whitened(step, expansion, error_map, root, offset, arithmetic)
 
 
-def _gain(step: Update, expansion: Expansion, claimed: Array, S: Array) -> Array:
-    shape = S.shape[0], claimed.shape[0]
-    if step.rejected:
-        return np.zeros(shape)
-    if step.K is None:
-        return kalman_gain(expansion.root, claimed, S)
-    return require_finite(as_shape(step.K, shape, "K"), "K")
-
-
 def _has_another_gain(step: Update, expansion: Expansion, K: Array) -> bool:
-    model, expected = (
-        step.propagation.model,
-        linear_x(step) if expansion.derivatives.value is None else expansion.derivatives.value,
-    )
-    if step.K is not None or step.sigma_point or step.z is None or step.after.x is None or expected is None:
+    z, x, expected = step.z, step.after.x, expected_z(step, expansion.derivatives.value)
+    if (
+        step.K is not None
+        or step.sigma_point
+        or z is None
+        or x is None
+        or expected is None
+        or z.shape != expected.shape
+    ):
         return False
-    if step.z.shape != expected.shape:
-        return False
-    move = K.dot(step.outputs.minus(step.z, expected, step.z.shape if model is None else model.output_shape))
-    return bool(norm((step.before.minus(step.after.x, step.before.x) - move) / step.prior.scale) > SAME_X)
+    return norm(gap_in_x(step.before, K.dot(innovation_from(step, z, expected)), x) / step.prior.scale) > SAME_X
 
 
 def _updated_root(step: Update, expansion: Expansion, arithmetic: Arithmetic, K: Array) -> SquareRoot:
@@ -162,7 +154,7 @@ def _displacement(step: FilterStep, expansion: Expansion, point: Array | None) -
     difference = model.minus(point, value)
     if step.sigma_point:
         return difference, None
-    white = expansion.root.whiten_vector(difference)
+    white = expansion.root.whiten(difference)
     return (difference, white) if norm(white) > SAME_MEAN + 10 * expansion.white_noise else (None, None)
 
 
@@ -180,7 +172,7 @@ def _whitened(
     linear = check_covariances((terms.claimed_G, terms.N), arithmetic.K, expansion.root, root)
     claimed, N, H = linear.G, linear.N, None if terms.H is None else root.whiten(terms.H)
     G = claimed if terms.claimed_G is terms.G else root.whiten(terms.G)
-    shift = None if terms.shift is None else root.whiten_vector(terms.shift)
+    shift = None if terms.shift is None else root.whiten(terms.shift)
     gap = (
         None
         if step.after.P is None or linear.gap is None or norm(linear.gap) <= step.propagation.least_gap

@@ -13,12 +13,6 @@ from .._math.square_root import SquareRoot
 ROUNDED = "cannot hold a step's change"
 
 
-def coarse_type(x: object) -> np.dtype[np.generic] | None:
-    """The type of an array, if that is an integer or has fewer digits than float64."""
-    dtype = getattr(x, "dtype", None)
-    return dtype if isinstance(dtype, np.dtype) and (dtype.kind in "iu" or dtype.char in "ef") else None
-
-
 def check_rounding(
     before: Array,
     right: Array,
@@ -34,7 +28,7 @@ def check_rounding(
     whole = dtype.kind in "iu"
     quantum = np.ones(len(stored)) if whole else np.abs(np.spacing(stored.astype(dtype))).astype(float)
     miss = np.where(np.abs(stored - right) <= quantum * (1 if whole else SUM_PLACES), stored - right, 0.0)
-    shift = root.whiten_vector(miss)
+    shift = root.whiten(miss)
     if not norm(shift) > SAME_X:
         return None
     sizes = np.abs(miss) / root.scale

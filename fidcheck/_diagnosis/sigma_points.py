@@ -64,8 +64,8 @@ def is_beyond_curvature(expansion: Expansion, shift: Array) -> bool:
     J, _, _, slope, curvature, *_ = expansion.derivatives
     if slope is None or curvature is None:
         return False
-    bent = np.abs(curvature).sum(axis=1) + np.abs(slope - J).sum(axis=1)
-    return bool((np.abs(shift) > CURVATURE_MARGIN * bent + expansion.root.scale).any())
+    curved = np.abs(curvature).sum(axis=1) + np.abs(slope - J).sum(axis=1)
+    return bool((np.abs(shift) > CURVATURE_MARGIN * curved + expansion.root.scale).any())
 
 
 def misplaced_mean(step: FilterStep, expansion: Expansion, shift: Array, size: float, limit: float) -> Fault:

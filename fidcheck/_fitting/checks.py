@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import critical_value
+from .._math.gaussians import critical_value
 from .._records.fit import Finding, Form, Seen
 from .error_filter import innovations, log_likelihood
 from .error_model import ErrorModel
@@ -96,7 +96,7 @@ def _excesses(values: Array) -> list[tuple[float, Form]]:
     """Each statistic over its limit."""
     count, square = len(values), float(np.mean(values * values))
     correlation = max(abs(values[lag:].dot(values[:-lag])) for lag in range(1, _LAGS + 1)) / (count * square or 1.0)
-    # Innovations that are all far too small have no harm in their pattern.
+    # Innovations that are all far too small add no risk by their pattern.
     correlation *= min(square, 1.0)
     windows = np.convolve(values * values, np.ones(_WINDOW), "valid") / _WINDOW
     burst = min(windows.max() / _UNEVEN, windows.max() / (_OVER_THE_REST * np.median(windows)))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import critical_value
+from .._math.gaussians import critical_value
 from .._records.fit import Finding
 from .step_log import LoggedPredict, LoggedUpdate, Stretch
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chndtrinc
 
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.gaussians import IDEAL_RISK, critical_value
 from .._records.fit import Doubt, Finding
 from . import rules
 from .checks import Checks, seen
@@ -26,7 +26,7 @@ from .true_error import AS_IT_IS, TrueError
 _COVERED = 0.02
 # A term is told if it alone would leave this risk, or if it is a factor that is this far from one.
 _NOTABLE_RISK, _NOTABLE_FACTOR = 0.02, 1.5
-# A first P that is too small does harm for as long as it adds this much risk.
+# A first P that is too small matters for as long as it adds this much risk.
 _LASTING_RISK = 0.05
 
 
@@ -36,12 +36,12 @@ class Findings:
         self._fitted = explained.fitted
 
     def told(self, misfit: Finding | None, jumps: list[Finding]) -> tuple[Finding, ...]:
-        """The plain facts, and then the most harmful first. ``misfit`` is what the fitted model leaves unexplained."""
+        """The plain facts, and then the riskiest first. ``misfit`` is what the fitted model leaves unexplained."""
         understood = misfit is None and self._explained.named
         # Noise that only soaks up an unknown cause comes in many parts, of which one says enough.
         terms = self._notable()[: None if understood else 1]
         doubts = rules.doubts(terms, self._explained, self._checks, self._trials, misfit is None)
-        ranked = [(self._trials.own_harm(term)[0], self._with_remedy(term), doubts.get(term)) for term in terms]
+        ranked = [(self._trials.own_risk(term)[0], self._with_remedy(term), doubts.get(term)) for term in terms]
         found = [replace(finding, sure=doubt is None, doubt=doubt) for _, finding, doubt in ranked]
         if (start := self._poor_start()) is not None:
             # A wider start trusts the first readings more, so they have to be understood.
@@ -99,15 +99,17 @@ class Findings:
 
     def _notable(self) -> list[Term]:
         trials, hypothesis = self._trials, self._fitted.hypothesis
-        # An edit that has done no harm at any time is a limit that the truth keeps too.
-        harmless = trials.true_error.risks[AS_IT_IS][:, 0].max() < trials.limit / 2
-        terms = [t for t in hypothesis.terms if not (isinstance(t, Edited) and (harmless or hypothesis.of(t)[0] < 0.5))]
+        # An edit that has added no risk at any time is a limit that the truth keeps too.
+        is_safe = trials.true_error.risks[AS_IT_IS][:, 0].max() < trials.limit / 2
+        terms = [t for t in hypothesis.terms if not (isinstance(t, Edited) and (is_safe or hypothesis.of(t)[0] < 0.5))]
         if not self._explained.named and any(term.widens(*hypothesis.of(term)) for term in terms):
             terms = [term for term in terms if term.moves or term.widens(*hypothesis.of(term))]
-        terms.sort(key=trials.own_harm, reverse=True)
-        # A large fault leaves second-order traces, which pass for faults. So of the harmful, the clearest leads.
+        terms.sort(key=trials.own_risk, reverse=True)
+        # A large fault leaves second-order traces, which pass for faults. So of the risky ones, the clearest leads.
         moving = [k for k, term in enumerate(terms) if term.moves]
-        ranked = sorted((terms[k] for k in moving), key=lambda term: (self._harm(term), clearness(self._fitted, term)))
+        ranked = sorted(
+            (terms[k] for k in moving), key=lambda term: (self._capped_risk(term), clearness(self._fitted, term))
+        )
         terms = [ranked.pop() if k in moving else term for k, term in enumerate(terms)]
 
         def is_notable(term: Term) -> bool:
@@ -115,15 +117,15 @@ class Findings:
                 term.plain and term.form is None and abs(math.log(hypothesis.of(term)[0])) > math.log(_NOTABLE_FACTOR)
             )
             in_sight = isinstance(term, Edited) or term in trials.slow
-            return factor or in_sight or max(self._harm(term), *self._rival_risks(term)) >= _NOTABLE_RISK
+            return factor or in_sight or max(self._capped_risk(term), *self._rival_risks(term)) >= _NOTABLE_RISK
 
         return list(filter(is_notable, terms)) or terms[: trials.outcome().risk > trials.limit]
 
-    def _harm(self, term: Term) -> float:
+    def _capped_risk(self, term: Term) -> float:
         """Up to the limit. Two faults may pass that only together, and then each is as bad as one that does alone."""
         trials = self._trials
         decides = trials.outcome(("only", term)).risk <= trials.limit < trials.outcome().risk
-        return trials.limit if decides else min(trials.own_harm(term)[0], trials.limit)
+        return trials.limit if decides else min(trials.own_risk(term)[0], trials.limit)
 
     def _rival_risks(self, term: Term) -> list[float]:
         trials = self._trials
@@ -136,7 +138,7 @@ class Findings:
         setting = finding.setting if term.moves else _setting(term, trials.mended)
         if isinstance(term, Colour):
             setting = next((each for each in COVERS if trials.outcome(("cover", term, each)).risk <= _COVERED), None)
-            if trials.own_harm(term)[0] < _NOTABLE_RISK and term in trials.slow:
+            if trials.own_risk(term)[0] < _NOTABLE_RISK and term in trials.slow:
                 # An error that R covers is only a smaller R, however long it lasts.
                 value, sigma = float(hypothesis.of(term)[::2].sum()), math.hypot(*self._fitted.sigmas(term)[::2])
                 finding, setting = replace(finding, kind="R", value=value, sigma=sigma, coloured=(), white=()), None
@@ -206,17 +208,17 @@ def _setting(term: Term, hypothesis: Hypothesis) -> float:
 def blind_spots(
     model: ErrorModel, detectable: dict[Term, float], true_error: TrueError, limit: float
 ) -> tuple[tuple[str, str, int | None, float], ...]:
-    """Each bias and delay whose smallest harmful size is too small to be detected."""
+    """Each bias and delay that would take the risk to its limit at a size too small to be detected."""
     # The squared shift, in σ, that puts the share `limit` of a Gaussian outside its 99% ellipsoid.
     shift = float(chndtrinc(critical_value(true_error.rank, IDEAL_RISK), true_error.rank, 1 - limit))
     spots = []
     for term, least in detectable.items():
-        harmful = (
+        critical = (
             term.parameters[0].step * math.sqrt(shift / true_error.nudges[term])
             if true_error.nudges[term] > 0
             else math.inf
         )
-        plausible = term.kind == "bias" or harmful < model.duration / 10
-        if harmful < least and plausible and term.sensor is not None:
-            spots.append((model.sensors[term.sensor].name, term.kind, term.component, harmful))
+        plausible = term.kind == "bias" or critical < model.duration / 10
+        if critical < least and plausible and term.sensor is not None:
+            spots.append((model.sensors[term.sensor].name, term.kind, term.component, critical))
     return tuple(spots)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._check.innovations import WINDOW, clipped
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .._measures.limits import DEFAULT_LIMITS
 from .._measures.states import Labels, listed
 from .._probing.errors import OURS, describe
@@ -37,7 +37,7 @@ from .true_error import AS_IT_IS
 _PEAK = 3
 _FEWEST_INNOVATIONS = 10
 # The σ by which linearisation errs in a step, at the filter's real error, from which the fit's model does not hold.
-_BENT = 0.03
+_NOTABLE_CURVATURE = 0.03
 _UNEXPLAINED = "the innovations are not those that the filter expects"
 
 
@@ -119,7 +119,7 @@ def fit_model(subject: Subject, plain: Fit, advance: Callable[[int], object]) ->
         mimics=tuple(
             findings.of(term, hypothesis) for term, hypothesis in mimics if term is not None and term.moves and wider
         ),
-        fault=plain.fault or _harmful_edits(explained.fitted.hypothesis, names, trials),
+        fault=plain.fault or _risky_edits(explained.fitted.hypothesis, names, trials),
         risk_after=trials.outcome(ALL).risk
         if any(each.risk_after is not None for each in told) and wrong_time is None
         else None,
@@ -144,7 +144,7 @@ def _is_thrown_off(stretches: list[Stretch], trials: Trials) -> bool:
     true_error = trials.true_error
     now, without = (np.nanmean(true_error.squares[k][:, 0] / true_error.sigma**2, axis=0) for k in (AS_IT_IS, "facts"))
     by_the_events = now[now > 2 * without].max(initial=0.0)
-    return bool(np.mean([each.linearisation.curvature for each in steps]) * by_the_events > _BENT)
+    return bool(np.mean([each.linearisation.curvature for each in steps]) * by_the_events > _NOTABLE_CURVATURE)
 
 
 def _is_in_every_reading(finding: Finding, stretches: list[Stretch]) -> bool:
@@ -178,8 +178,8 @@ def _pooled_nis(subject: Subject, limit: float) -> str | None:
     return None
 
 
-def _harmful_edits(hypothesis: Hypothesis, names: list[str], trials: Trials) -> str | None:
-    """A clamp does its harm while the truth is beyond it, which may be for a short time."""
+def _risky_edits(hypothesis: Hypothesis, names: list[str], trials: Trials) -> str | None:
+    """A clamp adds to the risk while the truth is beyond it, which may be for a short time."""
     states = [
         names[term.states[0]] for term in hypothesis.terms if isinstance(term, Edited) and hypothesis.of(term)[0] > 0.5
     ]

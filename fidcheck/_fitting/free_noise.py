@@ -5,7 +5,7 @@ If it fits clearly better than the best terms do, the true cause is not among th
 
 from __future__ import annotations
 
-from .._math.chi_square import critical_value
+from .._math.gaussians import critical_value
 from .candidates import candidates
 from .error_model import ErrorModel
 from .noise_terms import AddedNoise, MeasurementNoise, ProcessNoise, Walk

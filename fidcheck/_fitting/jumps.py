@@ -15,7 +15,7 @@ import numpy as np
 
 from .._check.check import kalman_gain
 from .._math.arrays import Array, column_squares, square_norm
-from .._math.chi_square import critical_value
+from .._math.gaussians import critical_value
 from .._math.lapack import identity
 from .._math.square_root import from_columns
 from .._records.fit import Finding

@@ -20,7 +20,7 @@ from .true_error import AS_IT_IS, WELL_STARTED, Performance, Scenarios, Span, Tr
 
 # The factors on R that are tried for a coloured error.
 COVERS = (2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, 100.0, 200.0, 500.0, 1000.0)
-# A remedy does harm if it adds this much risk, or multiplies a state's rms error by this.
+# A remedy makes things worse if it adds this much risk, or multiplies a state's rms error by this.
 _WORSE_RISK, _WORSE_ERROR = 0.03, 1.25
 ALL = "all"
 
@@ -73,7 +73,7 @@ class Trials:
     def outcome(self, remedy: Hashable = AS_IT_IS, truth: int = 0) -> Performance:
         return self.true_error.outcome(truth, remedy, self.stretches[truth])
 
-    def own_harm(self, term: Term) -> tuple[float, float]:
+    def own_risk(self, term: Term) -> tuple[float, float]:
         """What is left once all else has been acted on: the risk, and to break a tie the error."""
         stretch = self.true_error.worst_stretch(0, [term.window], self.limit)
         left, least = (
@@ -81,7 +81,7 @@ class Trials:
         )
         return round(left.risk, 2), float(np.max(error_ratios(left, least)))
 
-    def does_harm(self, remedy: Hashable, truth: int) -> bool:
+    def makes_worse(self, remedy: Hashable, truth: int) -> bool:
         for stretch in (self.stretches[truth], Span(self.true_error.later)):
             before, after = (self.true_error.outcome(truth, each, stretch) for each in (AS_IT_IS, remedy))
             if after.risk > before.risk + _WORSE_RISK or error_ratios(after, before).max() > _WORSE_ERROR:
@@ -89,13 +89,13 @@ class Trials:
         return False
 
     def safest_widening(self) -> int | None:
-        """Of those that harm no hypothesis that fits: the one with the least risk in the worst, if it helps."""
+        """Of those that are safe in each hypothesis that fits, the least risky in the worst of them, if it helps."""
         truths = [0, *self.others]
 
         def risk(remedy: Hashable) -> float:
             return max(self.outcome(remedy, truth).risk for truth in truths)
 
-        safe = [k for k in range(len(self.widenings)) if not any(self.does_harm(("widen", k), t) for t in truths)]
+        safe = [k for k in range(len(self.widenings)) if not any(self.makes_worse(("widen", k), t) for t in truths)]
         best = min(safe, key=lambda k: (round(risk(("widen", k)), 2), len(self.widenings[k].terms)), default=None)
         helps = best is not None and self.outcome(("widen", best)).risk < self.outcome().risk - _WORSE_RISK
         return best if helps else None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array, norm
-from .._math.chi_square import share_outside
+from .._math.gaussians import share_outside
 from .._math.square_root import CovarianceError, SquareRoot, factor, from_columns
 from .._probing.space import whole_turns
 from .step_log import LoggedPredict, LoggedUpdate, Remap, Stretch
@@ -108,7 +108,7 @@ def _risk(shift: Array, claimed: Array, right_shift: Array, right: Array) -> flo
         root = factor(claimed, "the smoothed P", asymmetry=1.0)
     except CovarianceError:
         return 1.0
-    return share_outside(root.whiten_vector(right_shift - shift), root.whiten(root.whiten(right).T))
+    return share_outside(root.whiten(right_shift - shift), root.whiten(root.whiten(right).T))
 
 
 def _what_is_wrong(stretch: Stretch, places: list[int], given: tuple[Array, Array], right: tuple[Array, Array]) -> str:

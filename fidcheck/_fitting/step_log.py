@@ -158,7 +158,7 @@ class Expansions:
         self._kept: dict[int, Expanded] = {}
         self._by_curvature: list[tuple[float, int, int]] = []
         self._size = self._count = 0
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def add(self, expanded: Expanded, curvature: float, most: float) -> int:
         """Returns its number. No more are kept than the ``most``."""
@@ -194,7 +194,7 @@ class StepLog:
         self._older: list[tuple[float, _Page]] = []
         self._latest = [_Page()]
         self._count = 0
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def recording(self, label: str | None, origin: str | None, names: tuple[str, ...]) -> Recording:
         if label not in self.recordings:
@@ -212,14 +212,14 @@ class StepLog:
 
     def add(self, label: str | None, after: int | None, entry: Entry) -> int:
         """Returns the entry's number. Several entries may come ``after`` one, as a tracker's hypotheses do."""
-        states = entry.root.sigma.size
-        outputs = entry.z.size if type(entry) is LoggedUpdate else states
-        size = _OVERHEAD + 8 * (states * states + outputs * (states + outputs) + 4 * (states + outputs))
+        states = len(entry.root.S)
+        outputs = len(entry.z) if type(entry) is LoggedUpdate else states
+        size = _OVERHEAD + 8 * (states * states + (outputs + 4) * (states + outputs))
         with self._lock:
             page = self._latest[-1]
             if page.size + size > self._page_size or (not self.measurements and len(page.rows) * _PAGES >= self._keep):
-                self._turn_page()
-            page, number, self._count = self._latest[-1], self._count, self._count + 1
+                page = self._turn_page()
+            number, self._count = self._count, self._count + 1
             page.rows.append((number, after, label, entry))
             page.size += size
         return number
@@ -249,7 +249,7 @@ class StepLog:
             return entry._replace(sensor=self.renamed[entry.step])
         return entry
 
-    def _turn_page(self) -> None:
+    def _turn_page(self) -> _Page:
         if len(self._latest) == _PAGES // 2:
             oldest = self._latest.pop(0)
             self._older.append((oldest.doubt(), oldest))
@@ -257,6 +257,7 @@ class StepLog:
             self.has_dropped = bool(self.measurements)
             del self._older[min(range(len(self._older)), key=lambda k: self._older[k][0])]
         self._latest.append(_Page())
+        return self._latest[-1]
 
 
 def is_flagged(entry: Entry) -> bool:

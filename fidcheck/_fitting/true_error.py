@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import shares_outside
+from .._math.gaussians import shares_outside
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot
 from .error_filter import ErrorStateFilter

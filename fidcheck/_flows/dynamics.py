@@ -1,4 +1,4 @@
-"""Read the arguments that say what the dynamics of a sweep or a study are."""
+"""What a user says of the dynamics of a sweep or a study: equations, or someone else's propagator."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from typing import Any, NamedTuple
 
@@ -15,18 +15,47 @@ from numpy.typing import ArrayLike
 
 from .._math.arrays import Array, as_vector
 from .._probing.errors import ModelFailure, OutputError, RandomModel
-from .._probing.exact import Derivative
 from .._probing.model import Model, require_sound_at_mean
+from .._probing.propagation import Derivative
 from .._probing.space import FLAT, Space, irregular
 from .black_box import BlackBox, Move
 from .equations import Equations
 from .flow import Flow, Gaussian
 from .integrate import EXPLICIT, IMPLICIT, Solver
 from .process_noise import Density
-from .propagator import Batches, Propagator
 
 # A batch is tried within so many σ of the mean, and agrees with its single rows within this share.
 _NEAR = 1e-3
+
+
+@dataclass(frozen=True)
+class Propagator:
+    """``flow(x, t0, t1)`` gives the state, (n,), at ``t1`` from the state ``x``, (n,), at ``t0``.
+
+    `sweep` and `study` take it in place of ``f``. Its derivatives come from differences, with a step that suits its
+    own tolerance and rounding. With ``vectorized=True`` it maps (N, n) to (N, n).
+    """
+
+    flow: Callable[[Any, float, float], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.flow):
+            raise ValueError(f"flow must be a function of (x, t0, t1), not {self.flow!r}")
+
+
+# A class, so that a process pool can pickle it.
+@dataclass(frozen=True)
+class Batches:
+    """Calls a propagator on many states."""
+
+    propagator: Propagator
+    vectorized: bool
+
+    def model(self, n: int, t0: float, t1: float) -> Model:
+        return Model(self.propagator.flow, "flow", (n,), self.vectorized, args=(t0, t1), size=n, sized_by="mean")
+
+    def __call__(self, points: Array, t0: float, t1: float) -> Array:
+        return self.model(points.shape[1], t0, t1)(points.copy())
 
 
 class Dynamics(NamedTuple):

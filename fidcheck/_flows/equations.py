@@ -14,9 +14,8 @@ from .._math.arrays import Array, norm
 from .._measures.methods import Plan
 from .._probing.derivatives import Derivatives
 from .._probing.errors import Uncheckable
-from .._probing.exact import Derivative
 from .._probing.expansion import Expansion, expand, require_precision
-from .._probing.propagation import Propagation
+from .._probing.propagation import Derivative, Propagation
 from .._probing.space import Space
 from .._probing.stencil import quadratic_map, sigma_parts, stencil
 from .flow import Arrival, Gaussian
@@ -115,8 +114,8 @@ class Equations:
             around = stencil(rank, 2)
             flat = np.zeros((len(J), rank**2))
             offsets = quadratic_map(around.near(_RESIDUAL_STEP), J, flat if H is None else H)
-            J, bent, _, _ = around.derivatives(self._apart(x, offsets).T, _RESIDUAL_STEP)
-            H = None if H is None else bent
+            J, differenced, _, _ = around.derivatives(self._apart(x, offsets).T, _RESIDUAL_STEP)
+            H = None if H is None else differenced
             errors = np.tile(errors.max(axis=1, keepdims=True), len(J)) if len(J) != len(x) else errors
         derivatives = Derivatives(J, H, noise=errors[0] + errors[1], J_error=errors[1], H_error=errors[2])
         apart = self._apart(x, deviations.T).T if deviations.size else None

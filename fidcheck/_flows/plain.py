@@ -13,9 +13,9 @@ from .._math.arrays import Array, all_finite, row_norms
 from .._math.square_root import SquareRoot
 from .._probing.derivatives import Derivatives
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.exact import Derivative, as_jacobian
 from .._probing.jacobian import SMALL_STEP
 from .._probing.model import Model
+from .._probing.propagation import Derivative, as_jacobian
 from .._probing.stencil import sigma_parts, stencil
 from .flow import Gaussian
 from .integrate import SINGULAR, IntegrationFailure, Solver, allowance

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._math.arrays import Array, as_floats, as_square, from_variances, precision
+from .._math.arrays import Array, as_floats, from_variances
 from .._math.lapack import cholesky, positive_root
 from .._math.noise import Noise, noise_root
 
@@ -41,7 +41,7 @@ class Density:
                 f"noise must have shape ({n}, {n}), with a row for each state. If it acts on the last {n // 2} alone, "
                 f"pass scipy.linalg.block_diag(np.zeros(({n - n // 2}, {n - n // 2})), noise)"
             )
-        return noise_root(as_square(value, n, "noise"), "noise", precision(value)).S
+        return noise_root(value, n, "noise").S
 
 
 def in_sigmas(columns: Array, sigma: Array) -> tuple[Array, Array]:

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.sparse
 
 from .._math.arrays import Array, row_norms
-from .._probing.exact import Derivative, as_jacobian, hessian_along
 from .._probing.model import Model
+from .._probing.propagation import Derivative, as_jacobian, hessian_along
 from .._probing.stencil import sigma_parts
 from .process_noise import Density, in_sigmas
 

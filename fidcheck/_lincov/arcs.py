@@ -16,7 +16,7 @@ from .._measures.settings import Settings
 from .._measures.states import Labels
 from .._probing.errors import Uncheckable
 from .._records.fields import unchecked
-from .._records.plot_data import plot_data_for
+from .._records.plot_data import plot_source
 from .._records.report import Frozen, Report
 from .check import report_on
 
@@ -47,8 +47,8 @@ def arc_reports(
                 raise arrival
             if k not in moments:
                 raise IntegrationFailure(lost, "a sampled trajectory does not get this far")
-            plot_data = plot_data_for(arrival.expansion, labels, FlowSampler(flow, start, times, (k,)).first)
-            yield report_on(arrival.expansion, moments[k], plan, settings, labels, plot_data, time, scale_noise)
+            plot = plot_source(arrival.expansion, labels, FlowSampler(flow, start, times, (k,)).first)
+            yield report_on(arrival.expansion, moments[k], plan, settings, labels, plot, time, scale_noise)
         except (Uncheckable, OverflowError) as error:
             yield Report(**unchecked(error), limits=Frozen(settings.limits), time=time)
 

@@ -21,14 +21,14 @@ from .._measures.states import Labels
 from .._probing.curvature import quadratic_remainder
 from .._probing.derivatives import differentiate
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.exact import Derivative, evaluated
 from .._probing.expansion import Expansion, expand
 from .._probing.isolation import isolated
 from .._probing.model import Model, require_sound_at_mean
+from .._probing.propagation import Derivative, evaluated
 from .._probing.space import Plus, Residual
 from .._probing.step_size import StepSize
 from .._records.fields import joined, measure_fields, unchecked
-from .._records.plot_data import PlotData, plot_data_for
+from .._records.plot_data import PlotData, PlotSource, plot_source
 from .._records.report import Frozen, Report
 from .._records.severity import own_nearness
 from .given import given_model, given_propagation, in_each_convention
@@ -91,9 +91,7 @@ def check(
             large = isinstance(plan.method, Ensemble) and plan.order == 1 and prior.rank and hessian is None
             moments = true_moments(plan, expansion, quadratic_remainder(expansion) if large else None)
             labels = Labels(settings.state_names, predicts=False)
-            return report_on(
-                expansion, moments, plan, settings, labels, plot_data_for(expansion, labels), remark=remark
-            )
+            return report_on(expansion, moments, plan, settings, labels, plot_source(expansion, labels), remark=remark)
         except (Uncheckable, OverflowError) as error:
             if isinstance(error, ModelFailure) and model is not None:
                 require_sound_at_mean(model, propagation.mean)
@@ -118,7 +116,7 @@ def report_on(
     plan: Plan,
     settings: Settings,
     labels: Labels,
-    plot_data: PlotData,
+    plot: PlotSource,
     time: float | None = None,
     scale_noise: bool = False,
     remark: str = "",
@@ -136,7 +134,7 @@ def report_on(
         states=diagnosis.states,
         outputs=diagnosis.outputs,
         time=time,
-        plot_data=plot_data,
+        plot_data=PlotData(plot),
         find_headroom=Headroom(expansion, moments, plan, settings.limits, scale_noise),
     )
 

@@ -12,9 +12,8 @@ from .._math.arrays import Array
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot
 from .._probing.conventions import UNIT, Convention, Conventions, Misfit, candidates
-from .._probing.exact import as_jacobian, hessian_along
 from .._probing.model import Model, require_sound_at_mean
-from .._probing.propagation import Claim, Propagation
+from .._probing.propagation import Claim, Propagation, as_jacobian, hessian_along
 from .._probing.rotations import Layout
 from .._probing.space import Space
 from .._steps.rotations import jacobian_and_misfit

@@ -57,7 +57,7 @@ class Headroom:
             measured = measure(expansion, moments, names)
         except (OverflowError, Uncheckable):
             return math.inf
-        own = highest_nearness(measured.values.computed(), self.limits, expansion.root.rank)
+        own = highest_nearness(measured.values, self.limits, expansion.root.rank)
         return max(own, higher_order_nearness(expansion, measured, self.limits))
 
     def _sampled_moments(self, expansion: Expansion, k: float) -> Moments:

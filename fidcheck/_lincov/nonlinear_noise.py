@@ -14,10 +14,9 @@ from .._math.cumulants import quadratic_moments
 from .._math.square_root import factor
 from .._measures.settings import read_quaternions, read_space
 from .._probing.errors import ModelFailure, Uncheckable
-from .._probing.exact import Derivative, evaluated
 from .._probing.isolation import isolated
 from .._probing.model import Model, require_sound_at_mean
-from .._probing.propagation import Propagation
+from .._probing.propagation import Derivative, Propagation, evaluated
 from .._probing.space import Plus, Residual
 from .._probing.stencil import SPREAD, sigma_parts, stencil
 from .._sealed.own import as_in_the_real_step

@@ -14,7 +14,7 @@ from .._carried.quadratic import QuadraticError, congruent
 from .._check.filter_step import Transition
 from .._flows.flow import Flow
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, from_columns
 from .._measures.formulas import moment_measures, variance_range
@@ -24,9 +24,8 @@ from .._measures.settings import Settings
 from .._measures.states import Labels, leading, suffering_outputs
 from .._records.report import Carried
 from .._remedies.taylor import Response
-from .fleet import Fleet
+from .fleet import Fleet, responses
 from .legs import Leg, LegCovariance
-from .responses import responses
 from .stages import Stage
 
 # With these, the standard error of a risk of 20% is about one point.

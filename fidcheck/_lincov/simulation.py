@@ -13,7 +13,7 @@ import numpy as np
 from .._carried.members import Members
 from .._flows.flow import Flow
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .._math.lapack import identity
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, from_columns
@@ -26,9 +26,8 @@ from .._probing.model import Model
 from .._probing.propagation import Propagation
 from .._records.report import Carried
 from .._remedies.taylor import Response
-from .fleet import Fleet
+from .fleet import Fleet, by_model
 from .legs import Leg, LegCovariance
-from .responses import by_model
 from .risk import Risks, judged, whitened
 from .stages import Stage
 

@@ -23,7 +23,7 @@ from .events import Event, Occurrence, Tracking
 from .instants import Instants, probes_for
 from .legs import Leg, LegCovariance, output_root, own_expansion, taylor_of
 
-# One expansion does not bend the noise that comes in along its own arc. Where that matters, the arc is cut at these
+# One expansion is linear in the noise that comes in along its own arc. Where that matters, the arc is cut at these
 # shares of its length, which lie closer where the noise is still young.
 _CUTS = (np.arange(1, 16) / 16) ** 2
 # It matters if it could make this many σ, and this share of the curvature that is seen.
@@ -113,7 +113,7 @@ class Tracer:
     def _arc(self, start: LegCovariance, times: Array) -> Stage:
         whole, t0 = self._piece(start, times), start.at.time
         last = whole.legs[-1]
-        if isinstance(last, Uncheckable) or not _bends_its_own_noise(last.expansion):
+        if isinstance(last, Uncheckable) or not _curvature_acts_on_its_noise(last.expansion):
             return whole
         cuts, pieces = t0 + (times[-1] - t0) * _CUTS, list[Stage]()
         for earlier, later in pairwise([-np.inf, *cuts, times[-1]]):
@@ -147,7 +147,7 @@ class Tracer:
         return stage._replace(start=here, legs=[leg], model=model)
 
 
-def _bends_its_own_noise(expansion: Expansion | Uncheckable) -> bool:
+def _curvature_acts_on_its_noise(expansion: Expansion | Uncheckable) -> bool:
     """Whether the noise has enlarged some state's error so much that its curvature there could count."""
     if isinstance(expansion, Uncheckable) or not expansion.N.size:
         return False

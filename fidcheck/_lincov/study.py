@@ -12,17 +12,16 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from .._flows.dynamics import Dynamics, read_times
+from .._flows.dynamics import Dynamics, Propagator, read_times
 from .._flows.flow import Gaussian
 from .._flows.process_noise import Density, NoiseArgument
-from .._flows.propagator import Propagator
 from .._math.arrays import Array
 from .._measures.methods import Method
 from .._measures.monte_carlo import MonteCarlo
 from .._measures.settings import Settings, read_settings, read_space
 from .._measures.states import Labels
-from .._probing.exact import Derivative
 from .._probing.isolation import isolated
+from .._probing.propagation import Derivative
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.report import Record, Report

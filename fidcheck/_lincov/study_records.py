@@ -18,7 +18,7 @@ from .._measures.states import Labels
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from .._records.fields import joined, unchecked
-from .._records.plot_data import plot_data_for
+from .._records.plot_data import plot_source
 from .._records.report import Frozen, Record, Report, plot_data_of
 from .._records.study import NOISE
 from .._records.text import moment
@@ -47,8 +47,8 @@ def own_reports(stage: Stage, flow: Flow, plan: Plan, settings: Settings) -> Ite
             raise expansion
         # A targeting leaves the navigation error as it is, so there is nothing to sample.
         plan = plan._replace(method=SecondOrder()) if expansion.propagation.model is None else plan
-        moments, plot_data = true_moments(plan, expansion), plot_data_for(expansion, labels)
-        yield report_on(expansion, moments, plan, settings, labels, plot_data, time, scale_noise=True)
+        moments, plot = true_moments(plan, expansion), plot_source(expansion, labels)
+        yield report_on(expansion, moments, plan, settings, labels, plot, time, scale_noise=True)
     except (Uncheckable, OverflowError) as error:
         yield Report(**unchecked(error), limits=Frozen(settings.limits), time=time)
 

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._flows.black_box import BlackBox
 from .._flows.coordinates import Coordinates, convert
-from .._flows.dynamics import Dynamics, read_times
+from .._flows.dynamics import Dynamics, Propagator, read_times
 from .._flows.flow import Gaussian, all_arrivals
-from .._flows.propagator import Propagator
 from .._measures.methods import Method
 from .._measures.settings import read_settings, read_space
-from .._probing.exact import Derivative
 from .._probing.isolation import isolated
+from .._probing.propagation import Derivative
 from .._probing.space import Residual
 from .._progress import progress
 from .._records.history import History

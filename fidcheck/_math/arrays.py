@@ -8,17 +8,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import ddot
 
 Array: TypeAlias = NDArray[Any]
 
-_DOUBLE = np.dtype(np.float64)
+DOUBLE = np.dtype(np.float64)
 EPS = float(np.finfo(np.float64).eps)
 EPS_SINGLE = float(np.finfo(np.float32).eps)
 
 
 def as_floats(value: object, name: str) -> Array:
     """A float64 copy of ``value``. Masked entries become NaN."""
-    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+    if type(value) is np.ndarray and value.dtype is DOUBLE:
         return value.copy()
     try:
         array = np.asarray(value)
@@ -37,15 +38,24 @@ def as_floats(value: object, name: str) -> Array:
 
 def precision(value: object) -> float:
     """The relative rounding error of the type that ``value`` is stored in."""
-    dtype = getattr(value, "dtype", _DOUBLE)
-    if dtype is not _DOUBLE and isinstance(dtype, np.dtype) and dtype.char in "ef":
+    dtype = getattr(value, "dtype", DOUBLE)
+    if dtype is not DOUBLE and isinstance(dtype, np.dtype) and dtype.char in "ef":
         return float(np.finfo(dtype).eps)
     return EPS
 
 
+def storage_of(x: object, P: object) -> tuple[float, np.dtype[np.generic] | None]:
+    """The `precision` of ``P``, and the type of ``x`` if that is an integer or has fewer digits than float64."""
+    dtype = getattr(x, "dtype", DOUBLE)
+    if dtype is getattr(P, "dtype", DOUBLE) is DOUBLE:
+        return EPS, None
+    is_coarse = isinstance(dtype, np.dtype) and (dtype.kind in "iu" or dtype.char in "ef")
+    return precision(P), dtype if is_coarse else None
+
+
 def all_finite(array: Array) -> bool:
     # One dot product is the quickest test; it only overflows for entries beyond 1e154.
-    return math.isfinite(np.vdot(array, array)) or bool(np.isfinite(array).all())
+    return square_norm(array) < math.inf or bool(np.isfinite(array).all())
 
 
 def require_finite(array: Array, name: str) -> Array:
@@ -75,18 +85,21 @@ def as_shape(value: object, shape: tuple[int, ...], name: str) -> Array:
 def as_square(value: Any, size: int, name: str) -> Array:
     """A ``(size, size)`` matrix. A scalar stands for that multiple of the identity."""
     if type(value) is np.ndarray and value.shape == (size, size):
-        return value.copy() if value.dtype is _DOUBLE else as_floats(value, name)
+        return value.copy() if value.dtype is DOUBLE else as_floats(value, name)
     if np.ndim(value) == 0:
         return np.diag(np.full(size, as_floats(value, name)))
     return as_shape(value, (size, size), name)
 
 
 def square_norm(array: Array) -> float:
-    return float(np.vdot(array, array))
+    """It is infinite where it overflows, without a warning."""
+    flat = array.ravel()
+    return ddot(flat, flat) if len(flat) else 0.0
 
 
 def norm(array: Array) -> float:
-    return math.sqrt(np.vdot(array, array))
+    flat = array.ravel()
+    return math.sqrt(ddot(flat, flat)) if len(flat) else 0.0
 
 
 def row_norms(matrix: Array) -> Array:
@@ -107,7 +120,8 @@ def column_squares(matrix: Array) -> Array:
 
 
 def trace(matrix: Array) -> float:
-    return float(sum(matrix.diagonal().tolist()))
+    total: float = sum(matrix.diagonal().tolist(), 0.0)
+    return total
 
 
 def side_of(square: Any) -> int:

@@ -34,11 +34,11 @@ def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
         return np.zeros(right.shape)
     solved: Array
     if right.ndim == 1:
-        solved = blas.dtrsv(lower, right, lower=1, trans=transposed)
-        return solved
-    # Solving from the right on Bᵀ spares the copy into Fortran order.
-    solved = blas.dtrsm(1.0, lower, right.T, 1, 1, not transposed)
-    return solved.T
+        solved = blas.dtrsv(lower, right, 1, 0, 1, transposed)
+    else:
+        # Solving from the right on Bᵀ spares the copy into Fortran order.
+        solved = blas.dtrsm(1.0, lower, right.T, 1, 1, not transposed).T
+    return solved
 
 
 def triangularise(columns: Array) -> Array:

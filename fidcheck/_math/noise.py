@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import EPS, Array, as_square, precision
+from .arrays import as_square, precision
 from .square_root import SquareRoot, factor
 
 # The largest noise whose root is remembered. The cache would grow large beyond it.
@@ -31,15 +31,12 @@ class Noise:
 
     def root(self, size: int) -> SquareRoot:
         if self._root is None:
-            if self._value is None:
-                self._root = _silence(size)
-            else:
-                self._root = noise_root(as_square(self._value, size, self._name), self._name, precision(self._value))
+            self._root = _silence(size) if self._value is None else noise_root(self._value, size, self._name)
         return self._root
 
 
-def noise_root(matrix: Array, name: str, eps: float = EPS) -> SquareRoot:
-    size = matrix.shape[0]
+def noise_root(value: object, size: int, name: str) -> SquareRoot:
+    matrix, eps = as_square(value, size, name), precision(value)
     if size <= _MOST_CACHED:
         return _factored(matrix.tobytes(), size, name, eps)
     # In a large filter, such as a map, most states have no noise.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from functools import lru_cache
 
 import numpy as np
@@ -12,8 +13,7 @@ from .arrays import EPS, Array, all_finite, norm, row_norms, square_norm
 from .digits import told_apart
 from .lapack import cholesky, eigenvalues, identity, least_eigenvalue, solve_lower, triangularise
 
-# The determinant of a correlation matrix bounds its least eigenvalue from below, so a factor with
-# large enough pivots needs no eigenvalues to prove its rank.
+# A covariance has full rank if its correlation matrix has no eigenvalue under this many times its rounding.
 _CLEARLY_FULL = 4096
 # How far a variance that should be zero may drift, as a share of the others, in a long run.
 _DRIFT = 1e-9
@@ -21,8 +21,9 @@ _DRIFT = 1e-9
 _UNDERFLOW = 1e-150
 # Above this size, it is the number of n³ operations that counts, and no longer the number of calls.
 _LARGE = 32
-# With the least eigenvalue of the correlation matrix above this, forming B Bᵀ keeps seven digits in every direction.
-_SAFE_TO_SQUARE = 1e-9
+# With the least eigenvalue of the correlation matrix above the first, forming B Bᵀ keeps ten digits in every
+# direction. Above the second it keeps seven, which has to do for a large one.
+_SAFE_TO_SQUARE, _SAFE_IF_LARGE = 1e-6, 1e-9
 # A whitened covariance this near the identity, for each state, is the identity but for rounding.
 _ROUNDING = 1e-8
 # Two orders of the same sums differ by this share at most.
@@ -50,11 +51,8 @@ class SquareRoot:
         self._square = b""
 
     def whiten(self, B: Array) -> Array:
-        """``S⁻¹ B``, (rank, k), for ``B`` of shape (n, k). Any part in the null space of ``P`` is left out."""
+        """``S⁻¹ B``, for ``B`` of shape (n, k) or (n,). Any part in the null space of ``P`` is left out."""
         return solve_lower(self._triangle, B if self.kept is None else B[self.kept])
-
-    def whiten_vector(self, b: Array) -> Array:
-        return solve_lower(self._triangle, b if self.kept is None else b[self.kept])
 
     def is_root_of(self, P: Array, share: float = _LAST_DIGITS) -> bool:
         """To within this share of the product of the two σ, in each entry."""
@@ -96,10 +94,11 @@ def agree(a: Array, b: Array, share: float, sigma: Array | None = None) -> bool:
     return bool(np.count_nonzero(np.abs(a - b) <= sigma[:, None].dot(share * sigma[None])) == b.size)
 
 
-def covariance_gap(*columns: Array) -> Array | None:
-    """``Σ B Bᵀ − I``, or ``None`` if that is only rounding."""
-    B = np.concatenate(columns, axis=1) if columns[1:] else columns[0]
-    gap: Array = B.dot(B.T) - identity(size := B.shape[0])
+def covariance_gap(G: Array, N: Array | None = None) -> Array | None:
+    """``G Gᵀ + N Nᵀ − I``, or ``None`` if that is only rounding."""
+    gap: Array = G.dot(G.T) - identity(size := len(G))
+    if N is not None:
+        gap += N.dot(N.T)
     return gap if square_norm(gap) > (_ROUNDING * size) ** 2 else None
 
 
@@ -136,10 +135,12 @@ def factor(
     symmetric, tolerance = P + 0.5 * skew, asymmetry if asymmetry * asymmetry > eps else math.sqrt(eps)
     lower = cholesky(symmetric)
     if lower is not None and sigma is None and (rank is None or rank == n):
-        root, weights, least = SquareRoot(lower, None, np.sqrt(variance)), 1 / variance, _CLEARLY_FULL * n * eps
-        is_symmetric = weights.dot(skew * skew).dot(weights) < tolerance**2
-        determinant = math.prod((lower.diagonal() / root.sigma).tolist()) ** 2
-        if is_symmetric and (determinant > least or least_eigenvalue(lower, weights) > least):
+        root = SquareRoot(lower, None, np.sqrt(variance))
+        # The first is a bound on the second, and far quicker.
+        is_symmetric = (
+            norm(skew) < tolerance * min(variance.tolist()) or norm(skew / root.sigma / root.sigma[:, None]) < tolerance
+        )
+        if is_symmetric and _is_thicker_than(root, _CLEARLY_FULL * n * eps):
             return root
 
     if not all_finite(P):
@@ -163,6 +164,12 @@ def factor(
     return _pivoted(columns, found, np.where(variance > 0, sigma, 0.0))
 
 
+def _is_thicker_than(root: SquareRoot, least: float) -> bool:
+    """Whether the least eigenvalue of the correlation matrix is. Its determinant bounds that from below."""
+    determinant = math.prod(map(operator.truediv, root.S.diagonal().tolist(), root.sigma.tolist())) ** 2
+    return determinant > least or least_eigenvalue(root.S, root.sigma**-2.0) > least
+
+
 def _require_symmetric(P: Array, name: str, sigma: Array, tolerance: float) -> None:
     excess = np.abs(P - P.T) - tolerance * sigma * sigma[:, None]
     if excess.max() > 0:
@@ -180,12 +187,20 @@ def _why_indefinite(P: Array, spectrum: Array) -> str:
     return "it is indefinite, with a covariance for a state that has no variance"
 
 
+def root_of_sum(A: Array, B: Array) -> SquareRoot:
+    """Of ``A Aᵀ + B Bᵀ``. Where that sum is safe to form, its Cholesky factor is far quicker than `from_columns`."""
+    root = cholesky_root(A.dot(A.T) + B.dot(B.T))
+    if root is not None and _is_thicker_than(root, _SAFE_TO_SQUARE):
+        return root
+    return from_columns(np.concatenate([A, B], axis=1))
+
+
 def from_columns(columns: Array, error: Array | float = 0.0) -> SquareRoot:
     """The root of ``B Bᵀ`` without forming it. Spread within ``error``, per row, counts as none."""
     m, k = columns.shape
     sigma = row_norms(columns)
     floor = (8 * max(m, k) * EPS) * sigma + (4 * math.sqrt(k)) * error
-    lower = _lower_factor(columns, sigma)
+    lower = _lower_factor(columns)
     if k >= m and min((lower.diagonal() - 1e4 * floor).tolist()) > 0:
         return SquareRoot(lower, None, sigma)
     alive = sigma > floor
@@ -198,12 +213,12 @@ def from_columns(columns: Array, error: Array | float = 0.0) -> SquareRoot:
     return _pivoted(columns / np.where(alive, floor, np.inf)[:, None], rank, floor)
 
 
-def _lower_factor(columns: Array, sigma: Array) -> Array:
+def _lower_factor(columns: Array) -> Array:
     """Triangular, with no negative pivot, so that it is the Cholesky factor where there is one."""
     if len(columns) > _LARGE:
-        lower = cholesky(columns.dot(columns.T))
-        if lower is not None and least_eigenvalue(lower, sigma**-2.0) > _SAFE_TO_SQUARE:
-            return lower
+        root = cholesky_root(columns.dot(columns.T))
+        if root is not None and _is_thicker_than(root, _SAFE_IF_LARGE):
+            return root.S
     return triangularise(columns)
 
 

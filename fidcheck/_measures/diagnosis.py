@@ -11,12 +11,12 @@ from .._math.digits import in_sigmas, told_apart
 from .._probing.expansion import Expansion, worst_entry
 from .limits import exceeded, nearness
 from .measure import Measured
-from .states import Labels, along_states, bending_states, leading, listed, outputs_in_null_space, suffering_outputs
+from .states import Labels, along_states, leading, listed, nonlinear_states, outputs_in_null_space, suffering_outputs
 
 STEP_CAUSES = ("nonlinearity", "jacobian", "covariance", "model", "innovation")
 # The faults of a whole run come last.
 CAUSES = (*STEP_CAUSES, "fit", "truth", "smoother", "information")
-WRAPS = "jumps by 2π, which is a wrap and no bend"
+WRAPS = "jumps by 2π, which is a wrap, and not curvature"
 # A fault smaller than this, in σ, is not worth a sentence.
 _NOTABLE = 1e-3
 # Stands for a size without bound, where infinities would not compare.
@@ -37,7 +37,7 @@ def diagnose(
     expansion: Expansion, measured: Measured, limits: Mapping[str, float], labels: Labels, offset: Array | None = None
 ) -> Diagnosis:
     """``offset`` is as in `measure`."""
-    over = exceeded(measured.values.computed(), limits, expansion.root.rank)
+    over = exceeded(measured.values, limits, expansion.root.rank)
     missed = expansion.curvature_gap if not over and higher_order_nearness(expansion, measured, limits) > 1 else None
     if not over and missed is None and expansion.mismatch is None and offset is None:
         return Diagnosis()
@@ -53,13 +53,13 @@ def diagnose(
     states: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     if "nonlinearity" in causes:
-        harm = (
+        weights = (
             outputs_in_null_space(expansion)
             if measured.in_null_space
             else suffering_outputs(expansion.root, measured.moments)
         )
-        states = leading(bending_states(expansion, measured.moments), labels.states(len(prior.S)))
-        outputs = leading(harm, labels.outputs(len(expansion.J)))
+        states = leading(nonlinear_states(expansion, measured.moments), labels.states(len(prior.S)))
+        outputs = leading(weights, labels.outputs(len(expansion.J)))
     if missed is not None:
         causes.add("nonlinearity")
         states = leading(along_states(prior, missed), labels.states(len(prior.S)))
@@ -112,7 +112,7 @@ def describe_wrap(wraps: list[int], count: int, labels: Labels) -> str:
 def higher_order_nearness(expansion: Expansion, measured: Measured, limits: Mapping[str, float]) -> float:
     """``x + x⁴`` at 0 moves no measure. Its sigma points show it, and are held to the limit of ``wussadl``."""
     limit = limits.get("wussadl")
-    if limit is None or measured.values.wussadl is None or expansion.derivatives.H is None:
+    if limit is None or "wussadl" not in measured.values or expansion.derivatives.H is None:
         return 0.0
     return nearness("wussadl", math.sqrt(max(column_squares(expansion.curvature_gap).tolist(), default=0.0)), limit, 0)
 
@@ -123,9 +123,9 @@ def _sizes(expansion: Expansion, measured: Measured, offset: Array | None) -> di
     if expansion.propagation.reported_root is not None:
         wrong = expansion.shortfall**2
     d, C = measured.moments[:2]
-    bent = square_norm(expansion.slope_gap) + square_norm(d) + abs(trace(C - expansion.linear_covariance))
+    curved = square_norm(expansion.slope_gap) + square_norm(d) + abs(trace(C - expansion.linear_covariance))
     if measured.in_null_space:
         linear = expansion.root.reaches_null_space(expansion.J, expansion.derivatives.J_error)
-        wrong, bent = (_HUGE, 0.0) if linear else (wrong, _HUGE)
+        wrong, curved = (_HUGE, 0.0) if linear else (wrong, _HUGE)
     misplaced = 0.0 if offset is None else square_norm(offset)
-    return {"nonlinearity": math.sqrt(bent), "jacobian": math.sqrt(min(wrong, _HUGE)), "model": math.sqrt(misplaced)}
+    return {"nonlinearity": math.sqrt(curved), "jacobian": math.sqrt(min(wrong, _HUGE)), "model": math.sqrt(misplaced)}

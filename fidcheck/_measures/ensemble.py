@@ -6,7 +6,6 @@ import numbers
 from dataclasses import dataclass
 
 from .._math.arrays import Array, square_norm
-from .._math.square_root import SquareRoot
 from .._pickles import Portable
 from .._probing.curvature import Remainder
 from .._probing.expansion import Expansion
@@ -47,13 +46,14 @@ def ensemble_moments(expansion: Expansion, remainder: Remainder | None) -> Momen
     """Without a ``remainder``, the expansion holds all the curvature that there is."""
     if remainder is None:
         return second_order_moments(expansion)
-    moments = remainder_moments(expansion.root, remainder, expansion.linear_covariance)
+    moments = remainder_moments(remainder.in_terms_of(expansion.root.whiten), expansion.linear_covariance)
     mismatch = 0.0 if expansion.mismatch is None else square_norm(expansion.mismatch)
     return moments._replace(scatter=(moments.scatter or 0.0) + mismatch)
 
 
-def remainder_moments(root: SquareRoot, remainder: Remainder, linear: Array) -> Moments:
-    """``root`` is LinCov's, and ``linear`` its covariance, whitened."""
-    d, spread = root.whiten_vector(remainder.mean), root.whiten(remainder.spread)
-    C = linear + spread.dot(spread.T)
-    return Moments(d, C, square_norm(spread), slope_error=remainder.slope_error, curvatures=remainder.curvatures)
+def remainder_moments(remainder: Remainder, linear: Array) -> Moments:
+    """``linear`` is LinCov's covariance. Both are whitened."""
+    d, spread, curvatures, slope_error = remainder
+    return Moments(
+        d, linear + spread.dot(spread.T), square_norm(spread), slope_error=slope_error, curvatures=curvatures
+    )

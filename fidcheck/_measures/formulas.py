@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from .._math.arrays import Array, square_norm, trace
-from .._math.lapack import eigenvalues, identity
+from .._math.lapack import eigenvalues
 from .._math.sphere_maximum import Eigenpair, largest_eigenpair, largest_stretch
 from .moments import Moments
 
@@ -22,9 +22,9 @@ def smdm(d: Array) -> float:
     return square_norm(d)
 
 
-def esmd(d: Array, C: Array) -> float:
+def esmd(smdm: float, C: Array) -> float:
     """The expected squared Mahalanobis distance, which is the mean NEES: ``tr C + dᵀd``."""
-    return trace(C) + smdm(d)
+    return trace(C) + smdm
 
 
 def mcr(C: Array) -> float:
@@ -36,9 +36,9 @@ def mcr(C: Array) -> float:
     return max(largest, 1 / least) if least > 0 else math.inf
 
 
-def esmdole(d: Array, scatter: float) -> float:
+def esmdole(smdm: float, scatter: float) -> float:
     """The expected squared Mahalanobis distance of the linearisation error: ``dᵀd`` plus its ``scatter``."""
-    return smdm(d) + max(scatter, 0.0)
+    return smdm + max(scatter, 0.0)
 
 
 def wussadl(slope_error: Array) -> float:
@@ -67,27 +67,24 @@ def kurtosis(fourth_cumulant: Array) -> Eigenpair:
 
 
 def moment_measures(moments: Moments) -> dict[str, float]:
-    d, C, scatter = moments[:3]
-    values = {"smdm": smdm(d), "esmd": esmd(d, C)}
-    if not math.isfinite(values["esmd"]):
+    C, scatter, of_mean = moments.C, moments.scatter, smdm(moments.d)
+    if not math.isfinite(expected := esmd(of_mean, C)):
         raise OverflowError("the moments overflow")
+    if scatter is None:
+        return {"smdm": of_mean, "esmd": expected, "mcr": mcr(C)}
     # An estimate is too rough for an eigenvalue to improve on this bound.
-    rough = moments.slope_error is not None and scatter is not None and scatter < _NEAR_IDENTITY**2
-    values["mcr"] = 1 + max(values["esmd"] - values["smdm"] - len(C), 0.0) if rough else mcr(C)
-    if scatter is not None:
-        values["esmdole"] = esmdole(d, scatter)
-    return values
+    rough = moments.slope_error is not None and scatter < _NEAR_IDENTITY**2
+    ratio = 1 + max(expected - of_mean - len(C), 0.0) if rough else mcr(C)
+    return {"smdm": of_mean, "esmd": expected, "mcr": ratio, "esmdole": esmdole(of_mean, scatter)}
 
 
 def variance_range(C: Array) -> tuple[float, float]:
     """The least and the largest eigenvalue."""
-    if C is identity(len(C)):
-        return 1.0, 1.0
-    if len(C) > _LARGE and (gap := square_norm(C) - 2 * trace(C) + len(C)) < _NEAR_IDENTITY**2:
+    if (size := len(C)) > _LARGE and (gap := square_norm(C) - 2 * trace(C) + size) < _NEAR_IDENTITY**2:
         return 1.0, 1 + math.sqrt(max(gap, 0.0))
-    spectrum = eigenvalues(C).tolist() if len(C) else [1.0]
+    spectrum = eigenvalues(C).tolist() if size else [1.0]
     return spectrum[0], spectrum[-1]
 
 
 def _spectral_norm(matrix: Array) -> float:
-    return math.sqrt(max(eigenvalues(matrix.T.dot(matrix))[-1], 0.0)) if matrix.size else 0.0
+    return math.sqrt(max(eigenvalues(matrix.T.dot(matrix)).item(-1), 0.0)) if matrix.size else 0.0

@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Mapping
 
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .moments import MEASURES, MOMENT_MEASURES
 
 # These are no measures of the paper's, but have limits too. The first two are the σ by which a wrong Jacobian,
@@ -96,5 +96,5 @@ def nearness(name: str, value: float, limit: float, dimension: int) -> float:
 
 
 def highest_nearness(values: Mapping[str, float | None], limits: Mapping[str, float], dimension: int) -> float:
-    limited = [(name, value) for name, value in values.items() if name in limits and value is not None]
-    return max((nearness(name, value, limits[name], dimension) for name, value in limited), default=0.0)
+    limited = [(name, value) for name, value in values.items() if value is not None and name in limits]
+    return max([nearness(name, value, limits[name], dimension) for name, value in limited], default=0.0)

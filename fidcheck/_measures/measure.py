@@ -14,7 +14,9 @@ from .._math.square_root import SquareRoot, factor
 from .._probing.errors import Uncheckable
 from .._probing.expansion import Expansion
 from . import formulas
-from .moments import MOMENT_MEASURES, Measures, Moments
+from .moments import MEASURES, MOMENT_MEASURES, Moments
+
+_IN_ORDER = (*MEASURES, "min_kurtosis")
 
 
 class Directions(NamedTuple):
@@ -41,7 +43,8 @@ class Directions(NamedTuple):
 
 class Measured(NamedTuple):
     moments: Moments
-    values: Measures
+    # Of those measures that were asked for.
+    values: dict[str, float]
     directions: Directions | None
     in_null_space: bool
 
@@ -49,7 +52,7 @@ class Measured(NamedTuple):
 def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset: Array | None = None) -> Measured:
     """``offset`` is the filter's own mean less ``g(mean)``, whitened."""
     if expansion.in_null_space or moments.in_null_space:
-        return Measured(moments, Measures(**dict.fromkeys(names, math.inf)), None, True)
+        return Measured(moments, dict.fromkeys(names, math.inf), None, True)
     prior, root, (m, r) = expansion.propagation.prior, expansion.root, expansion.A.shape
     values: dict[str, float] = {}
     matrices: dict[str, Array] = {}
@@ -82,7 +85,7 @@ def measure(expansion: Expansion, moments: Moments, names: Sequence[str], offset
     # The direction of a value that was only estimated would be chance.
     exact = moments.slope_error is None
     directions = Directions(prior, root, moments.C if "mcr" in names else None, matrices, known) if exact else None
-    return Measured(moments, Measures(**values), directions, False)
+    return Measured(moments, {name: values[name] for name in _IN_ORDER if name in values}, directions, False)
 
 
 def _shape(moments: Moments, root: SquareRoot, names: Sequence[str]) -> dict[str, tuple[float, Array | None]]:

@@ -25,25 +25,7 @@ class Moments(NamedTuple):
     in_null_space: bool = False
     # Set where the step is far inside its limits and was only estimated: the estimate of wussadl.
     slope_error: float | None = None
-    # Rows along the prior's root that span the directions in which the model bends, where no Hessian shows them.
+    # Rows along the prior's root that span the directions of the model's curvature, where no Hessian shows them.
     curvatures: Array | None = None
     # From samples: the part of C that no linear map explains.
     curved: Array | None = None
-
-
-class Measures(NamedTuple):
-    """``None`` where one was not computed."""
-
-    smdm: float | None = None
-    esmd: float | None = None
-    mcr: float | None = None
-    esmdole: float | None = None
-    wussadl: float | None = None
-    wussos: float | None = None
-    wussolc: float | None = None
-    skewness: float | None = None
-    kurtosis: float | None = None
-    min_kurtosis: float | None = None
-
-    def computed(self) -> dict[str, float]:
-        return {name: value for name, value in zip(self._fields, self, strict=True) if value is not None}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,12 +39,12 @@ def listed(items: Sequence[object]) -> str:
 
 def leading(weights: Array, names: Sequence[str]) -> tuple[str, ...]:
     """Up to three names, with at least a quarter of the largest weight."""
-    weights = np.nan_to_num(weights)
-    order = np.argsort(-weights, kind="stable")[:3]
-    return tuple(names[k] for k in order if weights[k] >= weights.max() / 4)
+    sizes = [0.0 if math.isnan(each) else each for each in weights.tolist()]
+    order = sorted(range(len(sizes)), key=lambda k: -sizes[k])[:3]
+    return tuple(names[k] for k in order if sizes[k] >= sizes[order[0]] / 4)
 
 
-def bending_states(expansion: Expansion, moments: Moments) -> Array:
+def nonlinear_states(expansion: Expansion, moments: Moments) -> Array:
     """How much the model's slope changes with each state, across that state's own σ."""
     prior, H = expansion.propagation.prior, expansion.H
     if expansion.in_null_space and H is not None:

@@ -23,13 +23,15 @@ _VECTORS, _MATRICES = ("x", "x_after", "z", "expected", "at"), ("P", "P_after", 
 
 
 def report(recorder: Recorder, step: Step, after: Any, track: Any = None) -> Record:
-    """Of a batch, the first record that is flagged, or else the first that is unchecked, or else the last."""
+    """Fill in ``after``, and record the step.
+
+    Of a batch, it returns the first record that is flagged, or else the first that is unchecked, or else the last.
+    """
     if after is not None:
         try:
-            x, P = after[:2]
-            step = replace(step, x_after=x, P_after=P)
+            step.x_after, step.P_after = after[:2]
         except (TypeError, ValueError):
-            step = replace(step, unchecked="what the filter produced is not a pair (x, P)")
+            step.unchecked = "what the filter produced is not a pair (x, P)"
     count = len(step.P) if getattr(step.P, "ndim", 0) == 3 else 0
     if count or track is not None:
         record = isolated(recorder.generators, _worst_of, recorder, _targets(recorder, step, track, count))

@@ -13,7 +13,7 @@ from typing import Any
 
 from .._probing.errors import describe
 from .._probing.isolation import isolated, probing
-from .._probing.running import Running
+from .._probing.threads import Running
 from .._records.entries import Remark
 from .._replay.describe import Remarks
 from .._replay.given import Options

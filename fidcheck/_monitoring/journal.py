@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from .._output.log_writer import LogWriter
-from .._probing.running import Running
+from .._probing.threads import Running
 from .._records.entries import Entry, Flag, Remark
 from .._records.history import History
 from .._records.plot_data import KeptPlotData

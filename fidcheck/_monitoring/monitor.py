@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from .._measures.methods import Method
 from .._measures.settings import Settings, read_quaternions, read_settings, read_space, require_function
 from .._pickles import Portable
-from .._probing.exact import Derivative
-from .._probing.space import FLAT, Plus, Residual
+from .._probing.propagation import Derivative
+from .._probing.space import Plus, Residual
 from .._records.episodes import Alert
 from .._records.fit import Fit
 from .._records.history import History
@@ -26,7 +26,7 @@ from .._sealed.rules import read_pure
 from .._steps.locations import origin_of
 from .._steps.padding import padded
 from .._steps.path import Path
-from .._steps.step import ModelOptions, Step, vectorized_models
+from .._steps.step import Step, model_options, vectorized_models
 from . import generic
 from .alerts import OnAlert, require_valid
 from .handwritten import Wrapped
@@ -99,17 +99,10 @@ class Monitor(Portable):
         require_function(on_step, "on_step")
         require_function(clock, "clock")
         history: History[Record] = History(None if name is None else str(name), keep)
-        path = Path(
-            settings,
-            ModelOptions(
-                "fx", "Q", "F", "fx" in batched, state, jacobian, hessian, read_quaternions(quaternions, state)
-            ),
-            ModelOptions(
-                "hx", "R", "H", "hx" in batched, z, z_jacobian, z_hessian, read_quaternions(z_quaternions, z, "z_")
-            ),
-            every,
-            keep,
-        )
+        names = settings.state_names
+        fx = model_options("predict", names, batched, state, jacobian, hessian, read_quaternions(quaternions, state))
+        hx = model_options("update", names, batched, z, z_jacobian, z_hessian, read_quaternions(z_quaternions, z, "z_"))
+        path = Path(settings, fx, hx, every, keep)
         self._recorder = Recorder(path, Hooks(on_alert, on_step, clock), history, origin_of(self))
         # Last, so that a bad keyword leaves no file behind.
         self._recorder.open_log(log)
@@ -320,8 +313,9 @@ class Monitor(Portable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy watches nothing, writes no log and calls no hook."""
-        fx, hx = (ModelOptions(*names, False, FLAT, None, None) for names in [("fx", "Q", "F"), ("hx", "R", "H")])
-        path = Path(Settings(**state["settings"]), fx, hx, 1, 10_000)
+        settings = Settings(**state["settings"])
+        fx, hx = model_options("predict", settings.state_names), model_options("update", settings.state_names)
+        path = Path(settings, fx, hx, 1, 10_000)
         self._recorder = Recorder(path, Hooks("log", None, None), state["history"], None)
         self._recorder.journal.last = state["last"]
 

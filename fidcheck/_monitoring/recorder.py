@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from .._fitting.smoother import Smoothing, check_smoother
 from .._fitting.step_log import Reference
 from .._math.arrays import as_floats
-from .._math.chi_square import critical_value
+from .._math.gaussians import critical_value
 from .._measures.states import Labels
 from .._probing.conventions import Conventions
 from .._probing.errors import describe
@@ -137,13 +137,13 @@ class Recorder:
 
     def observe(self, step: Step) -> Record:
         """Record a step, inside `isolated`. The user's hooks wait for `Journal.deliver`."""
-        told = step.track is None and step.P_after is None and not self.targets.several and not step.batched
-        if told and self.path.is_told_too_late(step, self._own_track):
+        is_told = step.track is None and step.P_after is None and not self.targets.several and not step.batched
+        if is_told and self.path.is_told_too_late(step, self._own_track):
             step = replace(step, unchecked=TOO_LATE, track=self._own_track)
             self.path.logger.refuse(self._own_track, "the monitor is told too late")
-        journal, track, step = self.journal, self._track_of(step), self._named(step)
+        journal, track = self.journal, self._track_of(step)
         time = None if step.time is None and journal.hooks.clock is None else self._time(step)
-        return journal.add(self.path.examine(step, track, journal.steps, time))
+        return journal.add(self.path.examine(self._named(step), track, journal.steps, time))
 
     def skip(self, step: Step) -> None:
         track = self._track_of(step)
@@ -198,9 +198,9 @@ class Recorder:
             for stretch in reversed(stretches) if track is None or label == track.label else ():
                 if (checked := check_smoother(stretch, smoothing)) is not None:
                     if checked.risk > self.path.settings.limits.get("risk", math.inf):
-                        harm = f"The truth is outside its 99% ellipsoid {checked.risk:.0%} of the time"
+                        risk = f"The truth is outside its 99% ellipsoid {checked.risk:.0%} of the time"
                         owner = track or self._tracks.get(label) or Track(label)
-                        self._flag(owner, "smoother", f"The result of {name} is wrong: {checked.reason}. {harm}")
+                        self._flag(owner, "smoother", f"The result of {name} is wrong: {checked.reason}. {risk}")
                     return True
         return False
 

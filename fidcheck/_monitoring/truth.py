@@ -15,7 +15,7 @@ from .._math.square_root import SquareRoot, from_columns
 from .._output.evidence import pooled_truth
 from .._probing.space import irregular
 from .._records.entries import Flag
-from .._records.pooling import MANY_RUNS, pool_truths
+from .._records.judgement import MANY_RUNS, pool_truths
 from .._records.report import Frozen, Record
 from .._steps.track import Track
 from .journal import Journal
@@ -74,7 +74,7 @@ def compare_with_truth(track: Track, x_true: object) -> Compared | None:
     if not known.any() or len(error) != len(end.root.S):
         return None
     marginal = end.root if known.all() else from_columns(end.root.S[known])
-    nees = square_norm(marginal.whiten_vector(error[known]))
+    nees = square_norm(marginal.whiten(error[known]))
     if len(x) == len(error) and ((end.root.sigma == 0) & (np.abs(error) > _ROUNDING * np.abs(x))).any():
         nees = math.inf
     return Compared(x, end.root, error, nees, marginal.rank)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from .._measures.states import listed
-from .._records.pooling import PooledTruth, pool_truths
+from .._records.judgement import PooledTruth, pool_truths
 from .._records.sensors import SensorTally, SkipTally, TruthTally
 from .._records.tally import Tally
 from .._records.text import counted, number, percent, printable, wrapped

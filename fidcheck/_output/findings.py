@@ -158,8 +158,8 @@ def _inferred(finding: Finding, risk: float | None, full: bool = True) -> list[s
     is_short = full or len(causes) < _RIVALS
     lines = ["The data cannot say which of these is the cause:"]
     for each, its_risk in zip(causes, risks, strict=True):
-        harm = "" if its_risk is None else f" The risk is then {percent(its_risk)}."
-        lines.append(f"- {_capital(cause_of(each))}.{harm}" + f" If it is this one, {remedy_for(each)}." * is_short)
+        then = "" if its_risk is None else f" The risk is then {percent(its_risk)}."
+        lines.append(f"- {_capital(cause_of(each))}.{then}" + f" If it is this one, {remedy_for(each)}." * is_short)
     more = len(finding.rivals) - _RIVALS
     return [*lines, f"There {'is' if more == 1 else 'are'} {more} more in finding.rivals. " * (more > 0) + _SETTLES]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .._measures.diagnosis import STEP_CAUSES
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._records.entries import Truth

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.gaussians import IDEAL_RISK, critical_value
 from .._records.entries import Truth
 from .._records.sensors import is_outside
 from .canvas import CARRIED, LINCOV, TRUTH, literal

@@ -128,12 +128,12 @@ def _of_fit(fit: Fit) -> Problem:
 
 def _of_nonlinearity(run: Overview, worst: Record) -> Problem:
     remedies, too_small = run.remedies.get(worst.track, ()), _too_small(worst, "nonlinearity")
-    # A bend that no measure shows has a reason of its own.
-    bend = [sentence(f"Note: {worst.reason}")] * bool(worst.states and worst.reason and not worst.exceeded)
-    evidence = [*bend, *(too_small or carried_sentences(worst)[:1])]
+    # Curvature that no measure shows has a reason of its own.
+    note = [sentence(f"Note: {worst.reason}")] * bool(worst.states and worst.reason and not worst.exceeded)
+    evidence = [*note, *(too_small or carried_sentences(worst)[:1])]
     measures = measure_lines(run.tally.peaks, worst.limits, accumulated=bool(too_small))
-    lines = [_where_it_bends(run, worst, bool(too_small)), *evidence, *measures, *remedy_lines(remedies)]
-    # It explains nothing else unless its harm shows in a trial of the same filter too.
+    lines = [_where_it_is_nonlinear(run, worst, bool(too_small)), *evidence, *measures, *remedy_lines(remedies)]
+    # It explains nothing else unless its risk shows in a trial of the same filter too.
     if too_small and not any(each.kind == "none" and each.holds for each in remedies):
         alone = [alert.start for alert in run.alerts if alert.first.causes == ("nonlinearity",)]
         return Problem("nonlinearity", _NONLINEAR, worst.track, lines, began=min(alone, default=math.inf))
@@ -141,14 +141,14 @@ def _of_nonlinearity(run: Overview, worst: Record) -> Problem:
     return Problem("nonlinearity", depth, worst.track, lines, explains=False)
 
 
-def _where_it_bends(run: Overview, worst: Record, has_harmed: bool) -> str:
+def _where_it_is_nonlinear(run: Overview, worst: Record, is_too_small: bool) -> str:
     """The worst step may be an update, where it is the predicts that have done the damage."""
-    damage = worst.carried if has_harmed else None
+    damage = worst.carried if is_too_small else None
     kind, steps = (damage and damage.kind) or worst.kind, (damage and damage.steps) or (worst.index,)
     flagged = [worst, *(each for alert in run.alerts for each in (alert.first, alert.worst, alert.last))]
     own = [each for each in flagged if isinstance(each, Record) and (each.track, each.kind) == (worst.track, kind)]
     made_at = f" of the filter from {worst.origin}" * bool(worst.origin)
     where = f" of {worst.track}" * bool(worst.track) + next((f" at {r.location}" for r in own if r.location), "")
     along = next((f", mostly along {listed(each.states)}" for each in own if each.states), "")
-    design = "its sigma points" if worst.sigma_point and has_harmed else "an EKF"
+    design = "its sigma points" if worst.sigma_point and is_too_small else "an EKF"
     return f"The {kind}{where or made_at} is too nonlinear for {design}, {stretch_of(steps)}{along}."

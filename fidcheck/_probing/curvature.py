@@ -1,11 +1,12 @@
 """The moments of a large model's quadratic term, without ever holding its (m, n, n) Hessian.
 
-``½ ⟨Hᵢ, Hⱼ⟩`` is a sum over the slabs ``H[u, ·]`` along any orthonormal directions ``u``. A large model usually bends
-along a few, so those are found first and summed exactly. Only the rest is sampled.
+``½ ⟨Hᵢ, Hⱼ⟩`` is a sum over the slabs ``H[u, ·]`` along any orthonormal directions ``u``. A large model is usually
+curved along a few, so those are found first and summed exactly. Only the rest is sampled.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,24 +16,29 @@ from .._math.lapack import identity, positive_root
 from .expansion import Expansion
 from .step_size import best_step
 
-# The most slabs that are taken along the directions that bend most, and along the others.
+# The most slabs that are taken along the directions of most curvature, and along the others.
 _LEADING, _SAMPLED = 16, 48
 # A direction is leading, or the rest worth sampling, above this share of the curvature.
 _WORTH = 0.005
 
 
 class Remainder(NamedTuple):
-    """The mean, (m,), and a root of the covariance, (m, k), of what linearisation leaves out, in the output's units."""
+    """The mean, (m,), and a root of the covariance, (m, k), of what linearisation leaves out."""
 
     mean: Array
     spread: Array
-    # Rows along the prior's root that span the directions in which the model bends.
+    # Rows along the prior's root that span the directions of the model's curvature.
     curvatures: Array | None = None
     # Set where all this is only estimated from a few samples: the matching estimate of ``wussadl``.
     slope_error: float | None = None
 
+    def in_terms_of(self, convert: Callable[[Array], Array]) -> Remainder:
+        """In other coordinates of the output."""
+        return self._replace(mean=convert(self.mean), spread=convert(self.spread))
+
 
 def quadratic_remainder(expansion: Expansion) -> Remainder:
+    """In the output's units."""
     model, x, prior = expansion.propagation[:3]
     assert model is not None
     root, rank, step = expansion.root, prior.rank, best_step(2, expansion.white_noise, 0.0)
@@ -52,10 +58,10 @@ def quadratic_remainder(expansion: Expansion) -> Remainder:
     others = np.linalg.qr(others.dot(generator.standard_normal((rank - leading, min(rank - leading, _SAMPLED)))))[0]
 
     exact, sampled, count = 0.0 * identity(root.rank), 0.0 * identity(root.rank), 0
-    for bent in map(slab, directions[:, rank - leading :].T):
-        exact += bent.dot(bent.T)
-    for count, bent in enumerate(map(slab, others.T), 1):
-        sampled += (rank - leading) * bent.dot(bent.T)
+    for curvature in map(slab, directions[:, rank - leading :].T):
+        exact += curvature.dot(curvature.T)
+    for count, curvature in enumerate(map(slab, others.T), 1):
+        sampled += (rank - leading) * curvature.dot(curvature.T)
         if count >= 2 and trace(sampled) <= _WORTH * count * trace(exact):
             break
     covariance = (exact + sampled / max(count, 1)) / 2

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -37,9 +37,11 @@ def identify(function: object) -> Hashable:
     """The same key for every closure, partial or bound method made from one piece of code."""
     while isinstance(function, functools.partial):
         function = function.func
-    code = getattr(function, "__code__", None)
+    if (code := getattr(function, "__code__", None)) is None:
+        kind: type = type(function)
+        return kind
     # Hashing a code object is slow, and its place in its file tells it from others as well.
-    return cast(Hashable, type(function)) if code is None else (code.co_filename, code.co_firstlineno, code.co_code)
+    return code.co_filename, code.co_firstlineno, code.co_code
 
 
 @dataclass(slots=True)
@@ -83,7 +85,7 @@ class KnownGenerators:
     def _search(self, key: Hashable, roots: tuple[object, ...]) -> _Draws:
         held = owners(roots)
         draws = self._models.get(key := (key, *map(id, held)))
-        if draws is not None and any(each() is None for each in draws.references):
+        if draws is not None and draws.references and any(each() is None for each in draws.references):
             draws = None
         # A model that has a generator may be given a new one at any time, as for each run of a Monte Carlo.
         if draws is None or draws.reachable or draws.uses >= _SEARCH_EVERY:

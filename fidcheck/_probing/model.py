@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._math.arrays import EPS, EPS_SINGLE, Array, all_finite, as_floats, precision
+from .._math.arrays import DOUBLE, EPS, EPS_SINGLE, Array, all_finite, as_floats, precision
 from .._math.square_root import SquareRoot
 from .errors import ModelFailure, OutputError, RandomModel, describe
 from .space import FLAT, Space, irregular, whole_turns
@@ -129,40 +129,42 @@ class Model:
         return bool((np.abs(change - whole_turns(change)) > _NUDGE * np.abs(point)).any())
 
     def _evaluate(self, points: Array) -> Array:
-        function, args, kwargs = self.function, self.args, self.kwargs
+        function = self._with_arguments if self.args or self.kwargs else self.function
         try:
             if self.vectorized:
-                raw = function(points, *args, **kwargs)
+                raw = function(points)
             else:
                 # Each output is copied at once, as some functions return the same buffer every time.
-                raw = [np.array(function(x, *args, **kwargs)) for x in points.reshape(-1, *self.shape)]
+                raw = [np.array(function(x)) for x in points.reshape((-1, *self.shape))]
         except Exception as error:
             raise ModelFailure(f"{self.name} raised {describe(error)} at a probe point") from error
         return self._stack(raw, len(points))
 
+    def _with_arguments(self, x: Array) -> Any:
+        return self.function(x, *self.args, **self.kwargs)
+
     def _stack(self, raw: Any, count: int) -> Array:
         try:
-            stacked = np.asarray(raw)
+            values = np.array(raw, order="C")
         except ValueError:
             raise OutputError(f"{self.name} returns outputs of different sizes or shapes") from None
-        try:
-            values = as_floats(stacked, f"the output of {self.name}")
-        except ValueError as error:
-            raise OutputError(*error.args) from None
-        shape = values.shape[1:]
-        if values.shape[:1] != (count,):
+        if values.dtype is not DOUBLE:
+            try:
+                values, self.eps = as_floats(values, f"the output of {self.name}"), max(self.eps, precision(values))
+            except ValueError as error:
+                raise OutputError(*error.args) from None
+        if not values.ndim or len(values) != count:
             raise OutputError(
                 f"{self.name} is declared vectorized, so it must map ({count}, n) to ({count}, m), "
                 f"but it returned shape {values.shape}"
             )
+        shape = values.shape[1:]
         size = math.prod(shape)
         if size == 0 or (shape and size not in shape and self.outputs.residual is None):
             raise OutputError(f"{self.name} must return a vector, but returned shape {shape}")
-        if self.size not in (None, size):
+        if self.size is not None and self.size != size:
             raise OutputError(f"{self.name} returned a vector of size {size}, but {self.sized_by} implies {self.size}")
         self.size, self.output_shape = size, shape
-        if stacked.dtype is not values.dtype:
-            self.eps = max(self.eps, precision(stacked))
         return values.reshape(count, size)
 
 

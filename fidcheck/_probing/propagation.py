@@ -1,13 +1,15 @@
-"""A Gaussian, a model, and what LinCov claims about their result."""
+"""A Gaussian, a model, and the derivatives that LinCov or the user claims for it."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._math.arrays import Array
+from .._math.arrays import Array, as_floats, as_shape, require_finite
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, from_columns
 from .model import Model
@@ -15,6 +17,7 @@ from .stencil import SPREAD
 
 # A claimed Jacobian this close to the differences, in σ, is taken to be the exact one.
 EXACT_JACOBIAN = 1e-7
+Derivative = ArrayLike | Callable[..., Any] | None
 
 
 class Claim(NamedTuple):
@@ -68,3 +71,29 @@ class Propagation(NamedTuple):
             return self.reported_root
         columns = np.concatenate([J if known is None else known, self.noise.root(len(J)).S], axis=1)
         return from_columns(columns, error if known is None else 0.0)
+
+
+def evaluated(derivative: Derivative, x: Array, *args: object, **kwargs: object) -> object:
+    # x[()] makes a scalar of an array without axes.
+    return derivative(x.copy()[()], *args, **kwargs) if callable(derivative) else derivative
+
+
+def as_jacobian(value: object, n: int, name: str, m: int | None = None) -> Array:
+    """(m, n)."""
+    matrix = as_floats(value, name)
+    if m is None and matrix.shape[1:] == (n,) and len(matrix):
+        return require_finite(matrix, name)
+    return _shaped(matrix, m, (n,), name)
+
+
+def hessian_along(value: object, S: Array, name: str, m: int | None = None) -> Array:
+    """``G2[S·, S·]``, symmetrised and flattened to (m, r²), from (m, n, n)."""
+    H = S.T @ _shaped(value, m, (len(S), len(S)), name) @ S
+    flat: Array = ((H + H.transpose(0, 2, 1)) / 2).reshape(len(H), -1)
+    return flat
+
+
+def _shaped(value: object, m: int | None, inputs: tuple[int, ...], name: str) -> Array:
+    if m is None:
+        m = max(as_floats(value, name).size // inputs[0] ** len(inputs), 1)
+    return require_finite(as_shape(value, (m, *inputs), name), name)

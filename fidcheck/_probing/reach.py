@@ -50,7 +50,7 @@ def reach(roots: Iterable[Any]) -> Reach:
                 generators.append(item)
             elif isinstance(item, FunctionType):
                 named = set() if is_from_a_library(item) else set(names_in(item.__code__))
-                queue.extend(_held_by_function(item, named))
+                queue.extend([*_held_by_function(item), *_named(item.__globals__, named)])
                 names |= named
             else:
                 queue.extend(_contents(item))
@@ -72,30 +72,32 @@ def owners(items: Iterable[Any], depth: int = 3) -> list[Any]:
     """
     found: list[Any] = []
     for item in items:
-        if (kind := type(item)) in _PLAIN or isinstance(item, type | ModuleType):
+        if (kind := type(item)) in _PLAIN:
             continue
         if kind is FunctionType:
-            held = list(_held_by_function(item, set())) if item.__closure__ or item.__defaults__ else []
+            held = _held_by_function(item) if item.__closure__ or item.__defaults__ else []
+        elif isinstance(item, type | ModuleType):
+            continue
         elif isinstance(item, MethodType):
             held = [item.__self__]
         elif isinstance(item, functools.partial | tuple) or kind is list or (kind is dict and len(item) <= _FEW):
             held = item[:_FEW] if kind is list else list(_contents(item))[:_FEW]
         else:
-            is_a_value = not (hasattr(item, "__dict__") or hasattr(item, "__slots__") or kind is dict)
-            found += [] if is_a_value and not isinstance(item, GENERATOR_TYPES) else [item]
+            has_state = hasattr(item, "__dict__") or hasattr(item, "__slots__") or kind is dict
+            if has_state or isinstance(item, GENERATOR_TYPES):
+                found.append(item)
             continue
-        found += owners(held, depth - 1) if depth and held else ()
+        if depth and held:
+            found += owners(held, depth - 1)
     return found
 
 
-def _held_by_function(function: FunctionType, names: set[str]) -> Iterator[Any]:
-    yield from function.__defaults__ or ()
-    yield from (function.__kwdefaults__ or {}).values()
-    yield from vars(function).values()
+def _held_by_function(function: FunctionType) -> list[Any]:
+    held = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values(), *vars(function).values()]
     for cell in function.__closure__ or ():
         with suppress(ValueError):
-            yield cell.cell_contents
-    yield from (function.__globals__[name] for name in sorted(names) if name in function.__globals__)
+            held.append(cell.cell_contents)
+    return held
 
 
 def _contents(item: Any) -> Iterable[Any]:

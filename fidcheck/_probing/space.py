@@ -20,10 +20,10 @@ Plus = Callable[[Any, Any], Any]
 # The round trip through plus and residual is this long, in σ, and may miss by this share of its length.
 # That lets a small-angle formula pass, and no wrong sign, frame or factor of two.
 _TRIP, _MISS = 0.01, 0.02
-# A miss is a wrap if it is this near a whole turn, in radians. A model that bends earns up to the second value.
-_NEAR_A_TURN, _NEAR_IF_BENT = 0.05, 0.5
-# The share of a step at which `slope_along` takes its differences, and the σ at which `Space.curvature` does.
-_SLOPE_STEP, _CURVATURE_STEP = 0.01, 0.05
+# A miss is a wrap if it is this near a whole turn, in radians. A curved model earns up to the second value.
+_NEAR_A_TURN, _NEAR_IF_CURVED = 0.05, 0.5
+# The σ at which `Space.curvature` takes its differences.
+_CURVATURE_STEP = 0.05
 
 
 class Space(NamedTuple):
@@ -48,8 +48,8 @@ class Space(NamedTuple):
             return np.asarray(self.plus(x, offsets))
         point, steps = x.reshape(shape), offsets[:, :, None] if shape[1:] == (1,) else offsets
         try:
-            moved = (self.plus(point.copy(), d.copy()) if np.count_nonzero(d) else point for d in steps)
-            points = np.array([np.array(each, float) for each in moved])
+            pairs = zip(steps.copy(), map(any, offsets.tolist()), strict=True)
+            points = np.array([np.array(self.plus(point.copy(), d) if moves else point, float) for d, moves in pairs])
         except Exception as error:
             sizes = f"an x of {len(x)} numbers and a step of {offsets.shape[1]}, the size of P"
             raise OutputError(f"plus raised {describe(error)} for {sizes}") from error
@@ -89,9 +89,9 @@ class Space(NamedTuple):
         size = np.abs(np.nan_to_num(misses))
         turned = size > math.pi
         others = np.where(turned, 0.0, size).max(axis=1)
-        near = np.minimum(_NEAR_A_TURN + 5 * others, _NEAR_IF_BENT)[:, None]
-        exact = (~turned | (np.abs(size - math.tau) < near)).all(axis=1) & (others < _NEAR_IF_BENT)
-        # A wrap lies on one side of the mean, where a bend that happens to be 2π deep lies on both.
+        near = np.minimum(_NEAR_A_TURN + 5 * others, _NEAR_IF_CURVED)[:, None]
+        exact = (~turned | (np.abs(size - math.tau) < near)).all(axis=1) & (others < _NEAR_IF_CURVED)
+        # A wrap lies on one side of the mean, where a curve that happens to be 2π deep lies on both.
         one_side = turned.any(axis=1) & (~turned.all(axis=1) | (size.shape[1] == 1))
         declared = {k % len(value) for k in self.angles}
         return [
@@ -150,13 +150,6 @@ def irregular(size: int) -> Array:
 def directions(size: int) -> Array:
     """Two such columns."""
     return irregular(2 * size).reshape(-1, 2)
-
-
-def slope_along(deviations: Callable[[Array], Array], steps: Array) -> Array:
-    """By central differences along each column. ``deviations`` maps offsets, (N, n), to changes, (N, m)."""
-    ahead, behind = np.split(deviations(_SLOPE_STEP * np.concatenate([steps.T, -steps.T])), 2)
-    slope: Array = (ahead - behind).T / (2 * _SLOPE_STEP)
-    return slope
 
 
 def whole_turns(angles: Array) -> Array:

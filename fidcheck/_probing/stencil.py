@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._math.arrays import Array
 
 # The sigma points lie this many σ out, where they match a Gaussian's fourth moment.
 SPREAD = math.sqrt(3.0)
+# A slope alone is taken at this many σ.
+SLOPE_STEP = 0.01
 # Up to this rank the differences are one small matrix product. That matrix grows as rank⁴.
 _FUSED = 10
 
@@ -26,6 +29,11 @@ def sigma_parts(deviations: Array, spread: float) -> tuple[Array, Array]:
     rank = deviations.shape[1] // 2
     plus, minus = deviations[:, :rank], deviations[:, rank:]
     return (plus - minus) / (2 * spread), (plus + minus) / spread**2
+
+
+def slope_along(deviations: Callable[[Array], Array], steps: Array) -> Array:
+    """By central differences along each column. ``deviations`` maps offsets, (N, n), to changes, (N, m)."""
+    return sigma_parts(deviations(SLOPE_STEP * np.concatenate([steps.T, -steps.T])).T, SLOPE_STEP)[0]
 
 
 def quadratic_map(points: Array, J: Array, H: Array) -> Array:

@@ -103,13 +103,13 @@ class StepSize:
         is_rough = roughness > max(_ROUGH * scale, 4 * self._roughness)
         disagrees = disagreement > max(_DISAGREE, 4 * self._disagreement) or cubic * (best / SPREAD) ** 2 > 0.1
         noise_is_stale = self.noise is not None and floor * amplification(order, best) > 0.01 * scale > 10 * misfit
-        suspect = is_rough or disagrees or noise_is_stale or (root.singular and _bends_into_null_space(found))
+        suspect = is_rough or disagrees or noise_is_stale or (root.singular and _curves_into_null_space(found))
         retry = error > max(_RETRY, 8 * least)
         in_J, quiet = axes * cubic * (step / SPREAD) ** 2, misfit < floor / 10
         return Accuracy(best, retry, suspect, quiet, floor, in_J, roughness, disagreement)
 
 
-def _bends_into_null_space(found: Differences) -> bool:
+def _curves_into_null_space(found: Differences) -> bool:
     stencil, step, _, blocks, noise, root = found
     curved = root.reaches_null_space(blocks[:, stencil.H.start :], noise * amplification(2, step))
     return curved or root.reaches_null_space(blocks[:, stencil.slope], noise)

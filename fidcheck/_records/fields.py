@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypedDict
+from typing import Any, TypedDict
 
 from .._measures.measure import Directions, Measured
 from .._probing.errors import ModelFailure, OutputError
@@ -13,45 +13,17 @@ from .report import NOTHING, Frozen, Status
 _LAZY_DIRECTIONS = 12
 
 
-class MeasureFields(TypedDict):
-    smdm: float | None
-    esmd: float | None
-    mcr: float | None
-    esmdole: float | None
-    wussadl: float | None
-    wussos: float | None
-    wussolc: float | None
-    skewness: float | None
-    kurtosis: float | None
-    min_kurtosis: float | None
-    directions: Mapping[str, tuple[float, ...]]
-    standard_errors: Mapping[str, float]
-
-
 class FailureFields(TypedDict):
     status: Status
     causes: tuple[str, ...]
     reason: str
 
 
-def measure_fields(measured: Measured) -> MeasureFields:
-    values, errors = measured.values, measured.moments.standard_errors
-    return MeasureFields(
-        smdm=values.smdm,
-        esmd=values.esmd,
-        mcr=values.mcr,
-        esmdole=values.esmdole,
-        wussadl=values.wussadl,
-        wussos=values.wussos,
-        wussolc=values.wussolc,
-        skewness=values.skewness,
-        kurtosis=values.kurtosis,
-        min_kurtosis=values.min_kurtosis,
-        directions=directions_of(measured.directions),
-        standard_errors=NOTHING
-        if errors is None or measured.in_null_space
-        else Frozen({name: errors[name] for name in values.computed() if name in errors}),
-    )
+def measure_fields(measured: Measured) -> dict[str, Any]:
+    fields: dict[str, Any] = {**measured.values, "directions": directions_of(measured.directions)}
+    if (errors := measured.moments.standard_errors) is not None and not measured.in_null_space:
+        fields["standard_errors"] = Frozen({name: errors[name] for name in measured.values if name in errors})
+    return fields
 
 
 def directions_of(source: Directions | None) -> Mapping[str, tuple[float, ...]]:

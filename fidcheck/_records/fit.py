@@ -132,7 +132,7 @@ class Fit(Portable):
     until: int | None = None
     #: The highest risk among the hypotheses that fit about as well. The verdict goes by it.
     worst_risk: float | None = None
-    #: The plain facts, and then the most harmful first. Empty if the filter's own model will do.
+    #: The plain facts, and then the riskiest first. Empty if the filter's own model will do.
     findings: tuple[Finding, ...] = ()
     #: Where no finding is sure: the changes of a widening that is safe under every hypothesis that fits, if any is.
     widening: tuple[Finding, ...] = ()
@@ -142,7 +142,7 @@ class Fit(Portable):
     fault: str | None = None
     #: The risk once all findings have been acted on.
     risk_after: float | None = None
-    #: What would do harm and not show: a sensor, "bias" or "delay", a component or ``None``, and the harmful size.
+    #: What would do harm and not show: a sensor, "bias" or "delay", a component or ``None``, and the critical size.
     unseen: tuple[tuple[str, str, int | None, float], ...] = ()
     #: What was left out, and other remarks.
     notes: tuple[str, ...] = ()

@@ -20,55 +20,46 @@ _OVERHEAD = 1000
 
 
 class PlotSource(NamedTuple):
-    # Maps standard Gaussian points, (N, inputs), to the output less g(mean), (N, m).
-    sample: Callable[[Array], Array]
-    inputs: int
+    # It has a model, or else exact derivatives.
+    propagation: Propagation
+    # Of the output's covariance, and of the noise.
     root: SquareRoot
     N: Array
     labels: Labels
-    # Where the random generators of `sample` are to be looked for.
-    source: object
+    # Stands in for `sample`.
+    sampler: Callable[[Array], Array] | None = None
+
+    def sample(self, inputs: Array) -> Array:
+        """Maps standard Gaussian points, (N, r), to the output less ``g(mean)``, (N, m)."""
+        model, mean, prior, _, J, H = self.propagation[:6]
+        if self.sampler is not None:
+            return self.sampler(inputs)
+        if model is not None:
+            return model.deviations(mean, inputs @ prior.S.T)
+        assert J is not None
+        return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
+
+    @property
+    def source(self) -> object:
+        """Where the random generators of `sample` are to be looked for."""
+        model = self.propagation.model
+        return self.sampler if model is None else (model.function, model.args, model.kwargs)
 
 
 class PlotData:
-    """It keeps the model and its arguments alive until it is released."""
+    """It keeps the model and its arguments alive until its ``subject`` is taken away."""
 
     __slots__ = ("__weakref__", "subject")
 
     def __init__(self, subject: PlotSource) -> None:
         self.subject: PlotSource | None = subject
 
-    def release(self) -> None:
-        self.subject = None
 
-
-def plot_data_for(expansion: Expansion, labels: Labels, sample: Callable[[Array], Array] | None = None) -> PlotData:
-    return plot_data_of_step(
-        expansion.propagation, expansion.J, expansion.H, expansion.root, expansion.N, labels, sample
-    )
-
-
-def plot_data_of_step(
-    propagation: Propagation,
-    J: Array,
-    H: Array | None,
-    root: SquareRoot,
-    N: Array,
-    labels: Labels,
-    sample: Callable[[Array], Array] | None = None,
-) -> PlotData:
-    """``root`` is that of the output's covariance, and ``N`` that of the noise."""
-    model, mean, prior = propagation[:3]
-    # Neither may be a view of the step's tensors, or this would keep those alive.
-    J, H = (J, H) if model is None else (prior.S, None)
-
-    def by_model(inputs: Array) -> Array:
-        if model is not None:
-            return model.deviations(mean, inputs @ prior.S.T)
-        return inputs @ J.T if H is None else quadratic_map(inputs, J, H)
-
-    source = sample if model is None else (model.function, model.args, model.kwargs)
-    return PlotData(PlotSource(sample or by_model, prior.rank, root, N, labels, source))
+def plot_source(expansion: Expansion, labels: Labels, sampler: Callable[[Array], Array] | None = None) -> PlotSource:
+    # Where there is a model, the step's tensors need not be kept alive.
+    J, H = (expansion.J, expansion.H) if expansion.propagation.model is None else (None, None)
+    propagation = expansion.propagation._replace(J=J, H=H, filter_points=None)
+    return PlotSource(propagation, expansion.root, expansion.N, labels, sampler)
 
 
 class KeptPlotData:
@@ -82,10 +73,11 @@ class KeptPlotData:
 
     def add(self, plot_data: PlotData | None, flagged: bool) -> None:
         if self._last is not None:
-            self._last.release()
+            self._last.subject = None
         self._last = None if flagged else plot_data
         if flagged and plot_data is not None and plot_data.subject is not None:
-            self._flagged[plot_data] = _OVERHEAD + plot_data.subject.root.S.size + 2 * plot_data.subject.inputs**2
+            prior, root = plot_data.subject.propagation.prior, plot_data.subject.root
+            self._flagged[plot_data] = _OVERHEAD + 3 * root.S.size + 3 * prior.S.size
             self._added += self._flagged[plot_data]
             if self._added > _MOST_NUMBERS / 4:
                 self._release_oldest()
@@ -94,6 +86,6 @@ class KeptPlotData:
         self._added = held = 0
         for plot_data, size in reversed(list(self._flagged.items())):
             if held > _MOST_NUMBERS:
-                plot_data.release()
+                plot_data.subject = None
                 del self._flagged[plot_data]
             held += size

@@ -30,7 +30,7 @@ class Remedy(Portable):
     until: int
     #: The model is far from its expansions, so the figures are only a guide.
     rough: bool = False
-    #: The noises whose models bend, and so are worth padding.
+    #: The noises whose models are nonlinear, and so are worth padding.
     noises: tuple[str, ...] = ("Q", "R")
     #: Why nothing could be tried. Then "none" is the only remedy, and has the carried check's figures.
     reason: str | None = None

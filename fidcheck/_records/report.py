@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeVar
 
 from .._measures.moments import MEASURES, MOMENT_MEASURES
 from .._pickles import Portable
-from .plot_data import PlotData
+from .plot_data import PlotData, PlotSource
 from .text import number
 from .views import as_figure, as_html, as_text
 
@@ -37,6 +37,9 @@ class Frozen(Mapping[str, V]):
 
     def __getitem__(self, key: str) -> V:
         return self._items()[key]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self._items().get(key, default)
 
     def __contains__(self, key: object) -> bool:
         return key in self._items()
@@ -90,7 +93,7 @@ class Report(Portable):
     #: maxima, weights ``w``, (m,), such that ``w @ output`` shows that maximum.
     directions: Mapping[str, tuple[float, ...]] = NOTHING
     standard_errors: Mapping[str, float] = NOTHING
-    #: When flagged for nonlinearity: the states that the model bends along, and the outputs that suffer.
+    #: When flagged for nonlinearity: the states that the model is curved along, and the outputs that suffer.
     states: tuple[str, ...] = ()
     outputs: tuple[str, ...] = ()
     time: float | None = None
@@ -227,18 +230,21 @@ class Record(Report):
         return f"<Record {self.index} {self.kind} {' '.join(self._parts() + carried)}>"
 
 
-def new_record(given: dict[str, Any], **more: Any) -> Record:
-    """As `Record`, whose own ``__init__`` takes one call for each of its frozen fields, at every step."""
-    record, more["_plot_data"] = object.__new__(Record), given.pop("plot_data", None)
-    vars(record).update(given, **more)
-    return record
+def new_record(fields: dict[str, Any], plot: PlotSource | None) -> Record:
+    """As `Record`, whose own ``__init__`` takes one call for each of its frozen fields. It keeps the dict."""
+    fields["_plot_data"] = None if plot is None else PlotData(plot)
+    return _with_fields(Record, fields)
 
 
-def new_carried(**given: Any) -> Carried:
+def new_carried(fields: dict[str, Any]) -> Carried:
     """Likewise."""
-    carried = object.__new__(Carried)
-    vars(carried).update(given)
-    return carried
+    return _with_fields(Carried, fields)
+
+
+def _with_fields(cls: type[V], fields: dict[str, Any]) -> V:
+    made = object.__new__(cls)
+    object.__setattr__(made, "__dict__", fields)
+    return made
 
 
 def plot_data_of(report: Report) -> PlotData | None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
+from operator import add, mul
 from typing import NamedTuple
 
-from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.gaussians import IDEAL_RISK, critical_value
 from .entries import Truth
 
 # A statistic casts doubt beyond this many standard errors.
@@ -45,15 +46,13 @@ class SensorTally:
         self.components += size
         self.nis += nis
         self.flagged += flagged
-        last = self.last
-        if len(last) != size:
-            last = (*last, *[0.0] * size)
+        if len(self.sums) < size:
             for sums in (self.sums, self.squares, self.products):
                 sums += [0.0] * (size - len(sums))
-        for k, value in enumerate(innovation):
-            self.sums[k] += value
-            self.squares[k] += value * value
-            self.products[k] += value * last[k]
+        # Each sum stops at the shorter of its terms.
+        self.sums[:size] = map(add, self.sums, innovation)
+        self.squares[:size] = map(add, self.squares, map(mul, innovation, innovation))
+        self.products[: min(size, len(self.last))] = map(add, self.products, map(mul, innovation, self.last))
         self.last = innovation
 
     @property

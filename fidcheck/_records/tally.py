@@ -81,16 +81,16 @@ class Counts:
     # The steps that ``every`` has left without measures.
     unmeasured: int = 0
 
-    def add(self, report: Report, index: int, rank: tuple[float, float], restarted: bool) -> None:
+    def add(self, report: Report, index: int, restarted: bool) -> None:
         kind, status = "time", report.status
         if isinstance(report, Record):
             kind, self.origin = report.kind if report.leg is None else kind, report.origin
             self.noises[report.noise] += 1
             self.restarts += restarted
-            self.unmeasured += report.dimension is None and report.carried is not None and report.leg is None
-            risk = None if report.carried is None else report.carried.risk
-            if risk is not None and (self.risk is None or risk > self.risk):
-                self.risk = risk
+            if (carried := report.carried) is not None:
+                self.unmeasured += report.dimension is None and report.leg is None
+                if carried.risk is not None and (self.risk is None or carried.risk > self.risk):
+                    self.risk = carried.risk
         self.steps += 1
         self.statuses[status] += 1
         self.kinds[kind] += 1
@@ -102,7 +102,7 @@ class Counts:
         self.not_finite_since = None
         for cause in report.causes:
             if cause not in self.worst or badness(report, cause) > badness(self.worst[cause][1], cause):
-                self.worst[cause] = rank, report
+                self.worst[cause] = severity(report), report
 
     @property
     def verdict(self) -> Verdict:
@@ -146,19 +146,26 @@ class Tally:
 
     def add(self, report: Report, index: int) -> bool:
         """True if the report is the first to be unchecked for its reason."""
-        rank = severity(report) if report.status == "flagged" else (0.0, 0.0)
-        restarted = isinstance(report, Record) and report.restart is not None and self._forgets(report)
-        self.total.add(report, index, rank, restarted)
-        before, self.last = self.last, report
-        if self.total.statuses["ok"] == self.total.steps:
+        total, restarted = (
+            self.total,
+            isinstance(report, Record) and report.restart is not None and self._forgets(report),
+        )
+        total.add(report, index, restarted)
+        if total.statuses["ok"] == total.steps:
             self.trusted = report
-        if report.dimension is not None or report.exceeded:
+        # Most linear steps are as ideal as the first one.
+        is_ideal = report.esmdole == report.wussadl == 0 and report.mcr == 1 and "mcr" in self.peaks
+        if report.exceeded or not (is_ideal or report.dimension is None):
             self._note_peaks(report, index, _OWN_PEAKS)
         if isinstance(report, Record):
             # Steps that are linear, or are not measured, share one forecast.
-            if (carried := report.carried) and (carried.exceeded or carried is not getattr(before, "carried", None)):
-                self._note_peaks(carried, report.index, _CARRIED_PEAKS)
-            self._add_record(report, rank, restarted)
+            if (carried := report.carried) and (carried.exceeded or carried is not getattr(self.last, "carried", None)):
+                self._note_peaks(carried, index, _CARRIED_PEAKS)
+            if report.track is not None:
+                self.counts_of(report.track).add(report, index, restarted)
+            if report.sensor is not None:
+                self._add_update(report, report.sensor)
+        self.last = report
         return report.status == "unchecked" and self.unchecked.add(report.reason or "")
 
     def add_skip(self, skip: Skip) -> None:
@@ -213,12 +220,8 @@ class Tally:
         self.restarts.add(restart.restart or "")
         return True
 
-    def _add_record(self, record: Record, rank: tuple[float, float], restarted: bool) -> None:
-        if record.track is not None:
-            self.counts_of(record.track).add(record, record.index, rank, restarted)
-        if record.sensor is None:
-            return
-        key = record.track, record.sensor
+    def _add_update(self, record: Record, sensor: str) -> None:
+        key = record.track, sensor
         if record.innovation and record.nis is not None:
             _bounded(self.sensors, key, SensorTally).add(record.nis, record.innovation, "innovation" in record.causes)
         if record.rejected:
@@ -226,7 +229,7 @@ class Tally:
         elif key in self.skips and record.status != "unchecked":
             self.skips[key].hear()
             counts = self.counts_of(record.track)
-            counts.unheard = tuple(name for name in counts.unheard if name != record.sensor)
+            counts.unheard = tuple(name for name in counts.unheard if name != sensor)
 
     def _make_room(self) -> None:
         if len(self.tracks) >= _MOST_TRACKS:
@@ -234,13 +237,10 @@ class Tally:
                 self.dropped[self.tracks.pop(label).verdict] += 1
 
     def _note_peaks(self, part: Report | Carried, index: int, labels: dict[str, str]) -> None:
-        dimension, values, peaks = part.dimension or 0, part.__dict__, self.peaks
+        dimension, values, peaks = part.dimension or 0, vars(part), self.peaks
         for name, label in labels.items():
-            value, highest = values.get(name), peaks.get(label)
-            # Most values are plainly no peak.
-            is_lower = value is None or (highest is not None and value <= highest[0] and dimension >= highest[2])
-            if not is_lower and is_higher(name, peak := (values[name], index, dimension), highest):
-                peaks[label] = peak
+            if (value := values.get(name)) is not None and is_higher(name, value, dimension, peaks.get(label)):
+                peaks[label] = value, index, dimension
         for name in part.exceeded:
             self.over[labels[name]] += 1
 
@@ -254,11 +254,11 @@ _PARTS = {"total": Counts, "unchecked": Reasons, "restarts": Reasons, "unwatched
 _TABLES = {"tracks": Counts, "sensors": SensorTally, "skips": SkipTally, "truths": TruthTally}
 
 
-def is_higher(name: str, peak: Peak, highest: Peak | None) -> bool:
+def is_higher(name: str, value: float, dimension: int, highest: Peak | None) -> bool:
     """Predicts and updates differ in dimension, so it is ESMD's excess that is compared."""
     if highest is None:
-        return peak[0] > -math.inf
-    return peak[0] - highest[0] > (peak[2] - highest[2] if name.endswith("esmd") else 0)
+        return value > -math.inf
+    return value - highest[0] > dimension - highest[2] if name in ("esmd", "carried.esmd") else value > highest[0]
 
 
 def restored_tally(plain: dict[str, Any]) -> Tally:

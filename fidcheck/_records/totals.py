@@ -82,7 +82,7 @@ class Totals:
         for curve, values in run.curves.items():
             self._add_curve(number, curve, values)
         for name, peak in run.peaks.items():
-            if is_higher(name, peak, self.peaks.get(name)):
+            if is_higher(name, peak[0], peak[2], self.peaks.get(name)):
                 self.peaks[name] = peak
         for cause, flag in run.flags.items():
             self.flagged.setdefault(cause, []).append(number)

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Stretch
 from .._math.arrays import Array
-from .._math.chi_square import share_outside
+from .._math.gaussians import share_outside
 from .flight import FlightStep, flight_steps
 from .taylor import along, congruence, gains, joseph
 
@@ -23,7 +23,7 @@ from .taylor import along, congruence, gains, joseph
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)
 # Nothing measures a state whose bound is this share of the variance that it would have without any update.
 _UNMEASURED = 0.25
-# A run that bends by fewer σ than this in all has the Jacobians of the truth.
+# A run whose curvature adds up to fewer σ than this has the Jacobians of the truth.
 _STRAIGHT = 0.01
 
 

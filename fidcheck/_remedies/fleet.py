@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._math.arrays import Array
-from .._math.chi_square import IDEAL_RISK, critical_value
+from .._math.gaussians import IDEAL_RISK, critical_value
 from .._math.lapack import identity
 from .._probing.stencil import SPREAD
 from .._records.remedy import RemedyKind
@@ -141,7 +141,7 @@ def _nonlinear_noise(taylor: Taylor, P: Array) -> Array:
 
 
 def _times_each_slab(taylor: Taylor, matrices: Array) -> tuple[Array, Array]:
-    """The outputs that bend, and each one's Hessian times each filter's matrix, (N, rows, n, n)."""
+    """The outputs that have curvature, and each one's Hessian times each filter's matrix, (N, rows, n, n)."""
     (count, n, _), H = matrices.shape, np.zeros((0, 0)) if taylor.H is None else taylor.H
     rows = np.flatnonzero(H.any(axis=1))
     return rows, (H[rows].reshape(len(rows) * n, n) @ matrices).reshape(count, len(rows), n, n)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._fitting.step_log import Expansions, LoggedPredict, LoggedUpdate, Start, Stretch, is_flagged
-from .._math.chi_square import IDEAL_RISK
+from .._math.gaussians import IDEAL_RISK
 from .._probing.errors import OURS, describe
 from .._progress import progress
 from .._records.remedy import Remedy, RemedyKind
@@ -67,7 +67,7 @@ def try_remedies(flight: Flight, limit: float, carried_risk: float = 0.0) -> tup
             found[kind] = _at_its_best(flight, kind, _sizes(flight, kind, found, limit), limit)
             advance(1)
     none = found["none"][1]
-    bent = {step.kind for step in flight.steps if step.taylor.curved}
+    curved = {step.kind for step in flight.steps if step.taylor.curved}
     shared = Remedy(
         kind="none",
         size=1.0,
@@ -78,7 +78,7 @@ def try_remedies(flight: Flight, limit: float, carried_risk: float = 0.0) -> tup
         since=flight.steps[0].index,
         until=flight.steps[-1].index,
         rough=flight.rough or float(none.worst_risk[0]) < _SEEN * carried_risk,
-        noises=tuple(name for name, kind in [("Q", "predict"), ("R", "update")] if kind in bent),
+        noises=tuple(name for name, kind in [("Q", "predict"), ("R", "update")] if kind in curved),
     )
     remedies = [
         replace(shared, kind=kind, size=size, risk=float(risk[0]), worst_risk=float(worst[0]), error=_ratio(log, none))

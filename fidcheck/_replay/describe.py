@@ -12,10 +12,9 @@ import numpy as np
 from .._math.arrays import Array, norm
 from .._probing.errors import Uncheckable
 from .._steps.step import Slip, Step
-from .familiar import is_as_before, sensing_with, slope_with
+from .familiar import LinearModels, is_as_before, moves_linearly, senses_linearly, sensing_with, slope_with
 from .gain import whole_gain
 from .given import Given
-from .linear import LinearModels, moves_linearly, senses_linearly
 from .names import BY_HAND
 from .predict import Motion, learn_motion
 from .replay import SMALL, Numbers, Scene, tidied
@@ -184,7 +183,7 @@ class Describer:
         self._next_try = 0
 
     def _note_unseen(self, matrix: Array, what: str, keyword: str) -> None:
-        """A Jacobian that changes belongs to a model that bends."""
+        """A Jacobian that changes belongs to a nonlinear model."""
         before = self._unseen
         if before is not None and before.shape == matrix.shape and not np.allclose(matrix, before, 1e-6, 0):
             self._remarks.gap(f"{self._name} {what}, so its model's curvature is unseen. Pass {keyword}=")
@@ -217,7 +216,7 @@ def _where_P_depends_on_z(step: Step, sensing: Sensing, scene: Scene) -> None:
         return
     if scene.space.plus is not None and real.z is not None:
         move = sensing.gain.K.dot((real.z - sensing.gain.z)[sensing.gain.shown])
-        if norm(scene.root.whiten_vector(scene.minus(real.new_x, real.x) - move)) < _SAME_X:
+        if norm(scene.root.whiten(scene.minus(real.new_x, real.x) - move)) < _SAME_X:
             # It resets its error state, which the audit knows.
             return
     if step.model is None or np.linalg.eigvalsh(excess + excess.T)[0] > -_SAME_P:

@@ -60,7 +60,7 @@ def real_gain(scene: Scene, sigma: Array) -> Gain:
     base = (new_x, new_P) if scene.exact else scene.replay(x)
 
     def move_of(result: tuple[Array, Array]) -> float:
-        return norm(scene.root.whiten_vector(scene.minus(result[0], x)))
+        return norm(scene.root.whiten(scene.minus(result[0], x)))
 
     for _ in range(2 * MOST_STEPS):
         if (gain := gain_at(scene, 1.0, z, NEAR * sigma, base)) is None:
@@ -99,7 +99,7 @@ def _moves(
             moved, spread = scene.replay(x, factor, z + sign * steps[k] * identity(len(z))[k])
             column = scene.minus(moved, new_x) if sign > 0 else scene.minus(new_x, moved)
             # A gate, or the wrap of an angle, may lie on one side.
-            if spread.tobytes() != unchanged and norm(scene.root.whiten_vector(column)) < FAR * 8:
+            if spread.tobytes() != unchanged and norm(scene.root.whiten(column)) < FAR * 8:
                 break
         columns.append(column)
     return np.array(columns).T

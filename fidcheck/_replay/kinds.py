@@ -20,7 +20,7 @@ from .places import ARGS, Place
 
 # So small a P leaves an update nothing to do. What is left of the new P then, beyond this share, is process noise.
 _TINY, _NOISE = 2.0**-46, 1e-5
-# Two results are the same within this share. A P is affine in another if it bends by less than the second.
+# Two results are the same within this share. A P is affine in another if its curvature is under the second.
 _SAME, _STRAIGHT = 1e-6, 1e-10
 _EXPLICITLY = f"Instead, {BY_HAND}, with"
 

@@ -16,7 +16,6 @@ from .._probing.errors import Uncheckable
 from .._sealed.call import Invocation, ReplayFailure, SealedCall, Unsealable, rehearse
 from .._sealed.rules import Rules
 from .._steps.step import Step
-from .batches import Inputs
 from .experiments import Experiments, Numbers, same
 from .given import kept_arguments, positional_names
 from .kinds import with_its_kind
@@ -36,7 +35,7 @@ from .places import (
     read_joined,
 )
 from .replay import is_the_same_estimate, rerun
-from .steps import Done, ReplayedFilter, Steps
+from .steps import Done, Inputs, ReplayedFilter, Steps
 
 # A function that has been no step in so many calls is only looked at again once it changes a P that is known.
 _TRIES = 4

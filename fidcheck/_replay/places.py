@@ -47,17 +47,20 @@ def read(tree: Any, place: Place) -> Array:
 
 def read_joined(tree: Any, places: tuple[Place, ...]) -> Array:
     """The same for one place, and for several their numbers in a row."""
-    return np.concatenate([read(tree, place).ravel() for place in places]) if places[1:] else read(tree, places[0])
+    if len(places) == 1:
+        return numbers_of(get(tree, places[0]))
+    return np.concatenate([read(tree, place).ravel() for place in places])
 
 
 def numbers_of(item: Any) -> Array:
-    return np.array(item.as_quat() if type(item).__name__ == "Rotation" and _is_scipys(item) else item, float)
+    return np.array(item.as_quat() if type(item) is not np.ndarray and _is_scipys(item) else item, float)
 
 
 def writer(sealed: SealedCall, place: Place) -> Callable[[Array], None]:
     """It puts numbers into the fresh call, in the shape and the type that the user has there."""
     tree = sealed.call
-    holder, key, old = get(tree, place[:-1]), place[-1], get(tree, place)
+    holder, key = get(tree, place[:-1]), place[-1]
+    old = get(holder, place[-1:])
     if type(old) is np.ndarray and sealed.seal.arrays.has_views(old):
         return lambda values: np.copyto(old, values.reshape(old.shape), "unsafe")
     if isinstance(holder, tuple) or type(old) is not np.ndarray:

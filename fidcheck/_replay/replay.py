@@ -82,7 +82,8 @@ class Replay:
         read_result: Callable[[Invocation], Arrays],
     ) -> Arrays:
         def prepare(call: Invocation) -> None:
-            self._narrow(call)
+            if self._narrowed:
+                self._narrow(call)
             self._write_x(x)
             if isinstance(P, np.ndarray):
                 self._write_P(P)

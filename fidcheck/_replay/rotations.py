@@ -9,7 +9,8 @@ from .._math.square_root import SquareRoot
 from .._probing.conventions import UNIT, Convention, Conventions, Misfit, candidates
 from .._probing.errors import Uncheckable
 from .._probing.rotations import Chart, Layout, blocks_in, layouts
-from .._probing.space import Space, directions, slope_along
+from .._probing.space import Space, directions
+from .._probing.stencil import slope_along
 from .replay import SMALL, Numbers, Replay
 
 # A reading is noisy, so one that is this near to a rotation is one.
@@ -90,7 +91,7 @@ def weigh(conventions: Conventions, replay: Replay, root: SquareRoot) -> None:
         learnt = axes[:, 1 - shares > _LEARNT * (1 - shares[0])][:, : 0 if z is None else len(z)]
 
         def misfit(each: Convention) -> Misfit:
-            move = root.whiten_vector(each.state.space().minus(new_x, x, x.shape))
+            move = root.whiten(each.state.space().minus(new_x, x, x.shape))
             gap = root.whiten(slope(each.state.space(), 1.0)) - left.dot(directions(root.rank))
             return Misfit(norm(gap), norm(move - learnt.dot(learnt.T.dot(move))))
 

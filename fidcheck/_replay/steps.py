@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,7 +20,6 @@ from .._probing.space import FLAT, Space
 from .._sealed.call import Invocation, SealedCall
 from .._steps.step import Step
 from .._steps.track import Track
-from .batches import Inputs, one_row, split
 from .describe import Describer, Remarks
 from .experiments import Experiments
 from .given import Given, Options, given_for
@@ -28,6 +28,43 @@ from .parts import Parts
 from .places import Place, get, numbers_in, read
 from .replay import Numbers, Replay, Scene, angles_of, rerun
 from .rotations import Rotations, weigh
+
+
+class Inputs(NamedTuple):
+    """As the user has them. A measurement may be missing."""
+
+    x: Array | None
+    P: Array | None
+    z: list[Array | None]
+
+
+def split(x: Array, P: Array, zs: list[Array], new_x: Array, new_P: Array) -> Iterator[tuple[Numbers, int | None]]:
+    """For each target: its numbers, and its row if it is one of a batch."""
+    if new_P.ndim < 3:
+        z = np.concatenate([each.ravel() for each in zs]) if zs else None
+        yield Numbers(x.ravel(), _square(P), z, new_x.ravel(), _square(new_P)), None
+        return
+    count = len(new_x)
+    for k in range(count):
+        # One P, or one x, may stand for all.
+        own = [
+            each[k % len(each)] if each.ndim >= least else each for each, least in [(x, new_x.ndim), (P, 3), (new_P, 3)]
+        ]
+        z = np.concatenate([(each[k] if len(each) == count else each).ravel() for each in zs]) if zs else None
+        yield Numbers(own[0].ravel(), own[1], z, new_x[k].ravel(), own[2]), k
+
+
+def _square(P: Array) -> Array:
+    return P.reshape((math.isqrt(P.size),) * 2)
+
+
+def one_row(call: Invocation, parts: Parts, k: int, count: int) -> dict[Place, Array]:
+    """x and z have a row for each target, and any other stack of as many matrices has a matrix."""
+    return {
+        place: values[k : k + 1]
+        for place, values in numbers_in(call).items()
+        if (values.ndim == 3 or place in (*parts.x, *parts.z)) and values.shape[:1] == (count,)
+    }
 
 
 @dataclass
@@ -91,7 +128,7 @@ class Steps:
         if eps > EPS:
             step.P, step.P_after = real.P.astype(np.float32), real.new_P.astype(np.float32)
         try:
-            if not all(all_finite(each) for each in real if each is not None):
+            if not all_finite(np.concatenate([each for each in real if each is not None], axis=None)):
                 raise Uncheckable("x, P or z is not finite")
             self._describe(step, real, row, done, eps)
         except CovarianceError:
@@ -100,7 +137,8 @@ class Steps:
         except Exception as error:
             expected = isinstance(error, Uncheckable)
             step.unchecked = f"in {self._name}, {error if expected else f'a replay raised {describe(error)}'}"
-        setattr(step, "angles" if step.kind == "predict" else "state_angles", tuple(sorted(self._filter.angles)))
+        if self._filter.angles:
+            setattr(step, "angles" if step.kind == "predict" else "state_angles", tuple(sorted(self._filter.angles)))
 
     def _describe(self, step: Step, real: Numbers, row: int | None, done: Done, eps: float) -> None:
         filter_, (x, _, _) = self._filter, done.inputs
@@ -119,14 +157,13 @@ class Steps:
             self._as_told(step, real, given, z_blocks)
             return
         parts, describer = self._sensor(real, z_blocks, row, done)
-        chart = (conventions.best.state if conventions else Chart())._replace(blocks=z_blocks, scale=1.0)
 
-        @functools.cache
-        def scene() -> Scene:
+        def new_scene() -> Scene:
             assert done.sealed is not None
             last = step.track and step.track.end
             root = last.root if last and last.has_shown(real.P) else factor(real.P, "P", eps, asymmetry=ASYMMETRY)
             narrowed = {} if row is None else one_row(done.sealed.fresh(), parts, row, len(done.new_x))
+            chart = (conventions.best.state if conventions else Chart())._replace(blocks=z_blocks, scale=1.0)
             replay = Replay(done.sealed, parts, real, narrowed, chart)
             if conventions is not None:
                 weigh(conventions, replay, root)
@@ -136,19 +173,19 @@ class Steps:
             space = step.space or (Space(tuple(filter_.angles)) if filter_.space.flat else filter_.space)
             return Scene(replay, root, space, shape, eps == EPS)
 
-        if describer.reused(step, real, scene):
+        if describer.reused(step, real, new_scene):
             return
+        scene = new_scene()
         if parts.kind == "predict":
             if given.noise is None and parts.idle is not None:
                 # It has a Q that it never adds, which the audit then names.
                 given = given._replace(noise=read(done.sealed.fresh(), parts.idle))
-            describer.predict(step, scene(), given)
+            describer.predict(step, scene, given)
         elif z_blocks and given.model is not None and given.noise is not None:
-            scene()
             self._as_told(step, real, given, z_blocks)
         else:
             step.z_space = FLAT if z_blocks else None
-            describer.update(step, scene(), given._replace(model=None) if z_blocks else given, filter_.earlier)
+            describer.update(step, scene, given._replace(model=None) if z_blocks else given, filter_.earlier)
         # A model that replays takes a batch of points.
         step.vectorized = step.model is not None and step.model is not given.model
 

@@ -139,7 +139,7 @@ def _settled(scene: Scene, sensing: Sensing, x: Array, z: Array) -> Array:
         if size == 0 and gain.factor == 1 and base[1].tobytes() == replay.real.P.tobytes():
             raise Uncheckable("a gate turns the search for h away")
         if not size < _SETTLED**2:
-            # The gain here is not the one at the filter's x, as where h bends much.
+            # The gain here is not the one at the filter's x, as where h is very nonlinear.
             gain = gain_at(scene, gain.factor, z, steps, base, gain.shown, x) or gain
             step = gain.back.dot(move)
         z[gain.shown] -= step
@@ -154,7 +154,7 @@ def reweighted_gain(sensing: Sensing, scene: Scene) -> Array | None:
     assert z is not None
     K: Array = np.linalg.solve(H.dot(P).dot(H.T) + sensing.R, gain.back.dot(P - new_P)).T
     missed = scene.minus(new_x, x) - K.dot((z - gain.z)[gain.shown])
-    return K if norm(scene.root.whiten_vector(missed)) < _SAME else None
+    return K if norm(scene.root.whiten(missed)) < _SAME else None
 
 
 def _from_gains(scene: Scene, memory: Memory) -> Sensing:
@@ -170,7 +170,7 @@ def _from_gains(scene: Scene, memory: Memory) -> Sensing:
     first, second = gain, None
     if not memory.sigma_point:
         second = at(memory.factor)
-        shift = scene.root.whiten_vector(gain.K.dot((second.z - gain.z)[gain.shown]))
+        shift = scene.root.whiten(gain.K.dot((second.z - gain.z)[gain.shown]))
         memory.sigma_point = scene.replay.parts.points is not None or norm(shift) > 10 * _NONE + 16 * scene.rounding
     if memory.sigma_point or second is None:
         first, second = at(SMALL), at(16 * SMALL)
@@ -256,7 +256,7 @@ def _angles(scene: Scene, gain: Gain) -> tuple[int, ...]:
     for k in np.flatnonzero(np.abs(z) <= math.tau).tolist() if len(gain.shown) == len(z) else ():
         with suppress(Exception):
             turned = replay.moved(x, 1.0, z - math.copysign(math.tau, z[k]) * identity(len(z))[k])
-            moved, by_the_reading = (norm(scene.root.whiten_vector(scene.minus(base, each))) for each in (turned, x))
+            moved, by_the_reading = (norm(scene.root.whiten(scene.minus(base, each))) for each in (turned, x))
             # A gate or a clip would not tell that turn from any other large step.
             far = replay.moved(x, 1.0, z - math.copysign(math.pi, z[k]) * identity(len(z))[k])
             found += [k] * (moved < _WRAPPED * by_the_reading and not np.array_equal(far, base))

@@ -61,25 +61,26 @@ class SealedCall:
         # The stand-ins whose answers have been shown to make no difference.
         self._harmless: set[str] = set()
         self._cause: BaseException | None = None
-        # None once a later replay has overwritten it.
-        self._rehearsed: Invocation | ReplayFailure | None
+        # What the rehearsal has left, until a later replay overwrites it. Or else why it has failed.
+        self._rehearsed: Invocation | None = None
+        self._failed: ReplayFailure | None = None
         try:
             self._rehearsed = self._run(0)
         except ReplayFailure as failure:
-            self._rehearsed = failure.with_traceback(None)
+            self._failed = failure.with_traceback(None)
 
     @property
     def ran(self) -> bool:
         """Whether the rehearsal has come to its end."""
-        return not isinstance(self._rehearsed, ReplayFailure)
+        return self._failed is None
 
     def fresh(self) -> Invocation:
         """Always the same objects, as they were before the step."""
         current.set(self.seal)
         self.seal.restore()
-        self.call.args[:] = self._args
-        reset(self.call.kwargs, self._kwargs)
-        self._rehearsed = None if self.ran else self._rehearsed
+        self.call.args[:], self._rehearsed = self._args, None
+        if self._kwargs:
+            reset(self.call.kwargs, self._kwargs)
         return self.call
 
     def run(self, prepare: Callable[[Invocation], object], read: Callable[[Invocation], Arrays]) -> Arrays:
@@ -102,13 +103,12 @@ class SealedCall:
         questions = self.seal.questions
         current.set(self.seal)
         # The real call has loaded by now any module that the rehearsal could not.
-        if self._rehearsed is None or any(
-            name.startswith(IMPORT) for name in (*questions.asked, questions.last_used or "")
-        ):
+        lacked_a_module = any(name.startswith(IMPORT) for name in (*questions.asked, questions.last_used or ""))
+        if self._failed is not None and not lacked_a_module:
+            raise self._failed
+        if self._rehearsed is None or lacked_a_module:
             self.fresh()
-            self._rehearsed = self._run(0)
-        if isinstance(self._rehearsed, ReplayFailure):
-            raise self._rehearsed
+            self._rehearsed, self._failed = self._run(0), None
         if not _holds(is_real, self._rehearsed):
             used = [*questions.asked] or [*filter(None, [questions.last_used])]
             raise self._depends_on(used) if used else ReplayFailure("a replay gave another result than the real call")
@@ -155,7 +155,8 @@ class SealedCall:
             raise self._failure(error) from None
         finally:
             seal.running = False
-            code.stop_counting(tracer)
+            if sys.gettrace() is not tracer:
+                sys.settrace(tracer)
         if type(self._function) is StandIn:
             raise self._depends_on([seal.questions.last_used or ""])
         return Invocation(args, kwargs, result)

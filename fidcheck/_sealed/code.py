@@ -65,7 +65,7 @@ def _goes_back(jump: dis.Instruction) -> bool:
 
 
 def count_turns() -> None:
-    """From now on. A loop that waits for another thread would never end in a copy."""
+    """Until the replay ends. A loop that waits for another thread would never end in a copy."""
     sys.settrace(_on_call)
 
 
@@ -79,8 +79,3 @@ def _on_line(frame: FrameType, event: str, argument: object) -> Tracer:
     if event == "line" and frame.f_lasti in _loop_heads(frame.f_code):
         current.get().questions.use(None)
     return _on_line
-
-
-def stop_counting(earlier: Any) -> None:
-    if sys.gettrace() is not earlier:
-        sys.settrace(earlier)

@@ -51,7 +51,7 @@ class Arrays:
     def has_views(self, double: Any) -> bool:
         """Whether a replay has another array on the same memory, which has to follow this one."""
         block = double if double.base is None else double.base
-        others = (each for each in self.given if each is not double and (each is block or each.base is block))
+        others = [each for each in self.given if (each.base is block or each is block) and each is not double]
         return any(np.may_share_memory(each, double) for each in others)
 
     def close(self) -> None:

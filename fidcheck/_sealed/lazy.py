@@ -92,9 +92,14 @@ class LazyList(Lazy, MutableSequence[Any]):
         self._start, self._length = self._start + (position == 0), self._length - 1
 
     def insert(self, index: int, value: Any) -> None:
-        later, self._length = self[index:], self._length + 1
-        for k, each in enumerate([value, *later], self._length - len(later) - 1):
+        moved = [value, *self[index:]]
+        for k, each in enumerate(moved[:-1], self._length - len(moved) + 1):
             self[k] = each
+        self.append(moved[-1])
+
+    def append(self, value: Any) -> None:
+        self._written[self._start + self._length] = value
+        self._length += 1
         if type(self._real) is deque and self._length > (self._real.maxlen or self._length):
             del self[0]
 

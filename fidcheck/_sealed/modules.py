@@ -12,8 +12,7 @@ from typing import Any
 
 from .current import Sealing, current
 from .libraries import handed_out, is_impure, kind_of
-from .stand_in import StandIn
-from .threads import InTurn
+from .stand_in import InTurn, StandIn
 
 IMPORT = "the import of"
 

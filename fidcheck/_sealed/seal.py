@@ -21,10 +21,10 @@ from typing import Any
 import numpy as np
 
 from .._probing.generators import GENERATOR_TYPES
-from . import classes, code, copies, lazy, libraries, modules, own, threads
+from . import classes, code, copies, lazy, libraries, modules, own
 from .libraries import is_pure_class, kind_of, package_of
 from .rules import Rules
-from .stand_in import Questions, StandIn
+from .stand_in import FreeLock, InTurn, Questions, StandIn
 
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes, np.float64, np.float32, np.int64, np.bool_})
 _IMMUTABLE = (range, slice, np.number, np.dtype, np.datetime64, np.str_, enum.Enum, type(...), type(NotImplemented))
@@ -147,7 +147,7 @@ class Seal:
         if is_pure_class(real):
             return libraries.handed_out(real, real.__name__)
         if issubclass(real, Executor):
-            return threads.InTurn
+            return InTurn
         if issubclass(real, PurePath):
             return libraries.path(real)
         is_python = classes.compiled_base(real) is not real and self._is_the_users(real.__module__)
@@ -182,17 +182,14 @@ class Seal:
         return double
 
     def _with_its_own_state(self, real: FunctionType, body: types.CodeType, space: dict[str, Any]) -> FunctionType:
-        cells = dict(zip(real.__code__.co_freevars, real.__closure__ or (), strict=True))
-        new = [name for name, cell in cells.items() if id(cell) not in self._doubles]
-        closure = tuple(
-            self.keep(cell, CellType()) if name in new else self.of(cell, name) for name, cell in cells.items()
-        )
+        cells = list(zip(real.__code__.co_freevars, real.__closure__ or (), strict=True))
+        new = [(name, cell, self.keep(cell, CellType())) for name, cell in cells if id(cell) not in self._doubles]
+        closure = tuple([self.of(cell, name) for name, cell in cells])
         double: FunctionType = self.keep(real, FunctionType(body, space, real.__name__, None, closure))
-        for name, cell in zip(cells, closure, strict=True):
+        for name, cell, its_double in new:
             with suppress(ValueError):
-                if name in new:
-                    cell.cell_contents = self.of(cells[name].cell_contents, name)
-                    self.restore_later(functools.partial(setattr, cell, "cell_contents", cell.cell_contents))
+                its_double.cell_contents = self.of(cell.cell_contents, name)
+                self.restore_later(functools.partial(setattr, its_double, "cell_contents", its_double.cell_contents))
         if real.__defaults__ or real.__kwdefaults__:
             title = f"a default of {real.__name__}"
             double.__defaults__, double.__kwdefaults__ = self.of((real.__defaults__, real.__kwdefaults__), title)
@@ -293,7 +290,7 @@ _BY_TYPE: dict[type, Maker] = {
     MethodType: Seal.method,
     object: Seal.itself,
     threading.local: lambda seal, real, name: seal.of(SimpleNamespace(**vars(real)), name),
-    **dict.fromkeys((type(threading.Lock()), type(threading.RLock())), lambda seal, real, name: threads.FreeLock()),
+    **dict.fromkeys((type(threading.Lock()), type(threading.RLock())), lambda seal, real, name: FreeLock()),
     **dict.fromkeys(copies.CONTAINERS, Seal.container),
     **dict.fromkeys((tuple, frozenset), Seal.frozen),
     **dict.fromkeys((property, staticmethod, classmethod, functools.partial, functools.cached_property), Seal.wrapper),
@@ -316,7 +313,7 @@ def _maker(cls: Any) -> Maker:
     if issubclass(cls, PurePath):
         return lambda seal, real, name: libraries.path(real)
     if issubclass(cls, Executor):
-        return lambda seal, real, name: threads.InTurn()
+        return lambda seal, real, name: InTurn()
     if cls.__name__ in _COMPILED_FUNCTIONS:
         return Seal.compiled
     if kind_of(cls.__module__) == "users":

@@ -1,9 +1,10 @@
-"""What a replay gets for a file, a logger, a queue, a clock or anything else that leads out of the program."""
+"""What a replay gets for a file, a logger, a queue, a lock, a pool or anything else that leads out of its copies."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
@@ -111,3 +112,27 @@ class StandIn:
 
 for _name in (*_TAKEN.split(), *(side + each for each in _OPERATORS.split() for side in ("", "r"))):
     setattr(StandIn, f"__{_name}__", StandIn.__call__)
+
+
+class FreeLock:
+    def acquire(self, *args: Any, **kwargs: Any) -> bool:
+        return True
+
+    def locked(self) -> bool:
+        return False
+
+    def release(self, *exception: object) -> None: ...
+
+    __enter__, __exit__ = acquire, release
+
+
+class InTurn(Executor):
+    def __init__(self, *args: Any, **kwargs: Any) -> None: ...
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future

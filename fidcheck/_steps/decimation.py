@@ -7,22 +7,24 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from .._check.filter_step import FilterStep
+from .._check.tolerances import (
+    CALM_GAP,
+    LEAST_CHANGE,
+    MOST_SKIPPED_CURVATURE,
+    NEAR_A_LIMIT,
+    SHARP_JACOBIAN,
+    SHARP_SIGMA,
+)
+from .._diagnosis.continuity import StepStart
 from .._diagnosis.found import Found
 from .._math.arrays import Array
 from .._records.report import Record
 from .._records.severity import carried_nearness, own_nearness
-from .start import StepStart
 
 # A model's first steps are all measured, and as many after any trouble.
 _FIRST = 3
-# No more steps go unmeasured than could bend the error by this many σ in all.
-_MOST_CURVATURE = 0.2
-# A σ has changed sharply by this factor.
-_SHARP_SIGMA = 1.5
-# A Jacobian has if its change in a step is this many times the usual one, and this many σ. The usual one fades so.
-_SHARP_JACOBIAN, _LEAST_CHANGE, _FADE = 2.0, 0.02, 0.9
-# Every step is measured from this share of the way to a limit on, and while P is this far from its arithmetic.
-_NEAR, _CALM_GAP = 0.25, 0.01
+# The usual change of a Jacobian fades by this factor at each step.
+_FADE = 0.9
 # A program may make new models without end.
 _MOST_MODELS = 256
 
@@ -51,7 +53,7 @@ class Decimation:
     def measured(self, every: int, curvature: float, gap: float, sigma: Array, matrix: Array | None) -> None:
         """A full step has been calm. ``curvature`` is what linearisation left out of it, and ``sigma`` its prior's."""
         self._calm, self._curvature, self._sigma, self._usual = self._calm + 1, curvature, sigma, self._change
-        most = every if curvature * every <= _MOST_CURVATURE else int(_MOST_CURVATURE / curvature)
+        most = every if curvature * every <= MOST_SKIPPED_CURVATURE else int(MOST_SKIPPED_CURVATURE / curvature)
         self.left, self.skipped, self.gap, self.matrix = max(most - 1, 0) * (self._calm >= _FIRST), 0, gap, matrix
 
     def may_skip(self, start: StepStart) -> bool:
@@ -72,12 +74,12 @@ class Decimation:
         if self._sigma is None or self._sigma.shape != sigma.shape:
             return True
         ratios = (sigma / self._sigma).tolist()
-        return not 1 / _SHARP_SIGMA <= min(ratios) <= max(ratios) <= _SHARP_SIGMA
+        return not 1 / SHARP_SIGMA <= min(ratios) <= max(ratios) <= SHARP_SIGMA
 
     def is_sharp(self, change: float) -> bool:
         """Of the Jacobian's change since the last step, in σ."""
         self._change = max(change, _FADE * self._change)
-        return not change <= max(_SHARP_JACOBIAN * self._usual, _LEAST_CHANGE)
+        return not change <= max(SHARP_JACOBIAN * self._usual, LEAST_CHANGE)
 
 
 def note_measured(
@@ -92,12 +94,12 @@ def note_measured(
     """After a measured step of the model of this ``key``. Any trouble has all of a track's models measured again."""
     result, claim = found.result, step.propagation.claim
     is_sound = result is not None and not (found.trouble.faults or start.faults or result.error.attribution.faults)
-    is_near = max(own_nearness(record), carried_nearness(record)) > _NEAR
+    is_near = max(own_nearness(record), carried_nearness(record)) > NEAR_A_LIMIT
     if (
         result is None
         or not is_sound
         or is_near
-        or result.gap > _CALM_GAP
+        or result.gap > CALM_GAP
         or start.last is None
         or len(known) > _MOST_MODELS
     ):

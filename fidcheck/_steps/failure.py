@@ -1,4 +1,4 @@
-"""The record of a step that could not be taken through: the filter has raised, or what it gave cannot be used."""
+"""What to say of a step that could not be taken through: the filter has raised, or what it gave cannot be used."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._check.filter_step import Fault, Predict, Shown, Update
+from .._check.filter_step import Fault
 from .._check.tolerances import ASYMMETRY
+from .._diagnosis.continuity import root_of
 from .._diagnosis.sigma_points import audit_points, is_beyond_curvature, misplaced_mean
 from .._diagnosis.slips import SHORT_FORM
 from .._math.arrays import as_floats, norm, precision
 from .._math.square_root import CovarianceError, factor
-from .._measures.states import Labels
 from .._probing.derivatives import differentiate
 from .._probing.errors import OURS, Uncheckable, describe
 from .._probing.expansion import expand
@@ -20,11 +20,9 @@ from .._probing.isolation import protect
 from .._probing.space import Space
 from .._probing.step_size import StepSize
 from .._records.fields import FailureFields, joined, unchecked
-from .._records.report import Record
-from .locations import calling_line
-from .read import read_estimate, read_P, read_propagation, space_of_outputs
-from .record import WRITES, Context, which_step
-from .step import ModelOptions, Step
+from .read import read_alone, read_estimate, read_P
+from .record import WRITES
+from .step import Context, ModelOptions, Step
 
 _USUAL_ASYMMETRY = f". The usual cause is that {SHORT_FORM}"
 
@@ -49,9 +47,13 @@ def refuse_failed_step(step: Step) -> None:
         raise Uncheckable(step.unchecked)
 
 
-def failed_record(step: Step, context: Context, error: Exception, slip: Fault | None) -> Record:
-    """The carried check is lost with the step. ``slip`` is what `sigma_point_slip` has found."""
-    track, index = context.track, context.index
+def failure_of(
+    step: Step, context: Context, error: Exception, state: Space, options: ModelOptions, limit: float
+) -> FailureFields:
+    """The carried check is lost with the step. ``limit`` is the one on slips."""
+    track, index, slip = context.track, context.index, None
+    if step.sigma_point and (step.failure is not None or isinstance(error, CovarianceError)):
+        slip = _sigma_point_slip(step, state, options, limit)
     if isinstance(error, _Slipped):
         fields = FailureFields(status="flagged", causes=error.args[:1], reason=error.args[1])
         track.lose(f"step {index} had a slip")
@@ -65,17 +67,14 @@ def failed_record(step: Step, context: Context, error: Exception, slip: Fault | 
         expected = isinstance(error, Uncheckable | ValueError | OverflowError)
         fields = unchecked(error if expected else Uncheckable(f"the check failed with {describe(error)}. {OURS}"))
         track.lose(f"step {index} could not be checked")
-    sensor = None if step.sensor is None else str(step.sensor)
-    record = Record(**fields, **which_step(step, context), location=calling_line(), sensor=sensor)
-    context.logger.note(track, record, record.flagged)
-    return record
+    return fields
 
 
-def sigma_point_slip(step: Step, state: Space, options: ModelOptions, labels: Labels, limit: float) -> Fault | None:
+def _sigma_point_slip(step: Step, state: Space, options: ModelOptions, limit: float) -> Fault | None:
     """Wrong points, or a wrong mean, are the usual reason for a sigma-point filter's P to go negative."""
     with suppress(Exception):
         before = read_estimate(step, state)
-        prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
+        prior = root_of(before)
         if step.sigma_points and (fault := audit_points(before, prior, step.sigma_points(), limit)) and fault.flagged:
             return fault
         mean = as_floats(step.x_after if step.kind == "predict" else step.expected, "the mean").ravel()
@@ -83,12 +82,10 @@ def sigma_point_slip(step: Step, state: Space, options: ModelOptions, labels: La
         if np.array_equal(mean, before.x) or step.early is not None:
             return None
         protect(step.model, *step.args, *step.kwargs.values())
-        outputs = space_of_outputs(step, before, options)
-        propagation = read_propagation(step, before, prior, outputs, options, None)
+        read = read_alone(step, before, options)
+        propagation = read.propagation
         expansion = expand(propagation, differentiate(propagation, 1, None, StepSize()))
         assert propagation.model is not None and expansion.derivatives.value is not None
         if is_beyond_curvature(expansion, shift := propagation.model.minus(mean, expansion.derivatives.value)):
-            parts = before, prior, propagation, Shown(), labels, True, None, outputs
-            read = Predict(*parts, "declared") if step.kind == "predict" else Update(*parts)
-            return misplaced_mean(read, expansion, shift, norm(expansion.root.whiten_vector(shift)), limit)
+            return misplaced_mean(read, expansion, shift, norm(expansion.root.whiten(shift)), limit)
     return None

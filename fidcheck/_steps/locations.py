@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import sys
-from collections.abc import Iterator
+import traceback
 from contextlib import suppress
 from types import FrameType
 
@@ -21,25 +21,26 @@ _internal_modules: set[str] = set()
 
 def depth_of_user() -> int:
     """The ``stacklevel`` at which the caller's warning points at the user's line."""
-    return next((depth for depth, frame in enumerate(_callers()) if not _is_internal(frame)), 1)
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((depth for depth, frame in enumerate(frames) if not _is_internal(frame)), 1)
 
 
 def calling_line() -> str | None:
     """Where the user's code called the filter or the monitor."""
-    return next(map(_place, _user_frames()), None)
+    frame = _user_frame(inspect.currentframe())
+    return None if frame is None else _place(frame)
 
 
 def calling_place() -> tuple[str, int] | None:
     """The same as a key, which is quicker to make."""
-    frame = inspect.currentframe()
-    while frame is not None and (frame.f_globals.get("__name__") in _internal_modules or _is_internal(frame)):
-        frame = frame.f_back
+    frame = _user_frame(inspect.currentframe())
     return None if frame is None else (frame.f_code.co_filename, frame.f_lineno)
 
 
 def origin_of(made: object = None, *, with_caller: bool = False) -> str | None:
     """Where an object is being made or watched. One function may make many, which its caller tells apart."""
-    frames = (frame for frame in _user_frames() if made is None or frame.f_locals.get("self") is not made)
+    users = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if not _is_internal(frame))
+    frames = (frame for frame in users if made is None or frame.f_locals.get("self") is not made)
     first = next(frames, None)
     if first is None:
         return None
@@ -50,15 +51,15 @@ def origin_of(made: object = None, *, with_caller: bool = False) -> str | None:
 
 
 def in_notebook_cell() -> bool:
-    frame = next(_user_frames(), None)
+    frame = _user_frame(inspect.currentframe())
     return frame is not None and _cell(frame.f_code.co_filename) is not None
 
 
-def _callers() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame is not None and (frame := frame.f_back) is not None:
-        if frame.f_code.co_name != "<genexpr>" or frame.f_globals is not globals():
-            yield frame
+def _user_frame(frame: FrameType | None) -> FrameType | None:
+    """The first from this one outwards."""
+    while frame is not None and (frame.f_globals.get("__name__") in _internal_modules or _is_internal(frame)):
+        frame = frame.f_back
+    return frame
 
 
 def _is_internal(frame: FrameType) -> bool:
@@ -66,10 +67,6 @@ def _is_internal(frame: FrameType) -> bool:
     if module.partition(".")[0] in INTERNAL:
         _internal_modules.add(module)
     return module in _internal_modules or frame.f_code.co_filename == DIVERTED
-
-
-def _user_frames() -> Iterator[FrameType]:
-    return iter([frame for frame in _callers() if not _is_internal(frame)])
 
 
 def _place(frame: FrameType) -> str:

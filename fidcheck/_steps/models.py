@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ _MOST_MODELS = 1024
 
 def model_key(step: Step, label: str | None) -> tuple[Hashable, ...]:
     """``label`` is the track's."""
-    return label, step.kind, identify(step.model if step.source is None else step.source)
+    source = step.model if step.source is None else step.source
+    return label, step.kind, None if source is None else identify(source)
 
 
 class Models:
@@ -36,17 +38,11 @@ class Models:
         """Have the model's random draws put back. Raises `RandomModel` if it is not to be called at all."""
         if self._any_is_random and (why := self._random.get(_own(key, step))):
             raise RandomModel(why)
-        if not callable(function := step.model):
+        if not callable(step.model):
             return
-
-        def trial() -> None:
-            noise = [np.zeros(side_of(step.noise))] if step.augmented else []
-            vectorized = options.vectorized or step.vectorized
-            x = before.x[None] if vectorized else before.x.reshape(before.shape)
-            function(x.copy(), *(w[None] if vectorized else w for w in noise), *step.args, **step.kwargs)
-
+        function, trial = step.model if step.source is None else step.source, partial(_try, step, before, options)
         try:
-            protect(function if step.source is None else step.source, *_arguments(step), trial=trial, key=key)
+            protect(function, *step.args, *step.kwargs.values(), trial=trial, key=key)
         except RandomModel as error:
             self.note_random(key, step, error)
             raise
@@ -70,6 +66,14 @@ class Models:
         if key not in self._reaches_filter:
             _remember(self._reaches_filter, key, id(target) in reach([step.model, *_arguments(step)]).objects)
         return self._reaches_filter[key]
+
+
+def _try(step: Step, before: Estimate, options: ModelOptions) -> None:
+    assert step.model is not None
+    noise = [np.zeros(side_of(step.noise))] if step.augmented else []
+    vectorized = options.vectorized or step.vectorized
+    x = before.x[None] if vectorized else before.x.reshape(before.shape)
+    step.model(x.copy(), *(w[None] if vectorized else w for w in noise), *step.args, **step.kwargs)
 
 
 def _own(key: Hashable, step: Step) -> Hashable:

@@ -44,7 +44,7 @@ class Paddings:
         self.were_used = False
         self._sums: OrderedDict[bytes, _Sum] = OrderedDict()
         self._numbers = 0
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def __bool__(self) -> bool:
         return bool(self._sums)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from .._check.filter_step import Estimate, FilterStep, Predict, Shown, Update
 from .._check.tolerances import ASYMMETRY, LEFT_BY_HAND, NEGLIGIBLE_GAP, RECOVERED_JACOBIAN
-from .._diagnosis.rounding import coarse_type
+from .._diagnosis.continuity import root_of
 from .._math.arrays import (
     EPS,
     Array,
@@ -20,26 +21,38 @@ from .._math.arrays import (
     require_finite,
     side_of,
     square_norm,
+    storage_of,
 )
 from .._math.noise import Noise
 from .._math.square_root import SquareRoot, agree, factor, joint
-from .._measures.states import Labels
 from .._probing.errors import Uncheckable
-from .._probing.exact import Derivative, as_jacobian, evaluated, hessian_along
 from .._probing.model import Model
-from .._probing.propagation import EXACT_JACOBIAN, Claim, Propagation, filter_points
-from .._probing.space import FLAT, Residual, Space
+from .._probing.propagation import (
+    EXACT_JACOBIAN,
+    Claim,
+    Derivative,
+    Propagation,
+    as_jacobian,
+    evaluated,
+    filter_points,
+    hessian_along,
+)
+from .._probing.space import FLAT, Plus, Residual, Space
 from .._probing.stencil import sigma_offsets, sigma_parts
-from .._records.report import NoiseSource
-from .start import StepStart
 from .step import ModelOptions, Step
+
+_NOT_SHOWN = Shown()
 
 
 def read_estimate(step: Step, users: Space) -> Estimate:
     """``users`` is the state's space as the monitor's keywords give it."""
-    users = step.space or users
-    x = as_vector(step.x, "x") if users.plus is None else require_finite(as_floats(step.x, "x"), "x")
-    size = x.size if users.plus is None or np.ndim(step.P) == 0 else side_of(step.P)
+    space = step.space or users
+    if space.plus is None:
+        x = as_vector(step.x, "x")
+        size = x.size
+    else:
+        x = require_finite(as_floats(step.x, "x"), "x")
+        size = side_of(step.P) if np.ndim(step.P) else x.size
     try:
         P = as_square(step.P, size, "P")
     except ValueError as error:
@@ -47,7 +60,8 @@ def read_estimate(step: Step, users: Space) -> Estimate:
         hint = ". If P is that of an error state, pass plus= and residual=, or quaternions=" * smaller
         raise ValueError(f"{error}{hint}") from None
     own = (step.angles, step.residual) if step.kind == "predict" else (step.state_angles, step.state_residual)
-    return Estimate(x.ravel(), P, precision(step.P), x.shape or (1,), _space(users, *own), coarse_type(step.x))
+    eps, coarse_type = storage_of(step.x, step.P)
+    return Estimate(x.ravel(), P, eps, x.shape or (1,), _space(space, *own), coarse_type)
 
 
 def read_P(step: Step) -> Array:
@@ -57,48 +71,50 @@ def read_P(step: Step) -> Array:
 
 
 def read_step(
-    step: Step, start: StepStart, options: ModelOptions, labels: Labels, early: Propagation | None
+    step: Step, before: Estimate, prior: SquareRoot, options: ModelOptions, early: Propagation | None = None
 ) -> FilterStep:
     """``early`` is the propagation that was probed before the filter's method ran."""
-    before, prior = _with_filters_plus(step, start), start.root
-    outputs = space_of_outputs(step, before, options)
-    propagation = read_propagation(step, before, prior, outputs, options, early)
-    after = _shown(step, before)
+    if step.plus is not None:
+        before = _with_filters_plus(step.plus, before, prior)
+    outputs = (
+        before.space if step.kind == "predict" else step.z_space or _space(options.space, step.angles, step.residual)
+    )
+    propagation = _propagation(step, before, prior, outputs, options, early)
+    after = _NOT_SHOWN if step.x_after is None and step.P_after is None else _shown(step, before)
+    labels, sigma_point, points = options.labels, step.sigma_point, step.sigma_points
     if step.kind == "predict":
-        propagation, noise = _with_its_noise(step, propagation, after)
-        return Predict(before, prior, propagation, after, labels, step.sigma_point, step.sigma_points, outputs, noise)
+        if after.P is None or step.augmented or _has_used_its_Q(step, propagation, after.P, after.eps):
+            return Predict(before, prior, propagation, after, labels, sigma_point, points, outputs, "declared")
+        propagation = _with_inferred_noise(step, propagation, after.P, after.eps)
+        return Predict(before, prior, propagation, after, labels, sigma_point, points, outputs, "inferred")
     z = _flat(step.z, "z")
     if z is not None and not all_finite(z):
         raise Uncheckable("z is not finite: pass None for a missing measurement")
-    return Update(
-        before, prior, propagation, after, labels, step.sigma_point, step.sigma_points, outputs,
-        rejected=_is_unchanged(before, after),
-        K=step.gain,
-        z=z,
-        expected=_flat(step.expected, "the expected measurement"),
-        innovation=_flat(step.innovation, "the innovation"),
-        S=step.innovation_covariance,
-    )  # fmt: skip
+    expected, innovation = _flat(step.expected, "the expected measurement"), _flat(step.innovation, "the innovation")
+    shown = _is_unchanged(before, after), step.gain, z, expected, innovation, step.innovation_covariance
+    return Update(before, prior, propagation, after, labels, sigma_point, points, outputs, *shown)
 
 
-def space_of_outputs(step: Step, before: Estimate, options: ModelOptions) -> Space:
-    return before.space if step.kind == "predict" else step.z_space or _space(options.space, step.angles, step.residual)
+def read_alone(step: Step, before: Estimate, options: ModelOptions) -> FilterStep:
+    """Its model and its noise, apart from its track. A bad measurement or a bad result is no obstacle."""
+    bare = replace(step, x_after=None, P_after=None, z=None, expected=None, innovation=None)
+    return read_step(bare, before, root_of(before), options)
 
 
 def _space(users: Space, angles: tuple[int, ...], residual: Residual | None) -> Space:
     """The monitor's keywords come before the filter's own way to subtract."""
-    residual = None if residual is np.subtract else residual
-    return Space(angles, residual) if users == FLAT and (angles or residual is not None) else users
+    if residual is np.subtract:
+        residual = None
+    return Space(angles, residual) if (angles or residual is not None) and users == FLAT else users
 
 
-def _with_filters_plus(step: Step, start: StepStart) -> Estimate:
+def _with_filters_plus(plus: Plus, before: Estimate, prior: SquareRoot) -> Estimate:
     """A framework's own addition serves wherever its subtraction undoes it."""
-    before = start.estimate
-    if step.plus is None or step.plus is np.add or before.space.plus is not None or before.space.flat:
+    if plus is np.add or before.space.plus is not None or before.space.flat:
         return before
-    space = before.space._replace(plus=step.plus)
+    space = before.space._replace(plus=plus)
     with suppress(ValueError, Uncheckable):
-        space.require_round_trip(before.x, start.root, before.shape)
+        space.require_round_trip(before.x, prior, before.shape)
         return before._replace(space=space)
     return before
 
@@ -108,19 +124,18 @@ def _flat(value: object, name: str) -> Array | None:
 
 
 def _shown(step: Step, before: Estimate) -> Shown:
-    if step.x_after is None and step.P_after is None:
-        return Shown()
-    x, P, states = _flat(step.x_after, "the new x"), None, before.P.shape[0]
+    x, P, size = _flat(step.x_after, "the new x"), None, len(before.x)
     if step.P_after is not None:
-        may_resize = step.kind == "predict" and np.ndim(step.P_after) == 2
-        P = as_square(step.P_after, len(step.P_after) if may_resize else states, "the new P")
-    size = before.x.size if P is None else before.x.size + P.shape[0] - states
+        P = as_floats(step.P_after, "the new P")
+        if P.shape != before.P.shape:
+            P = as_square(P, len(P) if step.kind == "predict" and P.ndim == 2 else len(before.P), "the new P")
+            size += len(P) - len(before.P)
     if x is not None and x.size != size and not _may_have_any_size(step, before, P):
         raise Uncheckable(
             f"the filter's new x has shape {np.shape(step.x_after)}, but it has {size} states. "
             "Check that x, z and the model's output are all flat or all columns"
         )
-    return Shown(x, P, precision(step.P_after), coarse_type(step.x_after))
+    return Shown(x, P, *storage_of(step.x_after, step.P_after))
 
 
 def _may_have_any_size(step: Step, before: Estimate, P: Array | None) -> bool:
@@ -135,14 +150,12 @@ def _is_unchanged(before: Estimate, after: Shown) -> bool:
     return same_P and (after.x is None or np.array_equal(after.x, before.x))
 
 
-def _with_its_noise(step: Step, propagation: Propagation, after: Shown) -> tuple[Propagation, NoiseSource]:
-    """Where the filter has not used a known Q, its noise is whatever its new P holds beyond the model."""
-    if after.P is None or step.augmented or _has_used_its_Q(step, propagation, after.P, after.eps):
-        return propagation, "declared"
-    root = factor(after.P, "the new P", after.eps, asymmetry=ASYMMETRY)
+def _with_inferred_noise(step: Step, propagation: Propagation, P: Array, eps: float) -> Propagation:
+    """Where the filter has not used a known Q, its noise is whatever its new ``P`` holds beyond the model."""
+    root = factor(P, "the new P", eps, asymmetry=ASYMMETRY)
     # A filter that has not used its Q need not have used its F either.
     own = propagation if step.noise is None else propagation._replace(claim=None, claimed_J=None)
-    return own._replace(reported_root=root, noise=Noise(None, "Q")), "inferred"
+    return own._replace(reported_root=root, noise=Noise(None, "Q"))
 
 
 def _has_used_its_Q(step: Step, propagation: Propagation, P: Array, eps: float) -> bool:
@@ -158,7 +171,7 @@ def _has_used_its_Q(step: Step, propagation: Propagation, P: Array, eps: float) 
     return agree(J.dot(J.T) + N.dot(N.T), P, slack)
 
 
-def read_propagation(
+def _propagation(
     step: Step, before: Estimate, prior: SquareRoot, outputs: Space, options: ModelOptions, early: Propagation | None
 ) -> Propagation:
     """``early`` is the one that was probed before the filter's method ran, whose model and derivatives stand."""
@@ -168,24 +181,26 @@ def read_propagation(
         model, mean = early.model, early.mean
     else:
         model = None if step.model is None else _model(step, before, outputs, options)
-        mean = _starting_point(step, model, before.x, prior)
-    point = (mean if step.at is None else as_floats(step.at, "at")).reshape(before.shape)
+        mean = before.x if model is None or step.x_earlier is None else _starting_point(step, model, before.x, prior)
 
     noise, claim, name = Noise(step.noise, options.noise_name, step.real_noise), None, options.jacobian_name
     if step.jacobian is not None:
-        claim = Claim(name, as_jacobian(_at(step.jacobian, point, step), prior.S.shape[0], name))
-    if step.kind == "predict" and model is not None and outputs.plus is None:
+        claim = Claim(name, as_jacobian(_at(step.jacobian, step, mean, before), len(prior.S), name))
+    if model is not None and step.kind == "predict" and outputs.plus is None:
         noise, claim = _sized_for_the_state(step, model, mean, prior, noise, claim)
     claimed = None if claim is None else claim.matrix.dot(prior.S)
     if model is None and claimed is None:
         raise ValueError(f"{options.name} is None, so {name} must be given")
-
     if early is not None:
         return Propagation(model, mean, prior, noise, early.J, early.H, claim, claimed)
+
+    J = H = None
+    if model is not None and options.jacobian is not None:
+        J = as_jacobian(_at(options.jacobian, step, mean, before), len(prior.S), "jacobian").dot(prior.S)
+    if (hessian := options.hessian if step.hessian is None and model is not None else step.hessian) is not None:
+        H = hessian_along(_at(hessian, step, mean, before), prior.S, "hessian")
     if model is None:
-        return Propagation(None, mean, prior, noise, claimed, _exact_H(step.hessian, point, step, prior), claim)
-    J = _exact_J(options.jacobian, point, step, prior)
-    H = _exact_H(options.hessian if step.hessian is None else step.hessian, point, step, prior)
+        return Propagation(None, mean, prior, noise, claimed, H, claim)
     own = None if step.evaluated is None else filter_points(prior, *step.evaluated)
     if not step.recovered:
         return Propagation(model, mean, prior, noise, J, H, claim, claimed, None, EXACT_JACOBIAN, own)
@@ -204,16 +219,12 @@ def _model(step: Step, before: Estimate, outputs: Space, options: ModelOptions) 
     return Model(step.model, options.name, before.shape, vectorized, before.space, outputs, step.args, step.kwargs)
 
 
-def _at(derivative: Derivative, point: Array, step: Step) -> object:
-    return evaluated(derivative, point, *step.args, **step.kwargs)
-
-
-def _exact_J(jacobian: Derivative, point: Array, step: Step, prior: SquareRoot) -> Array | None:
-    return None if jacobian is None else as_jacobian(_at(jacobian, point, step), len(prior.S), "jacobian").dot(prior.S)
-
-
-def _exact_H(hessian: Derivative, point: Array, step: Step, prior: SquareRoot) -> Array | None:
-    return None if hessian is None else hessian_along(_at(hessian, point, step), prior.S, "hessian")
+def _at(derivative: Derivative, step: Step, mean: Array, before: Estimate) -> object:
+    """A function is evaluated at the ``mean``, or at the last iterate."""
+    if not callable(derivative):
+        return derivative
+    point = mean if step.at is None else as_floats(step.at, "at")
+    return evaluated(derivative, point.reshape(before.shape), *step.args, **step.kwargs)
 
 
 def _with_noise_as_input(
@@ -254,10 +265,8 @@ def _into_residual_space(
     return noise, claim if claim is None or len(claim.matrix) != n else Claim("residual(F)", E.dot(claim.matrix))
 
 
-def _starting_point(step: Step, model: Model | None, x: Array, prior: SquareRoot) -> Array:
+def _starting_point(step: Step, model: Model, x: Array, prior: SquareRoot) -> Array:
     """The x that the last step left, if the user has already moved it through the model by hand; otherwise ``x``."""
-    if model is None or step.x_earlier is None:
-        return x
     earlier = as_floats(step.x_earlier, "x").ravel()
     if earlier.shape != x.shape or earlier.tobytes() == x.tobytes():
         return x

@@ -15,6 +15,8 @@ from .._math.arrays import Array
 
 # No more results are kept than this, nor than hold about so many numbers. The last two always are.
 _MOST_RESULTS, _MOST_NUMBERS = 256, 1_000_000
+# Up to this size, all of them fit unless they have members.
+_FEW_STATES = 14
 
 
 class Place(NamedTuple):
@@ -44,12 +46,13 @@ class RecentResults:
         self._results: deque[EarlierResult] = deque(maxlen=_MOST_RESULTS)
 
     def add(self, result: EarlierResult) -> None:
-        results, (recursion, members) = self._results, result.error[:2]
+        results, states, members = self._results, len(result.end.root.S), result.error.members
         results.append(result)
-        size = 4 * result.end.root.S.size + (0 if recursion.T is None else recursion.T.size)
-        size += 0 if members is None else 2 * members.L.size
-        while len(results) > 2 and len(results) * size > _MOST_NUMBERS:
-            results.popleft()
+        if states > _FEW_STATES or members is not None:
+            T = result.error.recursion.T
+            size = 4 * states**2 + (0 if T is None else T.size) + (0 if members is None else 2 * members.L.size)
+            while len(results) > 2 and len(results) * size > _MOST_NUMBERS:
+                results.popleft()
 
     def clear(self) -> None:
         self._results.clear()

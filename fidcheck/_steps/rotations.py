@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._check.check import kalman_gain
-from .._check.filter_step import Estimate
-from .._check.tolerances import ASYMMETRY
+from .._check.check import gain_of
+from .._check.filter_step import Estimate, Update, innovation_from
 from .._math.arrays import Array, as_floats, norm
-from .._math.square_root import SquareRoot, factor
+from .._math.square_root import SquareRoot
 from .._probing.conventions import UNIT, Convention, Conventions, Misfit
 from .._probing.propagation import Propagation
 from .._probing.rotations import Layout
-from .._probing.space import Space, directions, slope_along
-from .read import read_estimate, read_P, read_propagation, space_of_outputs
+from .._probing.space import Space, directions
+from .._probing.stencil import slope_along
+from .read import read_alone, read_estimate, read_P
 from .step import ModelOptions, Step
 from .track import Track
 
@@ -90,17 +90,15 @@ def with_best_convention(step: Step, conventions: Conventions, track: Track, opt
 
 def _foresee(step: Step, options: ModelOptions) -> Foreseen:
     assert step.space is not None
-    before = read_estimate(step, step.space)
-    prior = factor(before.P, "P", before.eps, asymmetry=ASYMMETRY)
-    propagation = read_propagation(step, before, prior, space_of_outputs(step, before, options), options, None)
+    read = read_alone(step, read_estimate(step, step.space), options)
+    before, prior, propagation = read[:3]
     J, misfit, root = jacobian_and_misfit(propagation)
     P = None if propagation.claim is not None or step.noise is None else root.S.dot(root.S.T)
-    if step.kind == "predict":
+    if not isinstance(read, Update):
         return Foreseen(before, misfit, root.scale, None, P)
-    K = kalman_gain(root, J, prior.S) if step.gain is None else np.reshape(step.gain, (len(prior.S), len(J)))
-    x, model = None, propagation.model
+    K, x, model = gain_of(read, root, J, prior.S), None, propagation.model
     if step.z is not None and model is not None:
-        x = before.plus(K.dot(model.minus(as_floats(step.z, "z").ravel(), model.value(before.x))))
+        x = before.plus(K.dot(innovation_from(read, as_floats(step.z, "z").ravel(), model.value(before.x))))
     return Foreseen(before, misfit, prior.scale, x, None if P is None else before.P - K.dot(P).dot(K.T))
 
 

@@ -85,14 +85,14 @@ class _Family:
     count: int = 0
 
     def name_of(self, line: Hashable, mark: _Mark, H: Array | None, step: int) -> str:
-        own = [each for each in self.sensors if each.line == line]
-        known = [each for each in own if mark in each.runs or mark in each.fixed]
-        reads = None if known else _reads(H)
-        sensor = known[0] if known else self.find(own, reads)
-        if sensor is None:
-            sensor = _Sensor(self._new_name(), line, reads, mark, mark)
-            self.sensors.append(sensor)
-        elif mark not in sensor.fixed and sensor.has_returned(mark) and self.count < _MOST_SENSORS:
+        reads = None
+        for sensor in self.sensors:
+            if sensor.line == line and (mark in sensor.runs or mark in sensor.fixed):
+                break
+        else:
+            reads, own = _reads(H), [each for each in self.sensors if each.line == line]
+            sensor = self.find(own, reads) or self._add(line, reads, mark)
+        if sensor.has_returned(mark) and mark not in sensor.fixed and self.count < _MOST_SENSORS:
             sensor.fixed[mark] = self._new_name()
             self.renamed.update(dict.fromkeys(sensor.runs[mark], sensor.fixed[mark]))
         sensor.note(mark, reads, step)
@@ -111,6 +111,10 @@ class _Family:
                 return sensor.fixed.get(mark, sensor.name)
         found = self.find(self.sensors, _reads(H))
         return None if found is None else found.name
+
+    def _add(self, line: Hashable, reads: Array | None, mark: _Mark) -> _Sensor:
+        self.sensors.append(_Sensor(self._new_name(), line, reads, mark, mark))
+        return self.sensors[-1]
 
     def _new_name(self) -> str:
         self.count += 1

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from .._measures.states import Labels
 from .._probing.conventions import Conventions
-from .._probing.exact import Derivative
+from .._probing.propagation import Derivative
 from .._probing.rotations import Layout
-from .._probing.space import Plus, Residual, Space
+from .._probing.space import FLAT, Plus, Residual, Space
+from .._records.report import Kind
 from .track import Track
 
 _MODELS = ("fx", "hx")
@@ -113,7 +117,21 @@ class Step:
     failure: BaseException | None = None
 
 
+class Context(NamedTuple):
+    """Which step it is."""
+
+    track: Track
+    index: int  # type: ignore[assignment]
+    time: float | None
+    # The key of its model, which begins with the label of its track.
+    model: tuple[Hashable, ...]
+    # The track's own.
+    generator: np.random.Generator
+
+
 class ModelOptions(NamedTuple):
+    """What the monitor's keywords say of ``fx`` or of ``hx``, and the names that messages use."""
+
     name: str
     noise_name: str
     jacobian_name: str
@@ -121,7 +139,23 @@ class ModelOptions(NamedTuple):
     space: Space
     jacobian: Derivative
     hessian: Derivative
-    quaternions: Layout = ()
+    quaternions: Layout
+    labels: Labels
+
+
+def model_options(
+    kind: Kind,
+    state_names: Sequence[str] | None,
+    batched: Collection[str] = (),
+    space: Space = FLAT,
+    jacobian: Derivative = None,
+    hessian: Derivative = None,
+    quaternions: Layout = (),
+) -> ModelOptions:
+    """``batched`` are the `vectorized_models`."""
+    name, noise, matrix, angles = ("fx", "Q", "F", "angles") if kind == "predict" else ("hx", "R", "H", "z_angles")
+    labels = Labels(state_names, kind == "predict", angles)
+    return ModelOptions(name, noise, matrix, name in batched, space, jacobian, hessian, quaternions, labels)
 
 
 def vectorized_models(vectorized: object) -> set[str]:

@@ -6,14 +6,16 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from .._check.filter_step import Estimate, FilterStep, Transition
+from .._check.filter_step import Estimate, FilterStep, Transition, Update
 from .._check.tolerances import SAME_X
-from .._diagnosis.found import Expanded
+from .._diagnosis.continuity import StepStart
+from .._diagnosis.found import Expanded, Found
 from .._fitting.step_log import (
     MOST_STATES,
     TOO_NONLINEAR,
     Edit,
     Entry,
+    Linearisation,
     LoggedPredict,
     LoggedUpdate,
     Recording,
@@ -22,16 +24,17 @@ from .._fitting.step_log import (
     Start,
     StepLog,
 )
-from .._math.arrays import Array
+from .._math.arrays import Array, row_norms
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot
 from .._probing.errors import Uncheckable
 from .._probing.isolation import identify
 from .._records.report import Record
 from .results import Place
-from .start import StepStart
 from .track import Track
 
+# A linearisation error of so many σ² of the real R would pass for a fault of the sensor.
+_NOTABLE = 0.1
 _TOO_LARGE = f"the filter had over {MOST_STATES} states then"
 
 
@@ -40,13 +43,24 @@ class StepLogger:
         self._step_log, self._names = step_log, state_names
         self._manifolds: dict[Hashable, Array | None] = {}
 
-    def add(self, track: Track, start: StepStart, entry: LoggedPredict | LoggedUpdate, root: SquareRoot) -> None:
-        """A step, which leaves the filter with this ``root``."""
-        is_measured = type(entry) is LoggedUpdate and entry.has_z
+    def add(
+        self,
+        track: Track,
+        step: FilterStep,
+        start: StepStart,
+        found: Found,
+        record: Record,
+        model: Hashable,
+        is_mixed: bool,
+    ) -> None:
+        """A step of the model with this key. Its estimate ``is_mixed`` with others, or its measurement not its own."""
+        assert found.result is not None
+        entry, root = self._entry(step, found, record, model), found.result.end.root
+        is_measured = isinstance(entry, LoggedUpdate) and entry.has_z
         recording = self._count(track, is_measured)
-        if start.merged:
+        if is_mixed:
             recording.refusal = recording.refusal or "it is a mode of an IMM, or a mixture of hypotheses"
-        if recording.refusal is not None or root.sigma.size > MOST_STATES:
+        if recording.refusal is not None or len(root.S) > MOST_STATES:
             track.place = track.place_before = Place(late=True)
             if is_measured:
                 recording.left_out[_TOO_LARGE] += 1
@@ -58,19 +72,6 @@ class StepLogger:
         if root is not entry.root:
             place = self._written(track, place, _remap(entry.root, root, None, entry.x))
         track.place, track.place_before = place, before
-
-    def keep_expansion(self, step: FilterStep, expanded: Expanded | None, curvature: float) -> int:
-        """Returns its number, or 0."""
-        before = step.before
-        if expanded is None or len(before.P) > MOST_STATES:
-            return 0
-        if (plus := before.space.plus) is not None:
-            # On a group, as for rotations, it is the same at every x.
-            key = len(before.P), identify(plus), getattr(plus, "__self__", None) if before.space.batched else None
-            if key not in self._manifolds:
-                self._manifolds[key] = _curvature_of(before, step.prior)
-            expanded = expanded._replace(manifold=self._manifolds[key])
-        return self._step_log.add_expansion(expanded, curvature)
 
     def add_truth(self, track: Track, truth: Reference, edit: Array | None) -> None:
         recording, place = self._count(track, False), track.place
@@ -91,12 +92,55 @@ class StepLogger:
     def refuse(self, track: Track, why: str) -> None:
         self._step_log.recording(track.label, track.origin, self._names).refusal = why
 
+    def _entry(self, step: FilterStep, found: Found, record: Record, model: Hashable) -> LoggedPredict | LoggedUpdate:
+        """The fit and the remedies go by the real noise."""
+        assert found.result is not None and record.carried is not None
+        end, _, root, matrix, N, change, innovation, right, _, relinearised = found.result
+        carried, propagation, padded, outweighs_R = record.carried, step.propagation, None, relinearised > _NOTABLE
+        if propagation.noise.real is not None:
+            real = propagation.noise.real.root(len(matrix))
+            # Together, these two are the linearisation error in σ² of the padded R.
+            error = ((record.esmdole or 0.0) + found.curvature**2) * float((row_norms(N) / real.scale).max()) ** 2
+            padded, N, outweighs_R = N, real.S, isinstance(step, Update) and error > _NOTABLE
+        how = Linearisation(
+            None if propagation.model is None else model,
+            found.curvature,
+            carried.risk if "risk" in carried.exceeded else None,
+            0 if found.expanded is None else self._keep_expansion(step, found.expanded, found.curvature),
+            padded,
+            outweighs_R,
+        )
+        move, time, index = np.zeros(len(end.root.S)) if change is None else change, record.time, record.index
+        if not isinstance(step, Update):
+            return LoggedPredict(matrix, N, move, end.x, root, time, index, how)
+        sensor, z = record.sensor or "", step.z
+        if z is None or innovation is None or right is None or change is None:
+            z = np.zeros(len(matrix))
+            return LoggedUpdate(sensor, matrix, N, z, z, 0.0, move, end.x, root, time, index, how, False)
+        # A rotation has no value that a scale could apply to, so its innovation stands for the reading.
+        z = z if len(z) == len(right) else innovation.used
+        return LoggedUpdate(sensor, matrix, N, z, right, innovation.nis, move, end.x, root, time, index, how)
+
+    def _keep_expansion(self, step: FilterStep, expanded: Expanded, curvature: float) -> int:
+        """Returns its number, or 0."""
+        before = step.before
+        if len(before.P) > MOST_STATES:
+            return 0
+        if (plus := before.space.plus) is not None:
+            # On a group, as for rotations, it is the same at every x.
+            key = len(before.P), identify(plus), getattr(plus, "__self__", None) if before.space.batched else None
+            if key not in self._manifolds:
+                self._manifolds[key] = _curvature_of(before, step.prior)
+            expanded = expanded._replace(manifold=self._manifolds[key])
+        return self._step_log.add_expansion(expanded, curvature)
+
     def _count(self, track: Track, measured: bool) -> Recording:
         recording = self._step_log.recording(track.label, track.origin, self._names)
         recording.count += 1
-        recording.updates += measured
-        recording.measurements += measured
-        self._step_log.measurements += measured
+        if measured:
+            recording.updates += 1
+            recording.measurements += 1
+            self._step_log.measurements += 1
         return recording
 
     def _up_to(self, track: Track, start: StepStart) -> Place:

@@ -8,12 +8,11 @@ import numpy as np
 
 from .._check.check import kalman_gain
 from .._check.filter_step import Estimate
-from .._check.tolerances import ASYMMETRY, LEFT_IF_LATE
+from .._check.tolerances import LEFT_IF_LATE
 from .._math.arrays import Array, norm
-from .._math.square_root import factor
 from .._probing.derivatives import differentiate
 from .._probing.step_size import StepSize
-from .read import read_propagation, space_of_outputs
+from .read import read_alone
 from .step import ModelOptions, Step
 
 TOO_LATE = (
@@ -27,9 +26,8 @@ def is_its_own_result(step: Step, now: Estimate, earlier_P: Array, options: Mode
     if np.array_equal(earlier_P, now.P):
         return False
     with suppress(Exception):
-        prior = factor(earlier_P, "P", now.eps, asymmetry=ASYMMETRY)
-        propagation = read_propagation(step, now, prior, space_of_outputs(step, now, options), options, None)
-        J = propagation.claimed_J
+        propagation = read_alone(step, now._replace(P=earlier_P), options).propagation
+        prior, J = propagation.prior, propagation.claimed_J
         J = differentiate(propagation, 1, None, StepSize()).J if J is None else J
         root = propagation.lincov_root(J)
         result = root.S.dot(root.S.T)

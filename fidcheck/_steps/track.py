@@ -16,8 +16,8 @@ from .._carried.quadratic import QuadraticError
 from .._check.filter_step import Estimate, Fault, Transition
 from .._check.innovations import Innovation, RecentNis, judge_innovation
 from .._diagnosis.carry import charged_for_gap
-from .._diagnosis.continuity import StepEnd, change_of_P, change_of_x, root_of
-from .._diagnosis.remainders import ModelMemory
+from .._diagnosis.continuity import RESET, SET_BACK, StepEnd, StepStart, change_of_P, change_of_x, root_of
+from .._diagnosis.probes import ModelMemory
 from .._math.arrays import Array
 from .._math.lapack import identity
 from .._math.square_root import SquareRoot, covariance_gap
@@ -25,7 +25,6 @@ from .._measures.states import Labels
 from .._records.report import Carried, Kind
 from .decimation import Decimation
 from .results import EarlierResult, Place, RecentResults
-from .start import RESET, SET_BACK, StepStart
 
 # Models and sensors that are remembered at a time. A program may make new ones without end.
 _MOST_MODELS, _MOST_SENSORS = 64, 1024
@@ -65,7 +64,7 @@ class Track:
         self._stretch = Stretch(0, 0)
         self._first: Estimate | None = None
         self._very_first: Array | None = None
-        self._first_estimates: Array | None = None
+        self._first_estimates: list[float] = []
         self._error: CarriedError | None = None
         self._restart: str | None = None
         self._merged = self._has_predicted = False
@@ -121,11 +120,11 @@ class Track:
         return self._memories[model]
 
     def plain_start(self, now: Estimate) -> StepStart | None:
-        """The start of a step that takes up just the P that the last one showed, if it does."""
+        """The start of a step that takes up just the P that the last one left, and has nothing to show of that one."""
         last, error = self.end, self._error
         if last is None or error is None or self._merged or self.may_be_warped or now.coarse_type is not None:
             return None
-        if last.x is None or not last.has_shown(now.P):
+        if last.x is None or not (last.has_shown(now.P) or (last.correction is None and last.has_implied(now.P))):
             return None
         return StepStart(now, last.root, error, self._stretch, last)
 
@@ -140,8 +139,6 @@ class Track:
         results: RecentResults | None = None,
     ) -> StepStart:
         """Bring the carried error up to the estimate that a step starts from. ``limit`` is the one on slips."""
-        if (plain := self.plain_start(now)) is not None:
-            return plain
         if results is not None and self._starts_elsewhere(now) and (earlier := results.find(now.x, now.P)):
             self._go_on_from(earlier)
         last, error, start, first = self.end, self._error, self.start, self._first or now
@@ -174,26 +171,24 @@ class Track:
 
     def leave(self, start: StepStart, ending: StepEnd, error: CarriedError) -> None:
         if start.stretch != self._stretch or self._first is None:
-            self._first = start.estimate
+            self._first, self._stretch = start.estimate, start.stretch
             self._very_first = start.estimate.P if self._very_first is None else self._very_first
-        before, after = start.estimate.x, ending.uncontrolled if ending.x is None else ending.x
-        self._first_estimates = self.first_estimates(start)
-        if ending.kind == "predict" and after is not None:
-            same_size = after.shape == before.shape
-            self._first_estimates = np.where(after == before, self._first_estimates, after) if same_size else after
-        self.start, self.end, self._error = start, ending, error
-        self._stretch, self._restart, self._merged = start.stretch, None, False
-        self._has_predicted, self.may_be_warped = self._has_predicted or ending.kind == "predict", False
+        first = self.first_estimates(start)
+        if ending.kind == "predict":
+            after, self._has_predicted = ending.uncontrolled if ending.x is None else ending.x, True
+            if after is not None:
+                moves = zip(first, start.estimate.x.tolist(), after.tolist(), strict=False)
+                first = [old if a == b else b for old, a, b in moves] if len(after) == len(first) else after.tolist()
+        self.start, self.end, self._error, self._first_estimates = start, ending, error, first
+        self._restart, self._merged, self.may_be_warped = None, False, False
 
-    def first_estimates(self, start: StepStart) -> Array:
+    def first_estimates(self, start: StepStart) -> list[float]:
         """Each state as the last predict that moved it has left it, or else as it was when it was added."""
         x, first, last = start.estimate.x, self._first_estimates, start.last
-        if first is None or last is None:
-            return x
-        if first.shape == x.shape:
+        if last is not None and len(first) == len(x):
             return first
-        known = {} if last.x is None else dict(zip(last.x.tolist(), first.tolist(), strict=False))
-        return np.array([known.get(value, value) for value in x.tolist()])
+        known = {} if last is None or last.x is None else dict(zip(last.x.tolist(), first, strict=False))
+        return [known.get(value, value) for value in x.tolist()]
 
     def result(self) -> EarlierResult | None:
         """Of its last step, unless the carried check was lost with that."""

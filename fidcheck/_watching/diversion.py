@@ -86,7 +86,7 @@ class Diversion:
         function = self.function
         _unwrap_if_arrived(function)
         #: A copy with the function's own code.
-        self.original = _twin(function)
+        self.original = _copy_of(function)
         # With these, inspect still gives the function's own signature and source.
         described = {"__wrapped__": self.original, "__signature__": whole_signature(function)}
         self._attributes = {name: value for name, value in described.items() if name not in vars(function)}
@@ -163,7 +163,7 @@ def stand_in(compiled: Any) -> FunctionType:
     return method  # type: ignore[return-value]
 
 
-def _twin(function: FunctionType) -> FunctionType:
+def _copy_of(function: FunctionType) -> FunctionType:
     copied = FunctionType(
         function.__code__, function.__globals__, function.__name__, function.__defaults__, function.__closure__
     )

@@ -20,8 +20,7 @@ from .diversion import Diversion, plain_function, stand_in
 from .imports import ImportHook
 from .intercept import Listener, interception_of, listen
 from .link import Link, Scope
-from .processes import OtherProcesses
-from .unwatched import Unwatched
+from .unwatched import OtherProcesses, Unwatched
 from .watch import adapter_for, adapters
 
 # A copy of a filter is made without __init__, and is first met at one of these.

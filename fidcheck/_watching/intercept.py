@@ -214,18 +214,21 @@ def listen(function: FunctionType, listener: Listener) -> Diversion:
 
 def route(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Where every call of a diverted function goes."""
-    listeners = (
-        [listener for each in diversion.listeners if (listener := each()) is not None] if diversion.listeners else ()
-    )
-    instead = _instead(diversion, listeners, args) if listeners else None
-    interception = interception_of(args[0]) if args and instead is None else None
-    if interception is not None and diversion.function in interception.roles:
-        result = interception.call(diversion, args, kwargs)
-    else:
-        result = (instead or diversion.original)(*args, **kwargs)
+    if not diversion.listeners:
+        return _intercepted(diversion, args, kwargs)
+    listeners = [listener for each in diversion.listeners if (listener := each()) is not None]
+    instead = _instead(diversion, listeners, args)
+    result = _intercepted(diversion, args, kwargs) if instead is None else instead(*args, **kwargs)
     for listener in listeners:
         listener.after(diversion.original, args, kwargs, result)
     return result
+
+
+def _intercepted(diversion: Diversion, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    interception = _watched.get(id(args[0])) if args else None
+    if interception is None or diversion.function not in interception.roles:
+        return diversion.original(*args, **kwargs)
+    return interception.call(diversion, args, kwargs)
 
 
 def arrived(original: FunctionType, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

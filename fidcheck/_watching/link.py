@@ -45,6 +45,7 @@ class Call:
 Steps = Generator[Step | None, None, None]
 # A generator function: it looks at the call, yields None to let the method run, then yields its steps.
 Hook = Callable[[Call], Steps]
+_NO_STEPS: Iterator[Step | None] = iter(())
 
 
 class Link:
@@ -199,34 +200,30 @@ class Link:
         """One call of a watched method, with its hook around it."""
         if probing():
             return function(*args, **kwargs)
-        call = Call(function, args, kwargs, stock)
-        journal, hook = self._recorder.journal, hooks[name]
-        steps: Iterator[Step | None] = iter(())
+        call, recorder, hook = Call(function, args, kwargs, stock), self._recorder, hooks[name]
+        waiting, steps = recorder.journal.waiting, _NO_STEPS
         try:
             try:
-                steps = steps if hook is None else hook(call)
-                next(steps, None)
+                if hook is not None:
+                    next(steps := hook(call), None)
             except Exception as error:
                 steps = iter([_unreadable(name, error)])
             try:
-                call.result = journal.waiting.running.call(call.function, call.args, call.kwargs)
+                call.result = waiting.running.call(call.function, call.args, call.kwargs)
             except Exception as error:
                 call.failure = error
-                self._finish(steps, name)
+                isolated(recorder.generators, self._record, steps, name)
                 # The filter's exception comes before any from a hook.
                 with suppress(Exception):
-                    journal.deliver()
+                    recorder.journal.deliver()
                 raise
-            self._finish(steps, name)
+            isolated(recorder.generators, self._record, steps, name)
         except BaseException:
             _close(steps)
             raise
-        if journal.waiting.calls:
-            journal.deliver()
+        if waiting.calls:
+            recorder.journal.deliver()
         return call.result
-
-    def _finish(self, steps: Iterator[Step | None], name: str) -> None:
-        isolated(self._recorder.generators, self._record, steps, name)
 
     def _record(self, steps: Iterator[Step | None], name: str) -> None:
         recorder = self._recorder

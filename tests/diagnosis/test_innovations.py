@@ -6,6 +6,7 @@ from pytest import approx
 
 from fidcheck import watch
 from fidcheck._check.innovations import Innovation, RecentNis, judge_innovation
+from fidcheck._records.sensors import SensorTally
 
 
 def measured(monitor, innovations, sensor=None):
@@ -118,3 +119,10 @@ def test_the_largest_of_many_large_innovations_is_no_outlier():
     for z in [4.0] * 20 + [12.0]:
         monitor.update(None, 0.0, 1e-3, 1.0, 1.0, z=z)
     assert "disagree with the filter" in monitor.last.reason
+
+
+def test_a_sensor_whose_size_changes_keeps_the_sums_of_each_component():
+    tally = SensorTally()
+    for innovation in [(1.0,), (2.0, 3.0), (4.0,), (5.0, 6.0)]:
+        tally.add(0.0, innovation, False)
+    assert (tally.sums, tally.squares, tally.products) == ([12, 9], [46, 45], [2 + 8 + 20, 0])

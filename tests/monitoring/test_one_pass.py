@@ -43,3 +43,29 @@ def test_a_calm_step_calls_its_model_once_at_each_point_of_the_design():
         monitor.predict(fx, x, 1e-6 * np.eye(3), F=np.eye(3) + 0.05 * np.cos(B @ x)[:, None] * B)
     # 2n sigma points, one between each two axes, two far points and the mean.
     assert (len(calls), monitor.last.status) == (6 + 3 + 2 + 1, "ok")
+
+
+def bowl(x):
+    return np.array([x[0] + x[1] + 0.01 * x[0] ** 2, x[0] + x[1] + 0.02 * x[1] ** 2])
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9], ids=["like units", "a clock in seconds"])
+@pytest.mark.parametrize("variance", [1.0, 1e-9], ids=["broad noise", "readings that are nearly the same"])
+def test_a_calm_update_has_the_nis_and_the_smdm_of_the_closed_form(unit, variance):
+    units, monitor = np.array([1.0, unit]), Monitor(on_alert=None)
+    x, P, R, z = np.zeros(2), 1e-6 * np.diag(units**2), 1e-6 * variance * np.eye(2), np.full(2, 1e-4)
+    for _ in range(4):
+        monitor.reset()
+        record = monitor.update(lambda x: bowl(x / units), x, P, R, np.ones((2, 2)) / units, z=z)
+    # S has the eigenvalues 4e-6 + R along (1, 1), and R across it.
+    along, across, shift = 4e-6 + R[0, 0], R[0, 0], np.array([1e-8, 2e-8])
+    smdm = shift.sum() ** 2 / 2 / along + (shift[1] - shift[0]) ** 2 / 2 / across
+    assert (record.nis, record.smdm) == approx((2e-8 / along, smdm), rel=1e-3)
+
+
+def test_the_peak_of_a_measure_outlasts_the_linear_steps_around_it():
+    monitor, P = Monitor(on_alert=None), np.eye(1)
+    for fx in (None, None, lambda x: x + 0.1 * x**2, None):
+        monitor.predict(fx, np.zeros(1), P, F=np.eye(1))
+    # The mean of 0.1 x² is 0.1 σ.
+    assert monitor.history.overview().tally.peaks["smdm"][:2] == approx((0.01, 2))

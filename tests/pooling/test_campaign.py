@@ -16,7 +16,7 @@ from scipy.stats import chi2
 
 import fidcheck
 from fidcheck import assert_ok, campaign
-from fidcheck._records.pooling import pool_truths
+from fidcheck._records.judgement import pool_truths
 from fidcheck._records.sensors import NeesSums
 
 short = partial(tracker, cycles=15)

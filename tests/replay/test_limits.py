@@ -144,13 +144,26 @@ def test_an_object_that_is_no_filter():
     assert (monitor.verdict, "no predict or update was found in Average" in text) == ("incomplete", True)
 
 
-def test_a_monitor_that_is_told_too_late_says_so_and_gives_no_fit():
+def test_a_measurement_that_is_not_finite_does_not_hide_that_a_monitor_is_told_too_late():
     monitor, x, P = quiet(), np.zeros(2), np.eye(2)
-    for z in readings():
+    for k, z in enumerate(readings()):
         x, P = predict(x, P)
         monitor.predict(None, x, P, Q, F)
         x, P = update(x, P, z)
-        monitor.update(None, x, P, R, H, z=z)
+        monitor.update(None, x, P, R, H, z=np.nan if k == 5 else z)
+    assert all("told too late" in (record.reason or "") for record in monitor.history[10:])
+
+
+@pytest.mark.parametrize("given", ["matrices", "models", "both"])
+def test_a_monitor_that_is_told_too_late_says_so_and_gives_no_fit(given):
+    fx, hx = (None, None) if given == "matrices" else (F.dot, H.dot)
+    its_F, its_H = (None, None) if given == "models" else (F, H)
+    monitor, x, P = quiet(), np.zeros(2), np.eye(2)
+    for z in readings():
+        x, P = predict(x, P)
+        monitor.predict(fx, x, P, Q, its_F)
+        x, P = update(x, P, z)
+        monitor.update(hx, x, P, R, its_H, z=z)
     assert (monitor.verdict, "told too late" in monitor.summary(full=True), monitor.fit().risk) == (
         "incomplete",
         True,

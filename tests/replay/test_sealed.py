@@ -1,5 +1,6 @@
 """A watched program behaves as a plain one, whatever its step does besides filtering."""
 
+import collections
 import configparser
 import contextlib
 import copy
@@ -435,3 +436,21 @@ def test_a_probe_of_z_stays_near_the_real_one(size):
     kf.update(np.array([size + 0.01]))
     assert (monitor.verdict, len(seen) > 10) == ("ok", True), monitor.summary(full=True)
     assert np.abs(np.subtract(seen, size + 0.01)).max() < 6 * 2e-4**0.5
+
+
+@pytest.mark.parametrize("kind", [list, functools.partial(collections.deque, maxlen=40)], ids=["list", "deque"])
+def test_a_long_history_is_appended_to_and_inserted_into_as_the_real_one_is(kind):
+    class Remembers(Plain):
+        def predict(self):
+            self.pushes.pop()
+            self.pushes.insert(-2, self.pushes[-1] + 0.1)
+            self.pushes.append(self.pushes[-3] / 2)
+            super().predict()
+            self.x = self.x + 1e-3 * (self.pushes[-1] - self.pushes[-4] + self.pushes[0] + self.pushes[-2])
+
+    kf = Remembers()
+    kf.pushes = kind(np.linspace(0, 1, 39).tolist())
+    monitor = watch(kf, on_alert=None)
+    for _ in range(8):
+        kf.predict()
+    assert set(monitor.history["status"]) == {"ok"}

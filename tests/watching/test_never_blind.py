@@ -154,17 +154,19 @@ class ByHand:
         self.x, self.P = self.x + self.P[0] / (self.P[0] + 1) * (z - self.x), self.P / (self.P + 1)
 
 
-@pytest.mark.parametrize("make", [scalar, ByHand])
-def test_an_interrupt_at_any_line_leaves_all_in_order(make):
-    """A trace function raises it before the chosen line, which can be one of a finally."""
+@pytest.mark.parametrize(("make", "fx"), [(scalar, None), (scalar, np.copy), (ByHand, None)])
+def test_an_interrupt_at_any_line_leaves_all_in_order(make, fx):
+    """A trace function raises it before each line in turn, which can be one of a finally, or the release of a lock."""
 
-    def interrupted(lines):
-        def trace(frame, event, argument):
-            if event == "line" and "fidcheck" in frame.f_code.co_filename and next(count) == lines:
-                raise KeyboardInterrupt
-            return trace
+    def trace(frame, event, argument):
+        place = frame.f_code, frame.f_lasti
+        if event == "line" and "fidcheck" in frame.f_code.co_filename and place not in places:
+            places.add(place)
+            raise KeyboardInterrupt
+        return trace
 
-        count, earlier = itertools.count(), sys.gettrace()
+    def interrupted():
+        earlier = sys.gettrace()
         try:
             sys.settrace(trace)
             kf.predict(), kf.update(0.0)
@@ -174,17 +176,20 @@ def test_an_interrupt_at_any_line_leaves_all_in_order(make):
             sys.settrace(earlier)
         return False
 
-    heard, errors = [], np.geterr()
-    monitor = fidcheck.watch(kf := make(), on_alert=None, on_step=heard.append, thresholds={"fit": None})
+    heard, errors, places = [], np.geterr(), set()
+    monitor = fidcheck.watch(kf := make(), fx=fx, on_alert=None, on_step=heard.append, thresholds={"fit": None})
+    if fx is not None:
+        kf.Q = monitor.pad(kf.Q, 1.0)
     for _ in range(3):
         kf.predict(), kf.update(0.0)
-    lines = 0
-    while interrupted(lines):
-        steps, lines = monitor.history.steps, lines + 1 + lines // 12
+    # An earlier monitor's finaliser would swallow an interrupt.
+    gc.collect()
+    while interrupted():
+        steps = monitor.history.steps
         kf.predict(), kf.update(0.0)
         assert (monitor.history.steps - steps, heard[-1] is monitor.last) == (2, True)
         assert (np.geterr(), "print" in globals()) == (errors, False)
-    assert lines > 200
+    assert len(places) > 200
 
 
 @pytest.mark.parametrize("start", [datetime.datetime(2020, 1, 1), np.datetime64("2020-01-01T00:00:00")])
