@@ -87,6 +87,9 @@ class Handwritten:
         begun = self._begin(method, args, kwargs)
         try:
             return self._run(method, begun, function, args, kwargs)
+        except KeyboardInterrupt:
+            self._recorder.interrupted()
+            raise
         finally:
             if isinstance(begun, Begun) and begun.sealed is not None:
                 begun.sealed.close()

@@ -117,6 +117,11 @@ class Recorder:
         why = "as by autoreload or a patch, and steps may have gone unseen before it was watched again"
         self.journal.enter(Remark(f"{type(target).__name__}.{method} was given other code, {why}", gap=True))
 
+    def interrupted(self) -> None:
+        """As by Ctrl-C. A step that has run without a record is not to be taken for the user's edit of x and P."""
+        for track in list(self._tracks.values()):
+            track.may_have_missed_a_step = True
+
     def reset(self) -> None:
         self._epoch += 1
         self.path.results.clear()

@@ -104,7 +104,8 @@ class Conventions:
             }
             self._floor += _NONE**2
             self._choose()
-        self._usual[kind] = max(self._usual.get(kind, 0.0), *found[self.best])
+        # A step that none can read, as with a NaN in z, says nothing of how well the best one fits.
+        self._usual[kind] = max([self._usual.get(kind, 0.0), *filter(math.isfinite, found[self.best])])
         if self._steps["update"] >= _FIRST:
             self._sums = {each: self._sums[each] for each in self.possible}
         return True

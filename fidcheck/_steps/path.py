@@ -24,7 +24,7 @@ from .._measures.methods import Plan
 from .._measures.monte_carlo import MonteCarlo, sample, sampler_of
 from .._measures.settings import Settings
 from .._probing.conventions import Conventions, conventions_for
-from .._probing.errors import RandomModel
+from .._probing.errors import RandomModel, Uncheckable
 from .._probing.expansion import expand
 from .._probing.space import FLAT
 from .._records.report import Record
@@ -163,6 +163,8 @@ class Path:
             start, early = step.early.start, step.early.probes.expansion.propagation
             return start, read_step(step, start.estimate, start.root, options, early)
         if (start := track.plain_start(before)) is None:
+            if track.may_have_missed_a_step:
+                raise Uncheckable("an interrupt came before this step, and the filter has moved on unseen")
             if track.is_new:
                 self.plan(len(before.P), step.hessian is not None)
                 self.settings.require_names_for(len(before.P))

@@ -58,6 +58,8 @@ class Track:
         self.may_be_warped = False
         #: A model of this filter writes to its argument.
         self.writer: str | None = None
+        #: An interrupt since its last step may have cost a later one its record.
+        self.may_have_missed_a_step = False
         #: With ``every=``: of each model, for as long as all is calm.
         self.decimations: dict[Hashable, Decimation] = {}
         self._epoch = 0
@@ -180,7 +182,7 @@ class Track:
                 moves = zip(first, start.estimate.x.tolist(), after.tolist(), strict=False)
                 first = [old if a == b else b for old, a, b in moves] if len(after) == len(first) else after.tolist()
         self.start, self.end, self._error, self._first_estimates = start, ending, error, first
-        self._restart, self._merged, self.may_be_warped = None, False, False
+        self._restart, self._merged, self.may_be_warped, self.may_have_missed_a_step = None, False, False, False
 
     def first_estimates(self, start: StepStart) -> list[float]:
         """Each state as the last predict that moved it has left it, or else as it was when it was added."""
@@ -199,7 +201,7 @@ class Track:
     def lose(self, why: str | None, stretch: Stretch | None = None) -> None:
         """The next step starts the carried check afresh, and gives this reason."""
         self.end, self._error, self._restart, self._merged = None, None, why, False
-        self._stretch = stretch or self._stretch
+        self._stretch, self.may_have_missed_a_step = stretch or self._stretch, False
 
     def catch_up(self, epoch: int) -> None:
         """Restart if the monitor has been reset since the last step."""

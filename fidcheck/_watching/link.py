@@ -218,7 +218,9 @@ class Link:
                     recorder.journal.deliver()
                 raise
             isolated(recorder.generators, self._record, steps, name)
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt):
+                recorder.interrupted()
             _close(steps)
             raise
         if waiting.calls:

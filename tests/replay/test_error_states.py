@@ -1,5 +1,7 @@
 """A state with rotations in it is checked in its own convention, which is found and never guessed."""
 
+import math
+
 import numpy as np
 import pytest
 from attitude import Inertial, Packed, StarTracker, Style, Told, cross, flat, fly, turn_about
@@ -8,6 +10,8 @@ from pytest import approx
 from scipy.spatial.transform import Rotation
 
 from fidcheck import Monitor, check, watch
+from fidcheck._probing.conventions import Conventions, Misfit, candidates
+from fidcheck._probing.rotations import Block
 
 PARTS = ["p", "v", "q", "bias"]
 STYLES = [
@@ -216,3 +220,13 @@ def test_a_quaternion_that_is_not_there():
     x = flat(Inertial(STYLES[0]).parts())
     record = quiet(quaternions=[2]).predict(np.copy, x, np.eye(12))
     assert (record.status, "x[2:6] is no unit quaternion" in record.reason) == ("unchecked", True)
+
+
+def test_a_step_that_cannot_be_read_does_not_stop_a_change_of_convention():
+    first, second = candidates([(Block(0, 4),)])[:2]
+    conventions = Conventions([first, second])
+    for step in range(1, 20):
+        misfit = math.nan if step == 2 else 0.0
+        conventions.weigh("update", lambda each, misfit=misfit: Misfit(misfit, misfit))
+    conventions.weigh("update", lambda each: Misfit(0.0, float(each == first)))
+    assert conventions.possible == [second]

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import datetime
 import gc
@@ -190,6 +191,46 @@ def test_an_interrupt_at_any_line_leaves_all_in_order(make, fx):
         assert (monitor.history.steps - steps, heard[-1] is monitor.last) == (2, True)
         assert (np.geterr(), "print" in globals()) == (errors, False)
     assert len(places) > 200
+
+
+class Falling:
+    F, Q, H = np.array([[1.0, 1.0], [0.0, 1.0]]), 0.01 * np.eye(2), np.eye(1, 2)
+
+    def __init__(self):
+        self.x, self.P = np.array([0.0, 20.0]), np.eye(2)
+
+    def predict(self):
+        self.x, self.P = self.F @ self.x, self.F @ self.P @ self.F.T + self.Q
+
+    def update(self, z):
+        K = self.P[:, :1] / (self.P[0, 0] + 1)
+        self.x, self.P = self.x + K[:, 0] * (z - self.x[0]), self.P - K @ self.H @ self.P
+
+
+def falling():
+    kf = KalmanFilter(2, 1)
+    kf.x, kf.F, kf.Q, kf.H = Falling().x, Falling.F, Falling.Q, Falling.H
+    return kf
+
+
+@pytest.mark.parametrize("at", [6, 7], ids=["predict", "update"])
+@pytest.mark.parametrize(("make", "fx"), [(falling, None), (falling, lambda x: Falling.F @ x), (Falling, None)])
+def test_a_step_that_an_interrupt_has_kept_from_its_record_is_no_slip(make, fx, at):
+    calls, records = itertools.count(), []
+
+    def clock():
+        if (call := next(calls)) == at:
+            raise KeyboardInterrupt
+        return float(call)
+
+    kf = make()
+    monitor = fidcheck.watch(kf, fx=fx, clock=clock, on_alert=None, on_step=records.append, thresholds={"fit": None})
+    for _ in range(8):
+        with contextlib.suppress(KeyboardInterrupt):
+            kf.predict(), kf.update(kf.x[0] + 0.5)
+    assert [k for k, record in enumerate(records) if record.status != "ok"] == [at]
+    assert "interrupt" in records[at].reason
+    assert monitor.verdict == "incomplete"
 
 
 @pytest.mark.parametrize("start", [datetime.datetime(2020, 1, 1), np.datetime64("2020-01-01T00:00:00")])
