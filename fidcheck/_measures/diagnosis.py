@@ -65,7 +65,7 @@ def diagnose(
         states = leading(along_states(prior, missed), labels.states(len(prior.S)))
         size = in_sigmas(row_norms(missed.T).max(), limits["wussadl"])
         notes.append(
-            f"the model bends along {listed(states)} at a higher order than the measures see: its slope at the sigma "
+            f"the model curves along {listed(states)} at a higher order than the measures see: its slope at the sigma "
             f"points is up to {size} off. MonteCarlo can measure it"
         )
     if sizes["jacobian"] > _NOTABLE or "jacobian" in causes:

@@ -123,7 +123,7 @@ def step_sentences(report: Report) -> list[str]:
         return [f"Not checked: {reason}"]
     if report.exceeded and report.states:
         degree = "a little too" if _mild(report) else "too"
-        curvature = f"The model bends along {listed(report.states)}, and it shows in {listed(report.outputs)}."
+        curvature = f"The model curves along {listed(report.states)}, and it shows in {listed(report.outputs)}."
         unbounded = any(getattr(report, name) == math.inf for name in report.exceeded if name != "mcr")
         size = "The output spreads where P gives it no variance at all. " * unbounded + _breach(report)
         text = f"{subject} is {degree} nonlinear for a linearised covariance. {curvature}"

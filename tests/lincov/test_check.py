@@ -104,7 +104,7 @@ def test_a_wrong_jacobian_is_named():
 def test_explain_gives_the_limit_the_excess_the_states_and_a_remedy():
     text = check(polar, POLAR["mean"], POLAR["cov"], state_names=["range", "bearing"]).explain()
     assert "ESMD 10.8 (limit 3)" in text
-    assert "bends along bearing" in text
+    assert "curves along bearing" in text
     assert "It would hold up to 0.337 times every σ" in text
 
 
